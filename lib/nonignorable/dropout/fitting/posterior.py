@@ -18,6 +18,7 @@ from nonignorable.dropout.fitting.chain import Chain
 from nonignorable.dropout.fitting.missingness import Part
 from nonignorable.dropout.fitting.priors import DEFAULT_SD
 from nonignorable.dropout.maths import gibbs, scores
+from nonignorable.dropout.maths.transport import LEAST_SWEEPS
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
 MOST_THIN = 30  # of those chosen automatically
@@ -180,7 +181,7 @@ class _Run:
     def extend(self, warmup: int, sizes: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
         if warmup:
             self.chain.warm_up(warmup)
-        most = max(1, _MOST_WORK // (thin * self.sum_b.size))
+        most = max(math.ceil(LEAST_SWEEPS / thin), _MOST_WORK // (thin * self.sum_b.size))
         for size in sizes:
             for start in range(0, size, most):
                 if stop.is_set():

@@ -7,8 +7,6 @@ import numpy as np
 from nonignorable.dropout.maths import gibbs, transport
 from nonignorable.dropout.maths.approximation import Factor
 
-_WIDEST = 128
-
 
 class Tiling:
     """Subjects in tiles, sorted by their number of outcomes so that little is padding; and the parameters as phi."""
@@ -17,8 +15,8 @@ class Tiling:
         (y, seen, x, w), missed, prior = model.outcomes, model.statuses, model.prior
         (q, _, n), who = w.shape, missed.subject.astype(int)
         visits, cells = seen.sum(axis=0), np.bincount(who, minlength=n)
-        self.order, count = np.lexsort([-visits, -cells]), math.ceil(n / _WIDEST)
-        self.shape = count, min(_WIDEST, 16 * math.ceil(n / 16))
+        self.order, count = np.lexsort([-visits, -cells]), math.ceil(n / transport.WIDEST)
+        self.shape = count, min(transport.WIDEST, 16 * math.ceil(n / 16))
 
         k, m = np.nonzero(missed.u.any(axis=2))
         by_subject = np.argsort(who, kind="stable")

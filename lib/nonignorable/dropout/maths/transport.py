@@ -34,8 +34,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from numba.extending import register_jitable
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
 
 # No fastmath: under it, fresh and cached code round differently, and a seeded chain soon takes another path.
 # The compiled code allocates nothing and draws no random number, since each of those takes seconds to compile.
@@ -43,10 +45,13 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 _kernel = njit(cache=__name__.startswith("nonignorable."), **_OPTIONS)
 _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
 
+WIDEST = 128  # subjects in a tile
+_CACHE = 2**18  # numbers that a processor's cache is sure to hold
 _LEAPS = 3  # leapfrog steps in a sweep
 _ACCEPTANCE = 0.78  # what the warm-up aims at
 _SPREAD = 0.95  # of the proposal for z, a t on 4 degrees of freedom, whose tails outlast the posterior's
 _MOST_NOISE = 100_000  # subjects times sweeps in one compiled call, which keeps it short enough to interrupt
+LEAST_SWEEPS = 10  # in one call, however many the subjects, since each call starts with a pass that moves nothing
 
 
 class Tiles(NamedTuple):
@@ -85,9 +90,10 @@ def power(tau: float) -> float:
 class Walker:
     """A chain's position: ``phi``, and ``z`` by tile. ``root @ root.T`` should be near phi's covariance given z.
 
-    Its memory is rows of one number per subject of a tile. First come the program's spare rows. Then each tile has its
-    data and two *slots*, for the present state and a trial. A slot has z, the proposal's surprise at it, b, the log
-    density, and the gradient in theta, the entries of the inverse covariance and log sigma.
+    Its memory is rows of one number per subject of a tile. First come the program's spare rows, which end with
+    a *slot* for passing states. Then each tile has its data and two slots, for the present state and a trial. A slot
+    has z, the proposal's surprise at it, b, the log density, and the gradient in theta, the entries of the inverse
+    covariance and log sigma.
     """
 
     def __init__(self, tiles: Tiles, law: Law, phi: np.ndarray, z: np.ndarray, root: np.ndarray) -> None:
@@ -131,7 +137,7 @@ class Walker:
         (count, q, width), size, law = self.effects.shape, len(self.phi), self.law
         kept, total = np.zeros((sweeps, 2, size)), np.zeros((count, q, width))
         work = np.zeros((4, size + 2 * q * q + 2)), np.zeros((3, q, q)), np.zeros((self._layout[2], width))
-        most = max(1, _MOST_NOISE // (count * width))
+        most = max(LEAST_SWEEPS, _MOST_NOISE // (count * width))
         for start in range(0, max(sweeps, 1), most):
             n = min(most, sweeps - start)
             # Each sweep's proposal for z, its surprise, and the luck that it has. The first is the present z, for sure.
@@ -145,6 +151,7 @@ class Walker:
             machine = self._program, self._factors, self._sizes, self._memory, *self._layout
             tuning = self.root, self.step, adapt, self._present
             self.step, self._present = _sweeps(machine, law, tuning, self.phi, fresh, noise, work, kept[start:], total)
+            total += self.effects * (n > 0)
         return kept[:, 0], kept[:, 1], total
 
     def _tiles(self) -> np.ndarray:
@@ -287,9 +294,10 @@ def _write(law: Law, shapes: list[tuple[int, ...]]) -> tuple[np.ndarray, np.ndar
     for k in range(d):
         do.sum((1, direct[k]), *(((1, weight * (k < p)), a[m], slope[m, k]) for m in each), into=on_theta[k])
 
-    lines, starts = np.array(do.lines, dtype=np.int64), np.array([0, do.spare, do.spare + ends[-1]])
+    spare = do.spare + len(slot)
+    lines, starts = np.array(do.lines, dtype=np.int64), np.array([0, spare, spare + ends[-1]])
     lines[:, 1:4] = lines[:, 1:4] % _APART + starts[lines[:, 1:4] // _APART]
-    return lines, np.array(do.constants, dtype=float), (do.spare, int(ends[-1]), len(slot))
+    return lines, np.array(do.constants, dtype=float), (spare, int(ends[-1]), len(slot))
 
 
 @_kernel
@@ -310,19 +318,28 @@ def _sweeps(
     vectors, small, sums = work
     trial, momentum, gradient, numbers = vectors[0, : len(phi)], vectors[1], vectors[2], vectors[3]
     size, q, gain, length = len(phi), len(law.powers), 0.0, 0.0
+    stride, is_large = held + 2 * slot, memory.size > _CACHE
     for s in range(-1, len(noise)):
         for k in range(size):
             trial[k] = phi[k]
         for leap in range(1 + _LEAPS * (s >= 0)):  # the first pass is the proposal for z
             _share(law, trial, small, numbers)
-            height = 0.0
+            height, wanted = 0.0, is_large * (held + (q + 1 if 0 < leap < _LEAPS else slot))
             for t in range(len(sizes)):
-                shift = t * (held + 2 * slot)
-                old, new = spare + shift + held + present * slot, spare + shift + held + (1 - present) * slot
+                shift = t * stride
+                old = spare + shift + held + present * slot
+                new = spare + shift + held + (1 - present) * slot if leap == _LEAPS else spare - slot
+                for m in range(q * (leap == 0 < s)):  # the last sweep's b, now that it is in the cache anyway
+                    for i in range(sizes[t, 0]):
+                        total[t, m, i] += memory[old + q + 1 + m, i]
                 for k in range(q + 1):
                     for i in range(sizes[t, 0]):
                         memory[new + k, i] = memory[old + k, i] if leap else fresh[k, s + 1, t, i]
-                height += _run(program, constants, numbers, law.tau, sizes[t], memory, spare, held, shift, new)
+                for k in range((q + 2) * is_large * (leap == 0)):
+                    _prefetch(fresh, (k * (len(noise) + 1) + s + 1) * len(sizes) + t + 1)
+                    _prefetch(total, (t + 1) * q + k % q)
+                ahead = spare + shift + stride, (new if leap == _LEAPS else old) + stride, wanted
+                height += _run(program, constants, numbers, law.tau, sizes[t], memory, spare, held, shift, new, ahead)
                 for i in range(0 if leap else sizes[t, 0]):  # Hastings's rule, subject by subject
                     fresh[q + 1, s + 1, t, i] += memory[new + 2 * q + 1, i] - memory[old + 2 * q + 1, i] * (s >= 0)
                 for k in range(0 if leap else slot):
@@ -357,11 +374,23 @@ def _sweeps(
             if accepted:
                 phi[k], kept[s, 1, k] = trial[k], gradient[k]
             kept[s, 0, k] = phi[k]
-        for t in range(len(sizes)):
-            for m in range(q):
-                for i in range(sizes[t, 0]):
-                    total[t, m, i] += memory[spare + t * (held + 2 * slot) + held + present * slot + q + 1 + m, i]
     return step, present
+
+
+@intrinsic
+def _prefetch(_typing: Any, array: Any, row: Any) -> Any:
+    """Start to bring a row of the widest tiles into the cache. It is only a hint, and harmless past the array's end."""
+
+    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        first = builder.gep(data, [builder.mul(arguments[1], arguments[1].type(WIDEST))])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(0, WIDEST, 8):
+            address = builder.bitcast(builder.gep(first, [cgutils.int32_t(line)]), cgutils.voidptr_t)
+            builder.call(hint, [address, *map(cgutils.int32_t, (0, 2, 1))])  # to read, into the second level, as data
+
+    return types.void(array, row), write
 
 
 @_step
@@ -376,12 +405,20 @@ def _run(
     held: int,
     shift: int,
     slot: int,
+    ahead: tuple[int, int, int],
 ) -> float:
-    """Run the program on one tile, whose data are ``shift`` rows on. It returns the log Jacobian of b in z."""
+    """Run the program on one tile, whose data are ``shift`` rows on. It returns the log Jacobian of b in z.
+
+    Meanwhile it fetches the next tile. ``ahead`` has the first rows of its data and of a slot, and how many to fetch.
+    """
     n, jacobian, further = min(memory.shape[1], (sizes[0] + 15) // 16 * 16), 0.0, slot - spare - held - shift
     for i in range(n):
         memory[0, i] = 1.0
+    (data, state, wanted), fetched = ahead, 0
     for line in range(len(program)):
+        while fetched * len(program) < wanted * line:  # at an even pace, which the memory can keep up with
+            _prefetch(memory, data + fetched if fetched < held else state + fetched - held)
+            fetched += 1
         if program[line, 7] >= sizes[program[line, 6]]:
             continue
         action, to, a, b = program[line, 0], program[line, 1], program[line, 2], program[line, 3]
