@@ -58,6 +58,11 @@ class Chain(gibbs.Chain):
         other.rng, other._walker = rng, self._walker.copy()
         return other
 
+    def recount(self, statuses: gibbs.Statuses) -> None:
+        """Go on with other counts of missed visits in the same cells."""
+        self.model = self.model._replace(statuses=statuses)
+        self._walker.recount(self._tiling.by_cell(np.vstack([statuses.events, statuses.at_risk])))
+
     def chances(self) -> np.ndarray:
         """By cell, at the current state: the chance of the first kind given not the second, and that of the second."""
         return self._expand(self.state.b).chances

@@ -7,7 +7,7 @@ import numpy as np
 
 from nonignorable._errors import listing
 from nonignorable._inference.checks import Check
-from nonignorable.dropout.fitting import omitted
+from nonignorable.dropout.fitting import endings, omitted
 from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.fitting.posterior import LEAST_ESS, MOST_RHAT, Posterior
@@ -53,12 +53,13 @@ def quick(found: Estimates) -> list[Check]:
     checks = [wild, *_standard_errors(found), *bends]
     checks += _level(found) if all(check.passed for check in bends) else ()  # a bend would pass for skewness
     checks += omitted.missingness(found) if found.risks.parts else ()
+    checks += endings.bias(found) if all(check.passed for check in checks) else ()  # it trusts the rest of the model
     return checks
 
 
 def further(found: Estimates) -> Iterator[Check]:
     """Those that are often harmless, and so do not warn."""
-    yield from omitted.last_visit(found) if _is_extrapolated(found) else omitted.trend(found)
+    yield from endings.last_visit(found) if _is_extrapolated(found) else omitted.trend(found)
 
 
 def _is_extrapolated(found: Estimates) -> bool:

@@ -16,7 +16,7 @@ from nonignorable.dropout.maths import scores
 _LEVEL_OF_MISSINGNESS, _LEVEL_OF_TREND = 0.02, 0.005  # the chances of a false alarm
 _LEVEL_OF_THE_REST = 0.05
 _LEAST_EVENTS = 10  # of a kind of missed visit, for a test about it
-_LEAST_LOOKS = 10  # states behind the scores, for any test
+LEAST_LOOKS = 10  # states behind the scores, for any test
 FINE = "Nothing to do."
 
 
@@ -37,18 +37,18 @@ def missingness(found: Estimates) -> Iterator[Check]:
     Dropout and the last outcome have more of the chance of a false alarm, since they do the most harm. Once a test has
     failed the alarm is raised anyway, so the remedy takes in every term that is significant by itself.
     """
-    if found.central.looks < _LEAST_LOOKS:
+    if found.central.looks < LEAST_LOOKS:
         return
-    risks, candidates, blurred, excess = found.risks, list(_candidates(found)), _blurred(found), _excess(found)
+    risks, candidates, ends, excess = found.risks, list(_candidates(found)), blurred(found), excesses(found)
     fitted, columns = {}, {}
     for slot, part in enumerate(risks.parts):
-        own = excess[slot] * (~blurred.any(axis=0) if part.name == "gap" else 1)
-        fitted[part.name] = [found.central.averages.scores.T, _by_subject(found, blurred, excess[slot])]
+        own = excess[slot] * (~ends.any(axis=0) if part.name == "gap" else 1)
+        fitted[part.name] = [found.central.averages.scores.T, by_subject(found, ends, excess[slot])]
         for k, candidate in enumerate(candidates if risks.events[slot].sum() >= _LEAST_EVENTS else ()):
-            beside = [_by_subject(found, candidate.beside, own[:1])]
+            beside = [by_subject(found, candidate.beside, own[:1])]
             if candidate.times_effects and len(candidate.beside):
-                beside.append(_by_subject(found, np.ones((1, 1)), own[1:]))
-            tested = _by_subject(found, candidate.tested, own[1:] if candidate.times_effects else own[:1])
+                beside.append(by_subject(found, np.ones((1, 1)), own[1:]))
+            tested = by_subject(found, candidate.tested, own[1:] if candidate.times_effects else own[:1])
             columns[k, part.name] = tested, beside
 
     tests = {key: scores.omitted(own, np.hstack([*fitted[key[1]], *beside])) for key, (own, beside) in columns.items()}
@@ -72,7 +72,7 @@ def missingness(found: Estimates) -> Iterator[Check]:
         yield Check(f"missed visits need no term in {what} (p)", p, not kinds, advice if kinds else fine)
 
 
-def _excess(found: Estimates) -> tuple[np.ndarray, np.ndarray]:
+def excesses(found: Estimates) -> tuple[np.ndarray, np.ndarray]:
     """For each kind, by visit: observed less expected, times 1 and each random effect."""
     risks, averages = found.risks, found.central.averages
     effects, (first, both, second) = averages.effects[:, risks.subject], averages.chances[:, :, risks.cell]
@@ -80,14 +80,14 @@ def _excess(found: Estimates) -> tuple[np.ndarray, np.ndarray]:
     return events[0] * effects - at_risk[0] * first + at_risk[1] * both, events[1] * effects - at_risk[1] * second
 
 
-def _by_subject(found: Estimates, terms: np.ndarray, excess: np.ndarray) -> np.ndarray:
+def by_subject(found: Estimates, terms: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """The scores of each term times each row of an excess, as subjects by those products."""
     n = found.analysis.rows.n_subjects
     sums = [np.bincount(found.risks.subject, term * row, n) for term in terms for row in excess]
     return np.reshape(sums, (-1, n)).T
 
 
-def _blurred(found: Estimates) -> np.ndarray:
+def blurred(found: Estimates) -> np.ndarray:
     """An indicator for each late visit at which a run of gaps to the end, which counts as a dropout, is not rare.
 
     No model with constant odds fits those visits, so each has terms of its own in the tests.
@@ -148,7 +148,7 @@ def trend(found: Estimates) -> Iterator[Check]:
     """A score test of the square of time in the outcome model."""
     analysis, central = found.analysis, found.central
     (_, seen, x, _), t = central.model.outcomes, analysis.seen.values(analysis.time)
-    if len(np.unique(t)) < 3 or central.looks < _LEAST_LOOKS:
+    if len(np.unique(t)) < 3 or central.looks < LEAST_LOOKS:
         return
     square = np.zeros_like(seen)
     square.T[seen.T > 0] = ((t - t.mean()) / t.std()) ** 2
@@ -165,24 +165,3 @@ def trend(found: Estimates) -> Iterator[Check]:
     )
     passed = p >= _LEVEL_OF_TREND
     yield Check("the trend needs no square of time (p)", p, passed, FINE if passed else advice)
-
-
-def last_visit(found: Estimates) -> Iterator[Check]:
-    """Whether gaps that ran to the end, and so count as dropouts, show in the model of dropout."""
-    blurred, analysis = _blurred(found)[:1], found.analysis
-    if not len(blurred) or found.central.looks < _LEAST_LOOKS:
-        return
-    tested = _by_subject(found, blurred, _excess(found)[1])
-    if math.isnan(p := scores.omitted(tested, found.central.averages.scores.T)):
-        return
-    last = f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
-    remedy = json.dumps(
-        {**analysis.missing, "dropout": f"({analysis.missing['dropout']}) * {last}"}, ensure_ascii=False
-    )
-    advice = (
-        f"Dropout at the last visit is unlike that at the others (p = {p:.1g}). A gap there counts as a dropout, which "
-        "weakens the correction. If the study recorded who withdrew, pass dropped_at. Otherwise give that visit terms "
-        f"of its own, with missing={remedy}."
-    )
-    passed = p >= _LEVEL_OF_TREND
-    yield Check("gaps at the last visit do not pass for dropout (p)", p, passed, FINE if passed else advice)

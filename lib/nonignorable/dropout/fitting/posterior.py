@@ -23,6 +23,7 @@ from nonignorable.dropout.maths.transport import LEAST_SWEEPS
 MOST_RHAT, LEAST_ESS = 1.01, 400
 MOST_THIN = 30  # of those chosen automatically
 _WARM_UP = 250
+_FEW_SUBJECTS = 64  # their chains make long excursions, but the most sweeps take only seconds
 _MOST_WORK = 1_000_000  # random effects times sweeps, between two steps of the progress bar
 
 
@@ -150,7 +151,8 @@ def sample(
         # R-hat exceeds 1 by about the chains over the effective size, so both limits say how many sweeps are needed.
         short = max(1.5 * LEAST_ESS / max(1.0, np.nan_to_num(found.ess).min()), (found.rhat.max() - 1) / 0.008)
         is_stuck = not found.rhat.max() < 1.1
-        hopeless = found.adrift or len(runs) * draws < 2 * LEAST_ESS or (attempt and spacing * short > 3 * MOST_THIN)
+        is_too_far = attempt and spacing * short > 3 * MOST_THIN and len(found.effects) > _FEW_SUBJECTS
+        hopeless = found.adrift or len(runs) * draws < 2 * LEAST_ESS or is_too_far
         if found.mixed.all() or thin is not None or spacing == MOST_THIN or hopeless:
             break
         if is_stuck and not attempt:  # the warm-up was too short, and all so far joins it

@@ -20,13 +20,12 @@ class Tiling:
 
         k, m = np.nonzero(missed.u.any(axis=2))
         by_subject = np.argsort(who, kind="stable")
-        slot = np.arange(len(who)) - np.searchsorted(who[by_subject], who[by_subject])
-        table = np.zeros((cells.max(), 4 + len(k), n))
-        table[slot, :, who[by_subject]] = np.vstack([missed.events, missed.at_risk, missed.u[k, m]]).T[by_subject]
+        self._who, self._place, self._most_cells = who, np.empty_like(who), cells.max()
+        self._place[by_subject] = np.arange(len(who)) - np.searchsorted(who[by_subject], who[by_subject])
         most = self.lay(np.array([(seen * np.arange(1, len(seen) + 1)[:, None]).max(axis=0), cells])).max(axis=2)
         sizes = np.column_stack([self.lay(np.ones(n)).sum(axis=1), most]).astype(np.int64)
         rows = self.lay(np.concatenate([[y, seen], x, w]).swapaxes(0, 1))
-        self._data = sizes, rows, self.lay(table)
+        self._data = sizes, rows, self.by_cell(np.vstack([missed.events, missed.at_risk, missed.u[k, m]]))
 
         self.pairs = np.tril_indices(0 if model.diagonal else q, -1)
         powers = np.full(q, prior.df / 2) + (0 if model.diagonal else np.arange(q) - (q - 1) / 2)
@@ -43,8 +42,14 @@ class Tiling:
         padded[..., : len(self.order)] = values[..., self.order]
         return np.ascontiguousarray(np.moveaxis(padded.reshape(*values.shape[:-1], *self.shape), -2, 0))
 
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """From rows by cells to tiles, which have those rows for each of a subject's cells in turn."""
+        table = np.zeros((self._most_cells, len(values), len(self.order)))
+        table[self._place, :, self._who] = values.T
+        return self.lay(table)
+
     def gather(self, tiles: np.ndarray) -> np.ndarray:
-        """And back, for tiles by rows by subjects."""
+        """From tiles by rows by subjects, back to rows by subjects."""
         values = np.empty((tiles.shape[1], len(self.order)))
         values[:, self.order] = tiles.swapaxes(0, 1).reshape(len(values), -1)[:, : len(self.order)]
         return values

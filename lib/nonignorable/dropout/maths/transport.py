@@ -125,6 +125,12 @@ class Walker:
         """Take another approximation. Each z stays, so each b moves."""
         self._tiles()[:, : near.shape[1] * near.shape[2]] = near.reshape(len(near), -1, near.shape[3])
 
+    def recount(self, counts: np.ndarray) -> None:
+        """Take other counts: the first four rows of each cell of `Tiles.cells`."""
+        each = 4 + len(self.law.entries)
+        first = self._layout[1] - 1 - each * np.arange(counts.shape[1], 0, -1)
+        self._tiles()[:, first[:, None] + np.arange(4)] = counts
+
     def copy(self) -> "Walker":
         """Another walker at the same position."""
         other = copy.copy(self)

@@ -141,7 +141,7 @@ STUDIES = [
         name="dropout-ordinary",
         title="The default fit on ordinary trials (our designs)",
         seed=20109,
-        replicates=60,
+        replicates=300,
         chunk=10,
         configurations={
             "40 subjects": {"kind": "correct", "n": 40},

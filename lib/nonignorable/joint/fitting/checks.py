@@ -9,15 +9,16 @@ from scipy.special import chdtrc, fdtrc, ndtri
 from nonignorable._errors import DataError, listing
 from nonignorable._inference.checks import Check, check
 from nonignorable.joint.fitting import prediction
-from nonignorable.joint.fitting.analysis import Analysis, Fitted, with_slopes
+from nonignorable.joint.fitting.analysis import Analysis, Fitted
 from nonignorable.joint.fitting.engines import estimate
 
 _SIZE = 0.004  # of each test that a fit makes
-_SCREEN = 0.03  # the score test's p below which the baseline is refitted, for the more reliable likelihood ratio
+_SIZE_IF_MOVED = 0.2  # of the baseline's test, where a spline also moves an effect
+_SCREEN, _SCREEN_MOVE = 0.03, 0.35  # the score test's p, and one step's move, beyond which the spline is fitted
 _FURTHER_SIZE = 0.01
 _DRIFT_EVENTS = 60  # with fewer, the scores of a changing effect are so skewed that their test rejects far too often
 _UNSEEN, _COARSE, _PILED, _EVENTS, _AIC_GAP = 0.1, 0.2, 0.2, 10, 6
-_MOVE = 0.65  # standard errors: the bias at which a 95% interval covers 90% of the time
+_MOVE = 0.6  # standard errors: a little more bias, and a 95% interval covers under 90% of the time
 #: The parametric law that has an intercept under each link.
 BASELINE = {"odds": "loglogistic", "hazards": "weibull"}
 
@@ -153,7 +154,7 @@ def _of_model(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
             drifts += [bends[-2] * column for column in (analysis.z - analysis.z.mean(axis=0)).T]
             drifts += [np.bincount(who, row * u, n) for row in association]
     if bends and has_level(analysis) and analysis.baseline not in ("steps", "spline"):
-        yield from _baseline(analysis, fitted, score_test(fitted.scores, np.transpose(bends)))
+        yield from _baseline(analysis, fitted, np.transpose(bends))
     if drifts:
         other = "hazards" if analysis.link == "odds" else "odds"
         advice = (
@@ -177,18 +178,46 @@ def _shape(analysis: Analysis, fitted: Fitted, k: int) -> Iterator[Check]:
     yield from _test(f"the path of {name} has the right shape (p)", p, _SIZE / len(analysis.markers), advice)
 
 
-def _baseline(analysis: Analysis, fitted: Fitted, p: float) -> Iterator[Check]:
-    advice = ""
-    if p < _SCREEN and (spline := _refit(replace(analysis, baseline="spline"))):
+def _baseline(analysis: Analysis, fitted: Fitted, bends: np.ndarray) -> Iterator[Check]:
+    """A baseline fails if a spline fits far better, or somewhat better and with other effects.
+
+    A misfit that is too slight to prove can still bias the marker's effect, since the marker has a trend of its own.
+    The scores of two ``bends`` in the baseline say whether the spline is worth fitting.
+    """
+    p = score_test(fitted.scores, bends)
+    if np.isnan(p):
+        return
+    (slopes, se), passed, detail = _effects(fitted), p >= _SIZE, ""
+    step = np.linalg.lstsq(np.hstack([fitted.scores, bends]), np.ones(len(bends)))[0][: len(fitted.theta)]
+    is_suspect = p < _SCREEN or (np.abs(slopes @ step) > _SCREEN_MOVE * se).any()
+    if is_suspect and (spline := _refit(replace(analysis, baseline="spline"), near=fitted)):
         assert spline.loglik is not None and fitted.loglik is not None
         p = chdtrc(len(spline.theta) - len(fitted.theta), max(0, 2 * (spline.loglik - fitted.loglik)))
-        before, after = fitted.estimates[0], spline.estimates[0]
-        advice = f" With a spline the effect of {fitted.labels[0][1]!r} is {after:.3g}, in place of {before:.3g}."
+        move, detail = _largest_move(fitted, spline, se)
+        passed = p >= (_SIZE_IF_MOVED if move > _MOVE else _SIZE)
     advice = (
-        f"The {analysis.baseline} baseline does not fit, and a trend that it misses is credited to the marker.{advice} "
+        f"The {analysis.baseline} baseline does not fit, and a trend that it misses is credited to the marker.{detail} "
         'Use baseline="spline".'
     )
-    yield from _test("the baseline fits (p)", p, _SIZE, advice)
+    yield check("the baseline fits (p)", p, passed, advice)
+
+
+def _effects(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """For the effects on survival, which come first: their slopes in theta, and their standard errors."""
+    count = sum(part == "outcome" for part, _ in fitted.labels)
+    moved = fitted.report(fitted.theta + 1e-6 * np.eye(len(fitted.theta)))
+    slopes = (moved - fitted.estimates)[:, :count].T / 1e-6
+    return slopes, prediction.standard_errors(slopes, fitted.cov)
+
+
+def _largest_move(fitted: Fitted, spline: Fitted, se: np.ndarray) -> tuple[float, str]:
+    """In standard errors, and in words."""
+    moves = np.abs(spline.estimates[: len(se)] - fitted.estimates[: len(se)]) / se
+    j = int(moves.argmax())
+    return moves[j], (
+        f" With a spline for the baseline, the effect of {fitted.labels[j][1]!r} is {spline.estimates[j]:.3g}, in "
+        f"place of {fitted.estimates[j]:.3g}."
+    )
 
 
 def _enough_events(analysis: Analysis, fitted: Fitted) -> Check:
@@ -203,16 +232,11 @@ def _enough_events(analysis: Analysis, fitted: Fitted) -> Check:
 def _moved_by_spline(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
     """A baseline can be wrong enough to bias an effect, and yet pass its test."""
     if analysis.baseline not in ("steps", "spline") and (spline := _refit(replace(analysis, baseline="spline"))):
-        at = [j for j, (part, _) in enumerate(fitted.labels) if part == "outcome"]
-        slopes = with_slopes(lambda theta: fitted.report(theta[None])[0, at], fitted.theta)[1]
-        moves = np.abs(spline.estimates[at] - fitted.estimates[at]) / prediction.standard_errors(slopes, fitted.cov)
-        j = at[moves.argmax()]
-        advice = (
-            f"With a spline for the baseline, the effect of {fitted.labels[j][1]!r} is {spline.estimates[j]:.3g}, in "
-            f'place of {fitted.estimates[j]:.3g}. That may be chance, but report baseline="spline" too.'
+        move, detail = _largest_move(fitted, spline, _effects(fitted)[1])
+        advice = f'{detail.strip()} That may be chance, but report baseline="spline" too.'
+        yield check(
+            "a freer baseline leaves the effects alone (largest move, in standard errors)", move, move <= _MOVE, advice
         )
-        name = "a freer baseline leaves the effects alone (largest move, in standard errors)"
-        yield check(name, moves.max(), moves.max() <= _MOVE, advice)
 
 
 def _other_link(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
@@ -262,9 +286,9 @@ def _test_in_path(analysis: Analysis, fitted: Fitted, k: int, columns: np.ndarra
     return score_test(fitted.scores, extra.T)
 
 
-def _refit(analysis: Analysis) -> Fitted | None:
+def _refit(analysis: Analysis, near: Fitted | None = None) -> Fitted | None:
     try:
-        fitted = estimate(replace(analysis, method="direct" if analysis.method == "em" else analysis.method))
+        fitted = estimate(replace(analysis, method="direct" if analysis.method == "em" else analysis.method), near)
     except DataError:  # such as too few distinct times for a spline
         return None
     return None if fitted.problems else fitted

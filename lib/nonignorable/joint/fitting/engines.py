@@ -4,8 +4,10 @@ from nonignorable.joint.fitting import estimation, general, terms
 from nonignorable.joint.fitting.analysis import Analysis, Fitted
 
 
-def estimate(analysis: Analysis) -> Fitted:
-    """Take an analysis to numbers."""
+def estimate(analysis: Analysis, near: Fitted | None = None) -> Fitted:
+    """Take an analysis to numbers. For ``near``, see `estimation.estimate`."""
+    if isinstance(near, estimation.Estimate):
+        return estimation.estimate(analysis, near)
     marker, *others = analysis.markers
     is_papers = (
         not others

@@ -120,15 +120,27 @@ def start(model: Model, data: Problem, end: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros(model.slices.beta_z.stop), alpha, marker])
 
 
-def estimate(analysis: Analysis) -> Estimate:
-    """Maximise under ever finer rules, until the next rule makes no difference."""
+def _start_from(near: Estimate, model: Model) -> np.ndarray:
+    """The same fit, with its baseline read off at the knots of a spline."""
+    law, at = near.model.baseline, near.model.slices.alpha
+    alpha = law(near.theta[at], law.clock(model.baseline.knots))[0] + np.log(law.unit)
+    return np.concatenate([near.theta[: at.start], alpha, near.theta[at.stop :]])
+
+
+def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
+    """Maximise under ever finer rules, until the next rule makes no difference.
+
+    ``near`` is the fit under a parametric baseline with an intercept, where this one has a spline and serves only to
+    test it. The search then starts there and stops sooner, and ``cov`` is only its guess.
+    """
     model, end, ones = model_of(analysis), analysis.end, np.ones(len(analysis.end))
     at, problem = model.slices, partial(model.problem, model.sample(analysis), end, analysis.cause)
     data = problem(0)
-    theta = first = start(model, data, end)
+    theta = first = _start_from(near, model) if near else start(model, data, end)
+    maximise = partial(bfgs.maximise, count=ones, tolerance=1e-4) if near else partial(bfgs.maximise, count=ones)
     for rule in range(1, len(RULES)):
         function, finer = partial(em.terms, data), problem(rule)
-        found = em.maximise(data, theta) if model.method == "em" else bfgs.maximise(function, theta, ones)
+        found = em.maximise(data, theta) if model.method == "em" else maximise(function, theta)
         with np.errstate(all="ignore"):
             coarse, fine = evaluate(data, found.theta, True, by_node=True), evaluate(finer, found.theta)
             change = (fine.scores - coarse.scores).sum(axis=0)
@@ -140,7 +152,7 @@ def estimate(analysis: Analysis) -> Estimate:
         data, theta = finer, found.theta if shift < 10 else first
 
     theta, labels, path = found.theta, model.labels(analysis.markers[0].name), model.trajectory
-    cov, weakest = invert(bfgs.information(function, theta), at.survival)
+    cov, weakest = (found.inverse, None) if near else invert(bfgs.information(function, theta), at.survival)
     loglik = float(fine.marker.sum() + fine.survival.sum() - bool(path) * data.size.sum() * np.log(model.unit))
     back = model.unit * path.random_back if path else np.empty((0, 0))
     effects, covariances = fine.mean @ back.T, back @ _covariances(data, coarse) @ back.T

@@ -167,7 +167,7 @@ STUDIES = [
         name="joint-ordinary",
         title="The default fit on designs that the paper did not use: bias, coverage and how often it warns",
         seed=20151,
-        replicates=300,
+        replicates=600,
         chunk=100,
         configurations={
             name: {"kind": kind, **design} for kind, designs in _DESIGNS.items() for name, design in designs.items()

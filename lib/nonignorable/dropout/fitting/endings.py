@@ -1,0 +1,94 @@
+"""Runs of gaps that last to the end of the study. They count as dropouts, unless the study recorded who withdrew."""
+
+import json
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from nonignorable._inference.checks import Check, check
+from nonignorable.dropout.fitting import omitted
+from nonignorable.dropout.fitting.analysis import Analysis, quoted
+from nonignorable.dropout.fitting.estimation import Estimates
+from nonignorable.dropout.maths import gibbs, scores
+
+_LEVEL, _LEVEL_IF_MOVED = 0.005, 0.02  # of the test of the last visit: alone, and where the estimates move too
+_ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
+_MOVE = 0.65  # standard errors: the bias at which a 95% interval covers 90% of the time
+
+
+def bias(found: Estimates) -> Iterator[Check]:
+    """How far the outcome's coefficients move once each dropout may instead be a run of gaps.
+
+    In a small trial that move is mostly noise, so it is looked for only if the last visit is unlike the others.
+    """
+    analysis, central = found.analysis, found.central
+    if not (central.mixed.all() and _test(found) < _LEVEL_IF_MOVED):
+        return
+    part = found.scaling.parts[0]
+    p = len(part.terms)
+    before, after = central.draws[..., :p].mean(axis=(0, 1)), part.back @ _unmasked(found)[:p] + part.shift
+    moves = np.abs(after - before) / np.sqrt(np.diag(central.cov)[:p])
+    k = int(moves.argmax())
+    advice = (
+        "Gaps that ran to the end of the study count as dropouts, which weakens the correction. If gaps are as common "
+        f"at the last visits as before, the {'mean' if analysis.is_mean else 'median'}'s coefficient of "
+        f"{part.terms[k]!r} is about {after[k]:.3g}, in place of {before[k]:.3g}. {_remedy(analysis)}"
+    )
+    name = "gaps that ran to the end leave the estimates alone (largest move, in standard errors)"
+    yield check(name, moves[k], moves[k] <= _MOVE, advice)
+
+
+def last_visit(found: Estimates) -> Iterator[Check]:
+    """Whether such gaps show in the model of dropout."""
+    if math.isnan(p := _test(found)):
+        return
+    advice = (
+        f"Dropout at the last visit is unlike that at the others (p = {p:.1g}). A gap there counts as a dropout, which "
+        f"weakens the correction. {_remedy(found.analysis)}"
+    )
+    yield check("gaps at the last visit do not pass for dropout (p)", p, p >= _LEVEL, advice)
+
+
+def _test(found: Estimates) -> float:
+    """The p of a score test of the last visit's own odds of dropout, or NaN if no gap can pass for a dropout."""
+    last = omitted.blurred(found)[:1]
+    if not len(last) or found.central.looks < omitted.LEAST_LOOKS:
+        return math.nan
+    return scores.omitted(omitted.by_subject(found, last, omitted.excesses(found)[1]), found.central.averages.scores.T)
+
+
+def _unmasked(found: Estimates) -> np.ndarray:
+    """Theta's posterior mean, by a chain that also draws which of the dropouts were gaps to the end.
+
+    No dropout follows a gap, so those are the only two ways to miss the last visits. Later visits have no covariates of
+    their own, and take those of the first that was missed.
+    """
+    risks, central, rng = found.risks, found.central, found.generator(None, 5)
+    left = risks.events[1] > 0
+    cell, run = risks.cell[left], len(found.analysis.attendance.times) - risks.visit[left]
+    chain, recorded, kept = central.chains[0].fork(rng), central.model.statuses, []
+    for _ in range(_ROUNDS):
+        gap, leaving = chain.chances()[:, cell]
+        staying = (1 - leaving) * gap**run
+        chain.recount(_as_gaps(recorded, cell, run * (rng.random(len(cell)) * (staying + leaving) < staying)))
+        kept.append(chain.sample(_SWEEPS, thin=min(central.thin, 4)).theta)
+    return np.mean(kept[_SETTLING:], axis=(0, 1))
+
+
+def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gibbs.Statuses:
+    """The counts, with so many gaps in place of the dropout in each cell. Where that is 0, the dropout stands."""
+    events, at_risk, stayed = recorded.events.copy(), recorded.at_risk.copy(), gaps > 0
+    events[0, cell] += gaps
+    events[1, cell] -= stayed
+    at_risk[0, cell] += gaps - stayed
+    return recorded._replace(events=events, at_risk=at_risk)
+
+
+def _remedy(analysis: Analysis) -> str:
+    last = f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
+    formulas = {**analysis.missing, "dropout": f"({analysis.missing['dropout']}) * {last}"}
+    return (
+        "If the study recorded who withdrew, pass dropped_at. Otherwise give the last visit terms of its own, with "
+        f"missing={json.dumps(formulas, ensure_ascii=False)}."
+    )
