@@ -71,6 +71,18 @@ def test_gaps_that_pass_for_dropout_are_named_by_check_alone(quick, trial):
     assert "last visit" not in " ".join(failures(quick(data, missing=remedy(result, "last visit")))["check"])
 
 
+def test_in_a_large_trial_gaps_that_ran_to_the_end_warn_with_the_right_slope(quick, trial):
+    data = trial(3000)
+    result, informed = quick(data, chains=2, draws=1200), quick(data, dropped_at="left")
+    advice = failures(result).query("check.str.contains('ran to the end')")["advice"].item()
+    assert "ran to the end" in str(result.summary())
+    right, se = value(informed, "time"), value(informed, "time", "se")
+    assert value(result, "time") < right - se
+    assert float(re.search(r"'time' is about (\S+),", advice)[1]) == pytest.approx(right, abs=0.6 * se)
+    mended = quick(data, missing=remedy(result, "ran to the end"))
+    assert value(mended, "time") == pytest.approx(right, abs=0.6 * se)
+
+
 def test_a_bend_is_named(quick, trial):
     data = trial(150, bend=0.8)
     assert "I(time**2)" in failures(quick(data)).query("check.str.contains('square')")["advice"].item()

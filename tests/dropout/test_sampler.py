@@ -134,6 +134,27 @@ def test_the_walker_starts_at_the_state_and_its_force_conserves_energy(tau, diag
     assert np.diff(walker.run(rng, 300)[0][:, 0]).all()
 
 
+def test_a_walker_given_other_counts_moves_as_one_that_was_built_with_them():
+    world, rng = World(200, 4, 0.3), np.random.default_rng(6)
+    model = world.model(state := world.parameters(rng), rng)
+    other = model.statuses._replace(events=model.statuses.events[::-1].copy(), at_risk=model.statuses.at_risk + 1)
+    (changed, tiling), (built, _) = walker_at(model, state), walker_at(model._replace(statuses=other), state)
+    changed.recount(tiling.by_cell(np.vstack([other.events, other.at_risk])))
+    np.testing.assert_array_equal(*(each.run(np.random.default_rng(1), 5)[1] for each in (changed, built)))
+
+
+def test_fetching_ahead_changes_no_draw(monkeypatch):
+    """These tiles are too many for the cache. The interpreted code, which fetches nothing, must agree."""
+    world, rng = World(2000, 4, 0.3), np.random.default_rng(7)
+    walker = walker_at(world.model(state := world.parameters(rng), rng), state)[0]
+    assert walker._memory.size > transport._CACHE
+    plain, compiled = walker.copy(), walker.run(np.random.default_rng(1), 1)
+    monkeypatch.setattr(transport, "_prefetch", lambda *_: None)
+    monkeypatch.setattr(transport, "_sweeps", transport._sweeps.py_func)
+    for found, expected in zip(compiled, plain.run(np.random.default_rng(1), 1), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+
+
 @pytest.mark.parametrize(("y", "variance", "tau"), [(0.0, 1.0, 0.5), (3.0, 0.2, 0.1), (-1.0, 9.0, 0.9)])
 def test_a_matched_factor_gives_the_exact_mean_and_variance(y, variance, tau):
     f = np.linspace(-30, 30, 600_001)

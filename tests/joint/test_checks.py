@@ -1,10 +1,11 @@
 """Each check fails where it should, and its remedy works when followed."""
 
+import re
 import warnings
 
 import numpy as np
 import pytest
-from scipy.stats import ttest_1samp
+from scipy.stats import chi2, ttest_1samp
 
 from nonignorable import AssumptionWarning, joint
 from nonignorable.joint.fitting.checks import score_test
@@ -97,6 +98,22 @@ def test_a_wrong_baseline():
     doubted('baseline="spline"', helpers.fit, data)
     row = helpers.fit(data, baseline="spline").tidy().iloc[0]
     assert row["lower"] < simulate.BETA_X < row["upper"]
+
+
+def test_a_misfit_too_slight_to_prove_warns_if_it_moves_the_effect():
+    """Of these trials with early deaths, the test of the baseline alone would catch about one in five."""
+    caught = []
+    for seed in range(12):
+        data = ordinary.trial(np.random.default_rng(seed), early=0.15)
+        with warnings.catch_warnings(action="ignore"):
+            stiff, free = fit(data), fit(data, baseline="spline")
+        row = next(each for each in stiff._checks if each.check == "the baseline fits (p)")
+        if not row.passed and row.value > 0.004:
+            assert row.value == pytest.approx(chi2.sf(2 * (free.loglik - stiff.loglik), 3), rel=0.02)
+            quoted = float(re.search(r"the effect of 'y' is (\S+),", row.advice)[1])
+            assert quoted == pytest.approx(free.tidy()["estimate"][0], abs=0.002)
+            caught.append(seed)
+    assert len(caught) >= 2
 
 
 def test_the_checklist_says_when_a_spline_moves_an_effect():

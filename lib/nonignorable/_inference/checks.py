@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+#: In standard errors. With a little more bias than this, a 95% interval covers under 90% of the time.
+MOST_MOVE = 0.6
+
 
 class Check(NamedTuple):
     """One assumption, held against the data."""

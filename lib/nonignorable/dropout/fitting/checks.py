@@ -52,9 +52,10 @@ def quick(found: Estimates) -> list[Check]:
     bends = list(omitted.trend(found)) if _is_extrapolated(found) else []
     checks = [wild, *_standard_errors(found), *bends]
     checks += _level(found) if all(check.passed for check in bends) else ()  # a bend would pass for skewness
-    checks += omitted.missingness(found) if found.risks.parts else ()
-    checks += endings.bias(found) if all(check.passed for check in checks) else ()  # it trusts the rest of the model
-    return checks
+    missed = list(omitted.missingness(found)) if found.risks.parts else []
+    if all(check.passed for check in [*bends, *missed]):  # its corrected estimate rests on both models
+        missed += endings.bias(found)
+    return checks + missed
 
 
 def further(found: Estimates) -> Iterator[Check]:

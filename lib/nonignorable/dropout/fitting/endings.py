@@ -6,29 +6,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nonignorable._inference.checks import Check, check
+from nonignorable._inference.checks import MOST_MOVE, Check, check
 from nonignorable.dropout.fitting import omitted
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.maths import gibbs, scores
 
-_LEVEL, _LEVEL_IF_MOVED = 0.005, 0.02  # of the test of the last visit: alone, and where the estimates move too
+_LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
+_MANY_DROPOUTS = 100
 _ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
-_MOVE = 0.65  # standard errors: the bias at which a 95% interval covers 90% of the time
 
 
 def bias(found: Estimates) -> Iterator[Check]:
     """How far the outcome's coefficients move once each dropout may instead be a run of gaps.
 
-    In a small trial that move is mostly noise, so it is looked for only if the last visit is unlike the others.
+    With few dropouts that move is mostly noise, so it is looked for only if the last visit is unlike the others.
     """
-    analysis, central = found.analysis, found.central
-    if not (central.mixed.all() and _test(found) < _LEVEL_IF_MOVED):
+    analysis, central, p = found.analysis, found.central, _test(found)
+    is_many = found.risks.events[1].sum() >= _MANY_DROPOUTS
+    if math.isnan(p) or not (central.mixed.all() and (is_many or p < _LEVEL)):
         return
     part = found.scaling.parts[0]
-    p = len(part.terms)
-    before, after = central.draws[..., :p].mean(axis=(0, 1)), part.back @ _unmasked(found)[:p] + part.shift
-    moves = np.abs(after - before) / np.sqrt(np.diag(central.cov)[:p])
+    size = len(part.terms)
+    before, after = central.draws[..., :size].mean(axis=(0, 1)), part.back @ _unmasked(found)[:size] + part.shift
+    moves = np.abs(after - before) / np.sqrt(np.diag(central.cov)[:size])
     k = int(moves.argmax())
     advice = (
         "Gaps that ran to the end of the study count as dropouts, which weakens the correction. If gaps are as common "
@@ -36,7 +37,7 @@ def bias(found: Estimates) -> Iterator[Check]:
         f"{part.terms[k]!r} is about {after[k]:.3g}, in place of {before[k]:.3g}. {_remedy(analysis)}"
     )
     name = "gaps that ran to the end leave the estimates alone (largest move, in standard errors)"
-    yield check(name, moves[k], moves[k] <= _MOVE, advice)
+    yield check(name, moves[k], moves[k] <= MOST_MOVE, advice)
 
 
 def last_visit(found: Estimates) -> Iterator[Check]:
@@ -51,7 +52,10 @@ def last_visit(found: Estimates) -> Iterator[Check]:
 
 
 def _test(found: Estimates) -> float:
-    """The p of a score test of the last visit's own odds of dropout, or NaN if no gap can pass for a dropout."""
+    """The p of a score test of the last visit's own odds of dropout.
+
+    It is NaN if no gap can pass for a dropout, or if the model has those terms already.
+    """
     last = omitted.blurred(found)[:1]
     if not len(last) or found.central.looks < omitted.LEAST_LOOKS:
         return math.nan

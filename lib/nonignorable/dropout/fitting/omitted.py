@@ -101,7 +101,7 @@ def blurred(found: Estimates) -> np.ndarray:
             if run > 1 and rate**run * at.sum() < np.sqrt(1 + risks.events[1, at].sum()) / 2:
                 break
             ends.append(at)
-    return np.array(ends, dtype=bool).reshape(-1, len(risks.visit))
+    return np.array(ends, dtype=bool).reshape(len(ends), len(risks.visit))
 
 
 def _candidates(found: Estimates) -> Iterator[_Candidate]:

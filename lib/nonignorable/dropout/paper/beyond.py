@@ -49,6 +49,25 @@ def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
     return _coefficients(result, not all(check.passed for check in result._checks[1:]), trial)
 
 
+def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
+    """Some gaps run to the end. The default takes them for dropouts, and its warning offers two remedies."""
+    data, record = trials.two_arms(rng, n), {}
+    own_terms = {"gap": "b0 + b1", "dropout": "(b0 + b1) * I(time > 1.75)"}
+    for method, options in {
+        "default": {},
+        "own terms": {"missing": own_terms},
+        "dropped_at": {"dropped_at": "left"},
+    }.items():
+        record |= _slope(_fit(rng, data, chains=2, draws=1000, **options), method)
+    return record
+
+
+def _slope(result: Result, method: str) -> dict[Key, float]:
+    row, failed = result.tidy().iloc[2], not all(check.passed for check in result._checks[1:])
+    record = score({"time": tuple(row[["estimate", "lower", "upper"]])}, {"time": trials.SLOPE}, failed, method)
+    return record | {(method, "time", "se"): row["se"], (method, "fit", "ess"): row["ess"]}
+
+
 def _tests(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
     """The arms are alike, and so are the quantiles' slopes."""
     data = trials.two_arms(rng, effect=0, **trial)
@@ -79,10 +98,7 @@ def _at_random(rng: np.random.Generator) -> dict[Key, float]:
     record: dict[Key, float] = {}
     models = {"random effects": None, "shared parameter": "auto", "and last(y) + time": "b0 + b1 + last(y) + time"}
     for method, missing in models.items():
-        result = _fit(rng, data, missing=missing, chains=1, draws=500, thin=1)
-        row, failed = result.tidy().iloc[2], not all(check.passed for check in result._checks[1:])
-        record |= score({"time": tuple(row[["estimate", "lower", "upper"]])}, {"time": trials.SLOPE}, failed, method)
-        record |= {(method, "time", "se"): row["se"], (method, "fit", "ess"): row["ess"]}
+        record |= _slope(_fit(rng, data, missing=missing, chains=1, draws=500, thin=1), method)
     return record
 
 
@@ -170,6 +186,17 @@ STUDIES = [
             "opposite trends, 600 subjects": {"cause": "opposite", "n": 600},
         },
         replicate=_power,
+        summarise=averages,
+        tolerance=_tolerance,
+    ),
+    Study(
+        name="dropout-endings",
+        title="Gaps that run to the end of a larger trial: the default's slope, and two remedies (our designs)",
+        seed=20114,
+        replicates=100,
+        chunk=10,
+        configurations={f"{n} subjects": {"n": n} for n in (500, 1000)},
+        replicate=_endings,
         summarise=averages,
         tolerance=_tolerance,
     ),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri
 
 from nonignorable._errors import DataError, listing
-from nonignorable._inference.checks import Check, check
+from nonignorable._inference.checks import MOST_MOVE, Check, check
 from nonignorable.joint.fitting import prediction
 from nonignorable.joint.fitting.analysis import Analysis, Fitted
 from nonignorable.joint.fitting.engines import estimate
@@ -18,7 +18,6 @@ _SCREEN, _SCREEN_MOVE = 0.03, 0.35  # the score test's p, and one step's move, b
 _FURTHER_SIZE = 0.01
 _DRIFT_EVENTS = 60  # with fewer, the scores of a changing effect are so skewed that their test rejects far too often
 _UNSEEN, _COARSE, _PILED, _EVENTS, _AIC_GAP = 0.1, 0.2, 0.2, 10, 6
-_MOVE = 0.6  # standard errors: a little more bias, and a 95% interval covers under 90% of the time
 #: The parametric law that has an intercept under each link.
 BASELINE = {"odds": "loglogistic", "hazards": "weibull"}
 
@@ -194,7 +193,7 @@ def _baseline(analysis: Analysis, fitted: Fitted, bends: np.ndarray) -> Iterator
         assert spline.loglik is not None and fitted.loglik is not None
         p = chdtrc(len(spline.theta) - len(fitted.theta), max(0, 2 * (spline.loglik - fitted.loglik)))
         move, detail = _largest_move(fitted, spline, se)
-        passed = p >= (_SIZE_IF_MOVED if move > _MOVE else _SIZE)
+        passed = p >= (_SIZE_IF_MOVED if move > MOST_MOVE else _SIZE)
     advice = (
         f"The {analysis.baseline} baseline does not fit, and a trend that it misses is credited to the marker.{detail} "
         'Use baseline="spline".'
@@ -235,7 +234,10 @@ def _moved_by_spline(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
         move, detail = _largest_move(fitted, spline, _effects(fitted)[1])
         advice = f'{detail.strip()} That may be chance, but report baseline="spline" too.'
         yield check(
-            "a freer baseline leaves the effects alone (largest move, in standard errors)", move, move <= _MOVE, advice
+            "a freer baseline leaves the effects alone (largest move, in standard errors)",
+            move,
+            move <= MOST_MOVE,
+            advice,
         )
 
 
