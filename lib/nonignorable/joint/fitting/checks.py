@@ -16,7 +16,9 @@ _SIZE = 0.004  # of each test that a fit makes
 _SIZE_IF_MOVED = 0.2  # of the baseline's test, where a spline also moves an effect
 _SCREEN, _SCREEN_MOVE = 0.03, 0.35  # the score test's p, and one step's move, beyond which the spline is fitted
 _FURTHER_SIZE = 0.01
-_DRIFT_EVENTS = 60  # with fewer, the scores of a changing effect are so skewed that their test rejects far too often
+# With fewer, the scores of a changing effect are so skewed that their test rejects far too often, and a spline moves
+# the effects by chance alone.
+_MANY_EVENTS = 60
 _UNSEEN, _COARSE, _PILED, _EVENTS, _AIC_GAP = 0.1, 0.2, 0.2, 10, 6
 #: The parametric law that has an intercept under each link.
 BASELINE = {"odds": "loglogistic", "hazards": "weibull"}
@@ -149,7 +151,7 @@ def _of_model(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
     for c, (who, time, level, association) in enumerate(fitted.increments(), start=1):
         u = _rank(time, analysis.end[analysis.cause == c])
         bends += [np.bincount(who, level * power, n) for power in (u, u * u)]
-        if np.count_nonzero(analysis.cause == c) >= _DRIFT_EVENTS:
+        if np.count_nonzero(analysis.cause == c) >= _MANY_EVENTS:
             drifts += [bends[-2] * column for column in (analysis.z - analysis.z.mean(axis=0)).T]
             drifts += [np.bincount(who, row * u, n) for row in association]
     if bends and has_level(analysis) and analysis.baseline not in ("steps", "spline"):
@@ -188,12 +190,13 @@ def _baseline(analysis: Analysis, fitted: Fitted, bends: np.ndarray) -> Iterator
         return
     (slopes, se), passed, detail = _effects(fitted), p >= _SIZE, ""
     step = np.linalg.lstsq(np.hstack([fitted.scores, bends]), np.ones(len(bends)))[0][: len(fitted.theta)]
-    is_suspect = p < _SCREEN or (np.abs(slopes @ step) > _SCREEN_MOVE * se).any()
+    is_many = np.count_nonzero(analysis.cause) >= _MANY_EVENTS
+    is_suspect = p < _SCREEN or (is_many and (np.abs(slopes @ step) > _SCREEN_MOVE * se).any())
     if is_suspect and (spline := _refit(replace(analysis, baseline="spline"), near=fitted)):
         assert spline.loglik is not None and fitted.loglik is not None
         p = chdtrc(len(spline.theta) - len(fitted.theta), max(0, 2 * (spline.loglik - fitted.loglik)))
         move, detail = _largest_move(fitted, spline, se)
-        passed = p >= (_SIZE_IF_MOVED if move > MOST_MOVE else _SIZE)
+        passed = p >= (_SIZE_IF_MOVED if is_many and move > MOST_MOVE else _SIZE)
     advice = (
         f"The {analysis.baseline} baseline does not fit, and a trend that it misses is credited to the marker.{detail} "
         'Use baseline="spline".'

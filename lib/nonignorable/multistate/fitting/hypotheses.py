@@ -16,6 +16,7 @@ from nonignorable.multistate.maths import direct, occupation, scores
 
 _PERCENTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _TIME_LEVELS = (np.arange(50) + 0.5) / 50
+_MOST_WEIGHTS = 120_000  # at once: enough to spend little time in Python, and few enough for the processor's cache
 
 
 def resample_distance(units: Units, covariate: Covariate, **options: Any) -> tuple[np.ndarray, Resamples]:
@@ -45,23 +46,27 @@ def resample_distance(units: Units, covariate: Covariate, **options: Any) -> tup
         smoothings = ((units.b, units.start),) * (len(columns) + 1)
     kernels = np.column_stack([np.ones(len(x)), *columns])  # the first column gives the marginal estimate
 
-    def distance(weights: np.ndarray) -> np.ndarray:
-        tables = np.empty((len(smoothings), n_states + 1, len(points)))
-        tables[:, :-1] = (tallies @ weights).T.reshape(len(smoothings), n_states, -1)
-        tables[:, -1] = tables[:, :-1].sum(axis=1) if covariate.h is None else tables[0, :-1].sum(axis=0)
-        p = np.array([refit(table, *each) for table, each in zip(tables, smoothings, strict=True)])
-        return shares @ np.abs(p[1:] - p[0]).mean(axis=1)
+    def distances(weights: np.ndarray) -> np.ndarray:
+        """From carriers by resamples by kernels, to resamples by states."""
+        tables = np.empty((*weights.shape[1:], n_states + 1, len(points)))
+        tables[:, :, :-1] = (tallies @ weights.reshape(len(x), -1)).T.reshape(*weights.shape[1:], n_states, -1)
+        tables[:, :, -1] = tables[:, : None if covariate.h is None else 1, :-1].sum(axis=2)
+        p = np.array([[refit(table, *each) for table, each in zip(own, smoothings, strict=True)] for own in tables])
+        return shares @ np.abs(p[:, 1:] - p[:, :1]).mean(axis=2)
 
-    def null_weights(drawn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if not covariate.of_cluster:
-            return kernels.take(np.argsort(units.cluster + rng.random(len(x))), axis=0)  # shuffled within clusters
-        values, starts = rng.integers(len(x), size=len(x)), np.append(0, np.cumsum(drawn.astype(int)))
-        return sparse.csr_array((np.ones(len(x)), values, starts), (len(x), len(x))) @ kernels  # a value for each copy
+    def null_weights(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        size = len(counts) * len(x)
+        if not covariate.of_cluster:  # shuffled within clusters
+            return kernels.take(np.argsort(units.cluster + rng.random((len(counts), len(x)))).T, axis=0)
+        values, starts = rng.integers(len(x), size=size), np.append(0, np.cumsum(counts.astype(int)))
+        weights = sparse.csr_array((np.ones(size), values, starts), (size, len(x))) @ kernels  # a value for each copy
+        return weights.reshape(len(counts), len(x), -1).swapaxes(0, 1)
 
     def statistic(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.array([distance(null_weights(drawn, rng)) for drawn in counts])
+        most = max(1, _MOST_WEIGHTS // kernels.size)
+        return np.vstack([distances(null_weights(counts[at : at + most], rng)) for at in range(0, len(counts), most)])
 
-    return distance(kernels), bootstrap(statistic, units.n_clusters, **options)
+    return distances(kernels[:, None])[0], bootstrap(statistic, units.n_clusters, **options)
 
 
 def resample_score(units: Units, covariate: Covariate, **options: Any) -> tuple[np.ndarray, Resamples]:

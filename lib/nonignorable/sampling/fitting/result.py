@@ -92,7 +92,7 @@ class Result(Mixed):
         ``converged``. A factor of 2 says that the reference level was sampled at half the stated rate. Of strata that
         were cut on the outcome, the reference is the one with the lowest rate above 0.
         """
-        return sensitivity.sweep(self._fitted.analysis, factors, group, n_jobs)
+        return sensitivity.sweep(self._fitted, factors, group, n_jobs)
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """The outcome's coefficients with 95% intervals. Call it again on the same axes to compare fits."""

@@ -10,22 +10,24 @@ import pandas as pd
 
 from nonignorable._errors import warn
 from nonignorable._progress import in_threads
-from nonignorable.sampling.fitting.analysis import Analysis
-from nonignorable.sampling.fitting.reporting import problems, run
+from nonignorable.sampling.fitting.reporting import Fitted, problems, run
 
 FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
-def sweep(a: Analysis, factors: Sequence[float], group: Any, n_jobs: int) -> pd.DataFrame:
+def sweep(fitted: Fitted, factors: Sequence[float], group: Any, n_jobs: int) -> pd.DataFrame:
     """The table of ``Result.sweep``."""
+    a = fitted.analysis
     if a.strata is None:
         raise ValueError("The standard fit assumes no sampling ratio. Give fit a design.")
     factors = list(np.ravel(factors))
     if not factors or not all(isinstance(factor, numbers.Real) and 0 < factor < np.inf for factor in factors):
         raise ValueError("factors must be positive numbers, such as [0.5, 1, 2].")
     designs, reference, tables = [a.strata.scaled(factor, group) for factor in factors], a.strata.reference, []
-    refits = in_threads(run, [replace(a, strata=each) for each in designs], n_jobs=n_jobs, what="Sweeping", unit="fit")
-    for factor, assumed, refit in zip(factors, designs, refits, strict=True):
+    changed = [replace(a, strata=each) for factor, each in zip(factors, designs, strict=True) if factor != 1]
+    refits = iter(in_threads(run, changed, n_jobs=n_jobs, what="sweep", unit="fit"))
+    for factor, assumed in zip(factors, designs, strict=True):
+        refit = fitted if factor == 1 else next(refits)
         rates = assumed.rates[assumed.place(group)]
         for problem in (failed := problems(refit)):
             warn(problem)

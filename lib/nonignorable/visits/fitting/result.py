@@ -84,14 +84,17 @@ class Result(Regression):
             raise ValueError('Balance needs a visit model, and this fit has none. Fit with end and intensity="auto".')
         return balance.table(self._fit.analysis, self._fit.visit_model)
 
-    def sweep(self, tilt: float | Iterable[float] | None = None, level: float = 0.95) -> pd.DataFrame:
+    def sweep(
+        self, tilt: float | Iterable[float] | None = None, level: float = 0.95, *, n_jobs: int | None = None
+    ) -> pd.DataFrame:
         """Refit, supposing that the rate of visits is also multiplied by ``exp(tilt * y)``, with y today's outcome.
 
         Returns ``tilt`` and the columns of ``tidy()``. A tilt of 0 is visits at random, and no data can say which
         is right. By default the tilts are those of `tilt_guide`. Here y is the formula's left side as a visit would
-        record it, so at a limit it is the limit. Every tilt uses the same resamples.
+        record it, so at a limit it is the limit. Every tilt uses the same resamples, which ``n_jobs`` threads share:
+        by default as many as the fit had.
         """
-        return self._about(sensitivity.sweep(self._fit.analysis, tilt, level))
+        return self._about(sensitivity.sweep(self._fit.analysis, tilt, level, n_jobs))
 
     def tilt_guide(self) -> pd.DataFrame:
         """Tilts on this outcome's scale: ``tilt, rate_ratio, sd``.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nonignorable._errors import AssumptionWarning, warn
 from nonignorable._inference.parameters import Parameters, check_level
+from nonignorable._inference.resampling import check_seed
 from nonignorable._progress import in_threads
 from nonignorable.visits.fitting import checks
 from nonignorable.visits.fitting.analysis import Analysis
@@ -35,10 +36,13 @@ def guide(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame({"tilt": np.log(_RATE_RATIOS) / sd, "rate_ratio": _RATE_RATIOS, "sd": sd})
 
 
-def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float) -> pd.DataFrame:
+def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float, n_jobs: int | None) -> pd.DataFrame:
     """See `Result.sweep`."""
     _history(analysis)
     check_level(level)
+    if n_jobs is not None:
+        check_seed(None, n_jobs)
+        analysis = replace(analysis, n_jobs=n_jobs)
     tilt = guide(analysis)["tilt"] if tilt is None else tilt
     tilts = list(tilt) if isinstance(tilt, Iterable) and not isinstance(tilt, str) else [tilt]
     if not tilts:
