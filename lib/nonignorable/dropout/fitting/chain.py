@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -30,8 +31,11 @@ class Chain(gibbs.Chain):
         )
         self._walker: transport.Walker  # set by the warm-up
 
-    def warm_up(self, sweeps: int) -> Self:
-        """Climb towards the mode, then run and discard, tuning between stages."""
+    def warm_up(self, sweeps: int, carry_on: Callable[[int], bool] = lambda _: True) -> Self:
+        """Climb towards the mode, then run and discard, tuning between stages.
+
+        ``carry_on`` is told the sweeps of each stage, and can abandon the warm-up.
+        """
         if not hasattr(self, "_walker"):
             self._climb()
         gradients = np.empty((0, 0))
@@ -44,6 +48,8 @@ class Chain(gibbs.Chain):
                 information = (4 * size * information + settled.T @ settled) / (4 * size + len(settled))
             walker.root = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(information)).T)
             gradients = self._advance(math.ceil(share * sweeps), adapt=0.4 if stage < 3 else 0.15)[1]
+            if not carry_on(len(gradients)):
+                return self
         self._advance(math.ceil((1 - sum(_STAGES)) * sweeps), adapt=0.04)
         return self
 

@@ -143,7 +143,7 @@ def sample(
     for attempt in itertools.count():
         more, block = draws * (1 if thin else spacing) - done, math.ceil(draws / looks) * (1 if thin else spacing)
         sizes = [min(block, more - start) for start in range(0, more, block)]
-        with progress(what, len(runs) * more, "draw") as bar, _stopping() as stop:
+        with progress(what, len(runs) * (warmup + more), "draw") as bar, _stopping() as stop:
             go = partial(_Run.extend, warmup=warmup, sizes=sizes, thin=thin or 1, bar=bar, stop=stop)
             Parallel(n_jobs, backend="threading")(map(delayed(go), runs))
         found = _summarise(runs, draws, scaling, spacing)
@@ -181,8 +181,12 @@ class _Run:
         self.sums = [np.zeros(1)] * len(Averages._fields)
 
     def extend(self, warmup: int, sizes: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
-        if warmup:
-            self.chain.warm_up(warmup)
+        def carry_on(sweeps: int) -> bool:
+            bar.update(sweeps)
+            return not stop.is_set()
+
+        if warmup and not stop.is_set():
+            self.chain.warm_up(warmup, carry_on)
         most = max(math.ceil(LEAST_SWEEPS / thin), _MOST_WORK // (thin * self.sum_b.size))
         for size in sizes:
             for start in range(0, size, most):

@@ -1,5 +1,6 @@
 """The EM algorithm of Xiong, He and Yi (2014), section 3.2, and its marker-only form as a starting point."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -60,7 +61,7 @@ def iterate(data: Problem, theta: np.ndarray, inverse: np.ndarray | None = None)
     return found._replace(theta=theta, loglik=value.marker.sum() + value.survival.sum(), scores=value.scores)
 
 
-def maximise(data: Problem, theta: np.ndarray) -> bfgs.Maximum:
+def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] = lambda: None) -> bfgs.Maximum:
     """Iterate until the observed score shows that under 0.01 standard errors are left to go.
 
     EM's steps shrink slowly, so after every two we extrapolate along them, and keep the leap if the likelihood rose.
@@ -71,6 +72,7 @@ def maximise(data: Problem, theta: np.ndarray) -> bfgs.Maximum:
     with np.errstate(all="ignore"):
         one = iterate(data, theta)
         for _ in range(_MOST_CYCLES):
+            each_cycle()
             score = ones @ one.scores
             if not score @ bfgs.outer_inverse(one.scores, ones) @ score > 2e-5:
                 return one._replace(converged=bool(np.isfinite(one.loglik + one.theta.sum())))

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from tqdm import tqdm
 
 from nonignorable._inference.resampling import Resamples, bootstrap
+from nonignorable._progress import LOG, progress
 from nonignorable.joint.fitting import em
 from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories, Increments
 from nonignorable.joint.fitting.terms import RULES, Model, Subjects, model_of
@@ -138,21 +140,24 @@ def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
     data = problem(0)
     theta = first = _start_from(near, model) if near else start(model, data, end)
     maximise = partial(bfgs.maximise, count=ones, tolerance=1e-4) if near else partial(bfgs.maximise, count=ones)
-    for rule in range(1, len(RULES)):
-        function, finer = partial(em.terms, data), problem(rule)
-        found = em.maximise(data, theta) if model.method == "em" else maximise(function, theta)
-        with np.errstate(all="ignore"):
-            coarse, fine = evaluate(data, found.theta, True, by_node=True), evaluate(finer, found.theta)
-            change = (fine.scores - coarse.scores).sum(axis=0)
-            shift = float(np.sqrt(change @ bfgs.outer_inverse(np.nan_to_num(coarse.scores), ones) @ change))
-            error = abs((fine.survival - coarse.survival).mean())
-        accurate = shift < _SHIFT * max(1, len(end) / 500) ** 0.5 and error < _LOGLIK_SHIFT
-        if accurate or rule == len(RULES) - 1 or not found.converged or abs(found.theta[at.beta_x][0]) > _RUNAWAY:
-            break
-        data, theta = finer, found.theta if shift < 10 else first
+    with progress("joint likelihood", 20 + len(theta), "evaluation") as bar:
+        for rule in range(1, len(RULES)):
+            function, finer = partial(_counted, bar, data), problem(rule)
+            found = em.maximise(data, theta, bar.update) if model.method == "em" else maximise(function, theta)
+            with np.errstate(all="ignore"):
+                coarse, fine = evaluate(data, found.theta, True, by_node=True), evaluate(finer, found.theta)
+                change = (fine.scores - coarse.scores).sum(axis=0)
+                shift = float(np.sqrt(change @ bfgs.outer_inverse(np.nan_to_num(coarse.scores), ones) @ change))
+                error = abs((fine.survival - coarse.survival).mean())
+            LOG.info("joint likelihood: a finer rule moves the estimates by %.2g standard errors", shift)
+            accurate = shift < _SHIFT * max(1, len(end) / 500) ** 0.5 and error < _LOGLIK_SHIFT
+            if accurate or rule == len(RULES) - 1 or not found.converged or abs(found.theta[at.beta_x][0]) > _RUNAWAY:
+                break
+            data, theta = finer, found.theta if shift < 10 else first
+        theta = found.theta
+        cov, weakest = (found.inverse, None) if near else invert(bfgs.information(function, theta), at.survival)
 
-    theta, labels, path = found.theta, model.labels(analysis.markers[0].name), model.trajectory
-    cov, weakest = (found.inverse, None) if near else invert(bfgs.information(function, theta), at.survival)
+    labels, path = model.labels(analysis.markers[0].name), model.trajectory
     loglik = float(fine.marker.sum() + fine.survival.sum() - bool(path) * data.size.sum() * np.log(model.unit))
     back = model.unit * path.random_back if path else np.empty((0, 0))
     effects, covariances = fine.mean @ back.T, back @ _covariances(data, coarse) @ back.T
@@ -182,6 +187,11 @@ def problems_of(weakest: tuple[str, str] | None, converged: bool, shift: float) 
             "The measurements say too little about a marker with so strong an effect. Try fewer random terms."
         ]
     return []
+
+
+def _counted(bar: tqdm, data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    bar.update()
+    return em.terms(data, theta)
 
 
 def _evaluate(data: Problem, theta: np.ndarray, keep_posterior: bool = False) -> Value:

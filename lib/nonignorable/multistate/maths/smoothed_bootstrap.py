@@ -17,6 +17,7 @@ from scipy.special import ndtri
 
 #: Noise is drawn from these evenly spread normal quantiles. Truncating it then takes no rejection step.
 NOISE = ndtri((np.arange(4096) + 0.5) / 4096)
+_MOST_DRAWS = 100_000  # of random numbers at once, unless one resample needs more
 
 
 def oversmoothed(b: float, sd: float) -> float:
@@ -24,7 +25,6 @@ def oversmoothed(b: float, sd: float) -> float:
     return max(b, sd * (b / sd) ** 0.8)
 
 
-@njit(cache=__name__.startswith("nonignorable."), nogil=True)
 def jittered_tallies(
     rng: np.random.Generator,
     counts: np.ndarray,
@@ -48,20 +48,44 @@ def jittered_tallies(
     fits = len(starts) == counts.shape[1] + 1 and len(cut_resample) == len(counts) and min(n_points, len(noise)) > 0
     if not (fits and n == len(state) == len(v) == len(w) == len(cut_unit)):
         raise ValueError("The arrays do not have one entry for each unit, cluster or resample.")
-    if starts.min() < 0 or starts.max() > n or state.min() < 0 or state.max() >= n_states:
+    sizes = np.diff(starts)
+    if starts[0] < 0 or starts[-1] > n or sizes.min() < 0 or state.min() < 0 or state.max() >= n_states:
         raise ValueError("A cluster starts outside the units, or a state is not among the n_states.")
-    tables = np.zeros((len(counts), n_states + 1, n_points))
-    for resample in range(len(counts)):
+    tables, copies = np.zeros((len(counts), n_states + 1, n_points)), np.maximum(counts, 0).astype(np.int64)
+    most = max(1, _MOST_DRAWS // n)
+    for at in (slice(first, first + most) for first in range(0, len(counts), most)):
+        # Drawn here, since Ctrl-C can crash numba while it takes in a generator.
+        uniform = rng.random(copies[at].sum(axis=0) @ sizes)
+        _add_tallies(uniform, copies[at], starts, position, state, v, w, noise, cut_unit, cut_resample[at], tables[at])
+    return tables
+
+
+@njit(cache=__name__.startswith("nonignorable."), nogil=True)
+def _add_tallies(
+    uniform: np.ndarray,
+    copies: np.ndarray,
+    starts: np.ndarray,
+    position: np.ndarray,
+    state: np.ndarray,
+    v: np.ndarray,
+    w: np.ndarray,
+    noise: np.ndarray,
+    cut_unit: np.ndarray,
+    cut_resample: np.ndarray,
+    tables: np.ndarray,
+) -> None:
+    used, n_states, n_points = 0, tables.shape[1] - 1, tables.shape[2]
+    for resample in range(len(copies)):
         table = tables[resample]
-        for i in range(counts.shape[1]):
-            for _ in range(int(counts[resample, i])):
+        for i in range(copies.shape[1]):
+            for _ in range(copies[resample, i]):
                 for unit in range(starts[i], starts[i + 1]):
                     cut = max(cut_unit[unit], cut_resample[resample])
-                    draw = min(max(int((cut + (1 - cut) * rng.random()) * len(noise)), 0), len(noise) - 1)
+                    draw = min(max(int((cut + (1 - cut) * uniform[used]) * len(noise)), 0), len(noise) - 1)
                     point = min(max(int(position[unit] + noise[draw] + 0.5), 0), n_points - 1)
                     table[state[unit], point] += w[unit]
                     table[n_states, point] += v[unit]
-    return tables
+                    used += 1
 
 
 def margin(resampled: np.ndarray, centre: np.ndarray, level: float) -> np.ndarray:
