@@ -1,4 +1,4 @@
-"""Time the estimators and the reader beside their peers, a new user's first calls, and two workers beside one."""
+"""Time the estimators and the reader beside their peers, a new user's first calls, a million rows, and two workers."""
 
 import argparse
 import json
@@ -47,7 +47,7 @@ def benchmark(name: str) -> dict[str, Any]:
 
 def main() -> int:
     """Run the benchmarks that were named. Fail if an answer disagrees with its peer's, and never on a time."""
-    known = [*papers(), "reader", "first-use", "workers"]
+    known = [*papers(), "reader", "first-use", "million", "workers"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)} (default: all)")
     parser.add_argument("--save", action="store_true", help="store the figures in data/measured, for the book")
@@ -58,6 +58,8 @@ def main() -> int:
         print(f"\n== {name}", flush=True)
         if name == "workers":
             print(figures := measure("workers"))
+        elif name == "million":
+            print(figures := {"methods": {paper: measure("million", paper) for paper in papers()}})
         elif name == "first-use":
             figures = first_use.figures()
         else:

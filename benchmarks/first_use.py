@@ -12,7 +12,7 @@ from benchmarks.harness import ONE_THREAD
 from nonignorable._paths import papers
 
 _ROOT, _RELEASE = Path(__file__).parents[1], "c3fe2a3"
-_REGISTRY, _TRIAL = ("5000", "50000"), "1177"
+_REGISTRY, _TRIAL = ("5000", "50000", "5000"), "1177"  # the small size twice, since a machine's speed drifts
 
 
 def _measure(root: Path, cache: Path, *arguments: str) -> Any:
@@ -33,7 +33,9 @@ def figures() -> dict[str, Any]:
         for paper in papers():
             now, then = _measure(_ROOT, caches[0], paper, *_REGISTRY), _measure(old, caches[1], paper)
             cached = _measure(_ROOT, caches[0], paper)["first"]
-            methods[paper] = {"first": now["first"], "released": then["first"], "cached": cached, "sizes": now["sizes"]}
+            small, large, again = now["sizes"]
+            sizes = [small | {"seconds": (small["seconds"] + again["seconds"]) / 2}, large]
+            methods[paper] = {"first": now["first"], "released": then["first"], "cached": cached, "sizes": sizes}
         trials = (
             _measure(root, cache, "trial", _TRIAL)["sizes"][0] for root, cache in zip((_ROOT, old), caches, strict=True)
         )

@@ -53,10 +53,11 @@ def trial(n: int) -> pd.DataFrame:
     return pd.DataFrame({"id": who, "t": t[when], "arm": arm[who, 0], "y": y[who, when]})
 
 
-def call(job: str, data: pd.DataFrame) -> bool:
+def call(job: str, data: pd.DataFrame, n_jobs: int = 1) -> bool:
     """Make the job's default call, and say whether it converged."""
+    run: dict[str, Any] = {"seed": 1, "n_jobs": n_jobs}
     if job == "visits":
-        return nonignorable.visits.fit(data, "y ~ when * arm", subject="id", time="when", end=5, seed=1).converged
+        return nonignorable.visits.fit(data, "y ~ when * arm", subject="id", time="when", end=5, **run).converged
     if job == "sampling":
         design = nonignorable.sampling.Design("referred", ratio=5)
         return nonignorable.sampling.fit(data, "event ~ t * arm", design=design, **_KEYS).converged
@@ -69,13 +70,14 @@ def call(job: str, data: pd.DataFrame) -> bool:
         fit = nonignorable.multistate.fit(
             data, time="age", state="state", cluster="id", states=range(3), covariate="arm"
         )
-        fit.test(seed=1)
+        fit.test(**run)
         return fit.converged
     seen = data[data["stays"]] if "stays" in data else data
-    return nonignorable.dropout.fit(seen, "y ~ t * arm", seed=1, **_KEYS).converged
+    return nonignorable.dropout.fit(seen, "y ~ t * arm", **run, **_KEYS).converged
 
 
-def _megabytes() -> float:
+def megabytes() -> float:
+    """The most memory that this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
@@ -85,11 +87,11 @@ def main(job: str, *sizes: str) -> None:
     make = trial if job == "trial" else registry
     call(job, registry(100))
     figures: dict[str, Any] = {"first": time.process_time(), "sizes": []}
-    idle = _megabytes()
+    idle = megabytes()
     for size in map(int, sizes):
         data, start = make(size), time.process_time()
         converged = call(job, data)
-        cost = {"seconds": time.process_time() - start, "megabytes": _megabytes(), "idle": idle}
+        cost = {"seconds": time.process_time() - start, "megabytes": megabytes(), "idle": idle}
         figures["sizes"].append({"subjects": size, **cost, "converged": converged})
     print(json.dumps(figures))
 

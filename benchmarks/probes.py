@@ -11,7 +11,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from nonignorable import AssumptionWarning
+import numpy as np
+
+from benchmarks import newcomer
+from nonignorable import AssumptionWarning, dropout, joint, multistate, sampling, studies, visits
 
 
 def races(paper: str) -> list[dict[str, Any]]:
@@ -19,39 +22,52 @@ def races(paper: str) -> list[dict[str, Any]]:
     return [dataclasses.asdict(race) for race in importlib.import_module(f"benchmarks.{paper}").races()]
 
 
-def workers() -> dict[str, Any]:
-    """Elapsed seconds on one worker and on two, their start-up included."""
-    from benchmarks.newcomer import registry, trial
-    from nonignorable import dropout, joint, sampling, studies, visits
+def million(paper: str) -> dict[str, Any]:
+    """The default call on 200,000 subjects with five visits, on two threads where it can use them."""
+    newcomer.call(paper, newcomer.registry(100))
+    data, start = newcomer.registry(200_000), time.perf_counter()
+    converged = newcomer.call(paper, data, n_jobs=2)
+    return {"seconds": time.perf_counter() - start, "megabytes": newcomer.megabytes(), "converged": converged}
 
-    data = registry(1500)
+
+def workers() -> dict[str, Any]:
+    """Elapsed seconds on one worker and on two, their start-up included: medians of three turns each."""
+    data = newcomer.registry(6000)
     keys: dict[str, Any] = {"subject": "id", "time": "t"}
-    weighted = partial(visits.fit, data, "y ~ when * arm", subject="id", time="when", end=5, seed=1)
+    weighted = partial(visits.fit, formula="y ~ when * arm", subject="id", time="when", end=5, seed=1)
     design = sampling.Design("referred", ratio=5)
     sampled = sampling.fit(data, "event ~ t * arm + age", design=design, random="1 + t", **keys)
-    alive = data[data["t"] < data["duration"]]
-    forecaster = joint.fit(alive, "y ~ t", duration="duration", event="died", covariates="arm", **keys)
+    alive = data[(data["t"] < data["duration"]) & (data["id"] < 2000)]
+    survival = partial(joint.fit, alive, "y ~ t", duration="duration", event="died", covariates="arm", **keys)
+    curves = multistate.fit(data, time="age", state="state", cluster="id", states=range(3), covariate="arm")
     study = dataclasses.replace(studies.get("visits-main"), chunk=5)
     jobs: dict[str, Callable[..., object]] = {
-        "resamples (visits)": weighted,
-        "chains (dropout)": partial(dropout.fit, trial(600), "y ~ t * arm", thin=1, seed=1, **keys),
-        "a sweep (sampling)": partial(sampled.sweep, [0.25, 0.5, 2, 4]),
-        "folds (joint)": partial(forecaster.accuracy, landmark=2, horizon=4, folds=10, seed=1),
-        "a study (visits-main)": partial(studies.run, study, replicates=15),
+        "chains (dropout)": partial(dropout.fit, newcomer.trial(1000), "y ~ t * arm", thin=1, seed=1, **keys),
+        "resamples (visits)": partial(weighted, data),
+        "resamples (joint)": partial(survival, se="bootstrap", n_boot=200, seed=1),
+        "resamples (multistate intervals)": partial(curves.intervals, seed=1),
+        "resamples (multistate test)": partial(curves.test, seed=1),
+        "a sweep (visits)": weighted(data[data["id"] < 2000]).sweep,
+        "a sweep (sampling)": sampled.sweep,
+        "folds (joint)": partial(survival().accuracy, landmark=2, horizon=4, folds=10, seed=1),
     }
     rows = []
     for job, call in jobs.items():
-        seconds = []
-        for n_jobs in (1, 2) if "study" in job else (1, 1, 2):  # the first of three loads the compiled code
-            start = time.perf_counter()
-            call(n_jobs=n_jobs)
-            seconds.append(time.perf_counter() - start)
-        rows.append({"job": job, "one": seconds[-2], "two": seconds[-1]})
-    return {"jobs": rows}
+        call(n_jobs=1)  # loads the compiled code
+        one, two = np.median([[_elapsed(call, n_jobs) for n_jobs in (1, 2)] for _ in range(3)], axis=0)
+        rows.append({"job": job, "one": one, "two": two})
+    one, two = (_elapsed(partial(studies.run, study, replicates=20), n_jobs) for n_jobs in (1, 2))
+    return {"jobs": [*rows, {"job": "a study (visits-main), once", "one": one, "two": two}]}
+
+
+def _elapsed(call: Callable[..., object], n_jobs: int) -> float:
+    start = time.perf_counter()
+    call(n_jobs=n_jobs)
+    return time.perf_counter() - start
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", AssumptionWarning)  # among many simulated data sets, a few draw one by chance
     logging.getLogger("nonignorable").setLevel(logging.ERROR)
-    probe: Any = {"races": races, "workers": workers}[sys.argv[1]]
+    probe: Any = {"races": races, "million": million, "workers": workers}[sys.argv[1]]
     print(json.dumps(probe(*sys.argv[2:]), default=lambda value: value.item()))

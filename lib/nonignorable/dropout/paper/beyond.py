@@ -157,7 +157,7 @@ STUDIES = [
         name="dropout-ordinary",
         title="The default fit on ordinary trials (our designs)",
         seed=20109,
-        replicates=300,
+        replicates=200,
         chunk=10,
         configurations={
             "40 subjects": {"kind": "correct", "n": 40},
