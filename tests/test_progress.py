@@ -2,9 +2,14 @@ import logging
 import sys
 import time
 
+import numpy as np
 import pytest
+from tqdm import tqdm
 
-from nonignorable import _progress
+from nonignorable import _progress, dropout, joint
+from nonignorable.dropout.fitting.chain import Chain
+from nonignorable.dropout.paper import trials
+from nonignorable.joint.paper import ordinary
 
 
 @pytest.mark.parametrize(
@@ -22,3 +27,31 @@ def test_a_bar_shows_where_it_is_watched_and_the_log_says_what_runs(
     assert found == [2, 0, 1]
     assert ("folding" in capsys.readouterr().err) == shown
     assert ("folding: 3 folds" in caplog.text) == (level == logging.INFO)
+
+
+@pytest.mark.parametrize("method", ["direct", "em"])
+def test_a_joint_fit_moves_its_bar(method, monkeypatch):
+    steps = []
+    monkeypatch.setattr(tqdm, "update", lambda _bar, n=1: steps.append(n))
+    columns = {"subject": "id", "time": "t", "duration": "end", "event": "died"}
+    result = joint.fit(ordinary.trial(np.random.default_rng(1), 60), "y ~ t", method=method, **columns)
+    assert len(steps) > len(result.tidy()) + 1  # the information alone takes that many
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_interrupt_in_one_chain_s_warm_up_ends_the_others(monkeypatch):
+    tuned, tune = [], Chain.tune
+
+    def slowly(chain, rounds):
+        tuned.append(chain)
+        if len(tuned) == 3:
+            raise KeyboardInterrupt
+        time.sleep(0.2)
+        tune(chain, rounds)
+
+    data, options = trials.two_arms(np.random.default_rng(1)), {"subject": "id", "time": "time", "chains": 2}
+    monkeypatch.setattr(Chain, "tune", slowly)
+    with pytest.raises(KeyboardInterrupt):
+        dropout.fit(data, "y ~ time", n_jobs=2, **options)
+    time.sleep(1.5)
+    assert len(tuned) < 7  # a whole warm-up tunes six times, and the interrupted one at least once

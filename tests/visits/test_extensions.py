@@ -116,6 +116,13 @@ def test_the_true_tilt_removes_the_bias(unmeasured):
     assert z[table["tilt"] == 0].abs().max() > 4 and z[table["tilt"] == 0.4].abs().max() < 3
 
 
+def test_a_sweep_is_the_same_on_two_threads():
+    result = fit(DATA, se="bootstrap", n_boot=120, seed=1)
+    pd.testing.assert_frame_equal(result.sweep([0, 0.3], n_jobs=2), result.sweep([0, 0.3]))
+    with pytest.raises(ValueError, match="n_jobs"):
+        result.sweep(n_jobs=0)
+
+
 def test_a_sweep_starts_from_the_fit_and_is_equivariant():
     result = fit(se="bootstrap", n_boot=30, quantiles=[0.3, 0.6])
     table = result.sweep()
