@@ -116,6 +116,14 @@ def test_a_misfit_too_slight_to_prove_warns_if_it_moves_the_effect():
     assert len(caught) >= 2
 
 
+def test_the_finer_rule_gives_the_same_in_blocks(monkeypatch):
+    whole = fit(DATA)
+    monkeypatch.setattr("nonignorable.joint.fitting.estimation._BLOCK", 60)
+    split = fit(DATA)
+    assert split.loglik == pytest.approx(whole.loglik, abs=1e-8)
+    np.testing.assert_allclose(split.random_effects, whole.random_effects, atol=1e-10)
+
+
 def test_the_checklist_says_when_a_spline_moves_an_effect():
     with pytest.warns(AssumptionWarning):
         stiff, free = (fit(trial(n=600, early=0.3), baseline=law) for law in (None, "spline"))

@@ -20,6 +20,7 @@ from nonignorable.joint.maths.likelihood import Problem, Value, evaluate, hermit
 _SHIFT, _LOGLIK_SHIFT = 0.01, 5e-5
 _RUNAWAY = 50  # a log odds ratio per SD of the marker that only separation gives, and no finer rule mends
 _FORECAST_RULE = 2
+_BLOCK = 5000  # subjects
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,7 @@ class Estimate(Fitted):
     def _alive(self, people: Histories, ends: np.ndarray) -> Problem:
         """The likelihood of being alive at ``ends``, with a copy of each subject for each time in their row."""
         own, who = self.model.subjects(people), np.arange(people.n).repeat(ends.shape[1])
-        copies = Subjects(people.take(who), own.y[people.rows_of(who)[0]], own.gram[who], own.z[who])
-        return self.model.problem(copies, ends.ravel(), np.zeros(len(who)), _FORECAST_RULE)
+        return self.model.problem(own.take(who), ends.ravel(), np.zeros(len(who)), _FORECAST_RULE)
 
 
 def start(model: Model, data: Problem, end: np.ndarray) -> np.ndarray:
@@ -136,16 +136,17 @@ def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
     test it. The search then starts there and stops sooner, and ``cov`` is only its guess.
     """
     model, end, ones = model_of(analysis), analysis.end, np.ones(len(analysis.end))
-    at, problem = model.slices, partial(model.problem, model.sample(analysis), end, analysis.cause)
-    data = problem(0)
+    at, sample = model.slices, (model.sample(analysis), end, analysis.cause)
+    data = model.problem(*sample, 0)
     theta = first = _start_from(near, model) if near else start(model, data, end)
     maximise = partial(bfgs.maximise, count=ones, tolerance=1e-4) if near else partial(bfgs.maximise, count=ones)
     with progress("joint likelihood", 20 + len(theta), "evaluation") as bar:
         for rule in range(1, len(RULES)):
-            function, finer = partial(_counted, bar, data), problem(rule)
+            function = partial(_counted, bar, data)
             found = em.maximise(data, theta, bar.update) if model.method == "em" else maximise(function, theta)
             with np.errstate(all="ignore"):
-                coarse, fine = evaluate(data, found.theta, True, by_node=True), evaluate(finer, found.theta)
+                coarse = evaluate(data, found.theta, True, by_node=True)
+                fine = _in_blocks(model, *sample, rule, found.theta)
                 change = (fine.scores - coarse.scores).sum(axis=0)
                 shift = float(np.sqrt(change @ bfgs.outer_inverse(np.nan_to_num(coarse.scores), ones) @ change))
                 error = abs((fine.survival - coarse.survival).mean())
@@ -153,7 +154,7 @@ def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
             accurate = shift < _SHIFT * max(1, len(end) / 500) ** 0.5 and error < _LOGLIK_SHIFT
             if accurate or rule == len(RULES) - 1 or not found.converged or abs(found.theta[at.beta_x][0]) > _RUNAWAY:
                 break
-            data, theta = finer, found.theta if shift < 10 else first
+            data, theta = model.problem(*sample, rule), found.theta if shift < 10 else first
         theta = found.theta
         cov, weakest = (found.inverse, None) if near else invert(bfgs.information(function, theta), at.survival)
 
@@ -187,6 +188,15 @@ def problems_of(weakest: tuple[str, str] | None, converged: bool, shift: float) 
             "The measurements say too little about a marker with so strong an effect. Try fewer random terms."
         ]
     return []
+
+
+def _in_blocks(
+    model: Model, subjects: Subjects, end: np.ndarray, event: np.ndarray, rule: int, theta: np.ndarray
+) -> Value:
+    """The likelihood under a rule that is used once, without holding all its nodes at a time."""
+    blocks = np.split(np.arange(len(end)), range(_BLOCK, len(end), _BLOCK))
+    values = [evaluate(model.problem(subjects.take(who), end[who], event[who], rule), theta) for who in blocks]
+    return Value(*map(np.concatenate, zip(*values, strict=True)))
 
 
 def _counted(bar: tqdm, data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

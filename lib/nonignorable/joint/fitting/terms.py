@@ -46,6 +46,10 @@ class Subjects(NamedTuple):
     gram: np.ndarray
     z: np.ndarray
 
+    def take(self, who: np.ndarray) -> "Subjects":
+        """The subjects numbered ``who``, who may repeat."""
+        return Subjects(self.people.take(who), self.y[self.people.rows_of(who)[0]], self.gram[who], self.z[who])
+
 
 @dataclass(frozen=True)
 class Trajectory:
