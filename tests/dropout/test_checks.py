@@ -83,6 +83,15 @@ def test_in_a_large_trial_gaps_that_ran_to_the_end_warn_with_the_right_slope(qui
     assert value(mended, "time") == pytest.approx(right, abs=0.6 * se)
 
 
+def test_a_single_gap_draws_a_note_and_leaves_the_slope_alone(quick, trial):
+    data = trial(60, cause="last", strength=0)  # which has no gaps
+    without = quick(data, chains=4, draws=2000, thin=None)
+    data.loc[(data["id"] == data.dropna().query("time == 2")["id"].iloc[0]) & (data["time"] == 1), "y"] = np.nan
+    result = quick(data, chains=4, draws=2000, thin=None)
+    assert result.converged and "With only one gap" in str(result.summary())
+    assert value(result, "time") == pytest.approx(value(without, "time"), abs=0.2 * value(without, "time", "se"))
+
+
 def test_a_bend_is_named(quick, trial):
     data = trial(150, bend=0.8)
     assert "I(time**2)" in failures(quick(data)).query("check.str.contains('square')")["advice"].item()

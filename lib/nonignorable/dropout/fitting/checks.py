@@ -52,7 +52,9 @@ def quick(found: Estimates) -> list[Check]:
     bends = list(omitted.trend(found)) if _is_extrapolated(found) else []
     checks = [wild, *_standard_errors(found), *bends]
     checks += _level(found) if all(check.passed for check in bends) else ()  # a bend would pass for skewness
-    missed = list(omitted.missingness(found)) if found.risks.parts else []
+    if not found.risks.parts:
+        return checks
+    missed = list(omitted.missingness(found))
     if all(check.passed for check in [*bends, *missed]):  # its corrected estimate rests on both models
         missed += endings.bias(found)
     return checks + missed

@@ -13,18 +13,18 @@ from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.maths import gibbs, scores
 
 _LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
-_MANY_DROPOUTS = 100
+_MANY_DROPOUTS, _LEVEL_IF_FEW = 100, 0.0005
 _ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
 
 
 def bias(found: Estimates) -> Iterator[Check]:
     """How far the outcome's coefficients move once each dropout may instead be a run of gaps.
 
-    With few dropouts that move is mostly noise, so it is looked for only if the last visit is unlike the others.
+    With few dropouts that move is mostly noise, so it is looked for only if the last visit is plainly unlike the rest.
     """
     analysis, central, p = found.analysis, found.central, _test(found)
     is_many = found.risks.events[1].sum() >= _MANY_DROPOUTS
-    if math.isnan(p) or not (central.mixed.all() and (is_many or p < _LEVEL)):
+    if math.isnan(p) or not (central.mixed.all() and (is_many or p < _LEVEL_IF_FEW)):
         return
     part = found.scaling.parts[0]
     size = len(part.terms)

@@ -29,6 +29,8 @@ class Part:
     shared: (
         np.ndarray
     )  #: the mean square that typical random effects add to the log odds, as a form in the internal ones
+    #: Whether there is just one missed visit of this kind, or two. They cannot fix its terms, nor sway the outcome's.
+    is_sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,11 @@ def build(
         back = whiten(stacked.T, names, f"{KINDS[k]} model")[1]
         blocks.append(np.tensordot(back.T, u, 1))
         through_b = back.T @ stacked[:, len(cells) :]
-        parts.append(Part(KINDS[k], names, back, np.zeros(len(names)), through_b @ through_b.T / stacked.shape[1]))
+        shared, count = through_b @ through_b.T / stacked.shape[1], int(counts[0, slot].sum())
+        parts.append(Part(KINDS[k], names, back, np.zeros(len(names)), shared, count <= 2 and len(names) > 1))
+        if parts[-1].is_sparse:
+            few = f"one {KINDS[k]}" if count == 1 else f"two {KINDS[k]}s"
+            notes.append(f"With only {few}, the coefficients of the {KINDS[k]} model rest on their prior.")
     statuses = gibbs.statuses(cells.subject, blocks, list(counts[0]), list(counts[1]))
     return Risks(statuses, parts, notes, who, visit, np.cumsum(is_new) - 1, *by_visit)
 

@@ -152,7 +152,8 @@ def sample(
         short = max(1.5 * LEAST_ESS / max(1.0, np.nan_to_num(found.ess).min()), (found.rhat.max() - 1) / 0.008)
         is_stuck = not found.rhat.max() < 1.1
         is_too_far = attempt and spacing * short > 3 * MOST_THIN and len(found.effects) > _FEW_SUBJECTS
-        hopeless = found.adrift or len(runs) * draws < 2 * LEAST_ESS or is_too_far
+        is_adrift = found.adrift and (attempt or not is_stuck)  # one stray chain can look like that
+        hopeless = is_adrift or len(runs) * draws < 2 * LEAST_ESS or is_too_far
         if found.mixed.all() or thin is not None or spacing == MOST_THIN or hopeless:
             break
         if is_stuck and not attempt:  # the warm-up was too short, and all so far joins it
@@ -222,7 +223,7 @@ def _summarise(runs: Sequence[_Run], size: int, scaling: Scaling, thin: int) -> 
     ends = np.cumsum([len(part.terms) for part in scaling.parts])
     for part, block in list(zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True))[1:]:
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(block, rowvar=False)))
-        if variances[-1] > (0.25 * DEFAULT_SD) ** 2:
+        if variances[-1] > (0.25 * DEFAULT_SD) ** 2 and not part.is_sparse:
             share = np.abs(part.back @ axes[:, -1]) / np.linalg.norm(part.back, axis=1)
             adrift += [(part.name, part.terms[k]) for k in np.flatnonzero(share > 0.6 * share.max())]
     by_parameter = np.moveaxis(draws, 2, 0)
