@@ -13,18 +13,18 @@ from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.maths import gibbs, scores
 
 _LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
-_MANY_DROPOUTS, _LEVEL_IF_FEW = 100, 0.0005
+_MANY_DROPOUTS, _MANY_GAPS = 100, 20  # in all, and at a typical visit
 _ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
 
 
 def bias(found: Estimates) -> Iterator[Check]:
     """How far the outcome's coefficients move once each dropout may instead be a run of gaps.
 
-    With few dropouts that move is mostly noise, so it is looked for only if the last visit is plainly unlike the rest.
+    With few dropouts and few gaps that move is mostly noise, and is not looked for.
     """
-    analysis, central, p = found.analysis, found.central, _test(found)
-    is_many = found.risks.events[1].sum() >= _MANY_DROPOUTS
-    if math.isnan(p) or not (central.mixed.all() and (is_many or p < _LEVEL_IF_FEW)):
+    analysis, central, (gaps, dropouts) = found.analysis, found.central, found.risks.events.sum(axis=1)
+    is_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * (len(analysis.attendance.times) - 2)
+    if not (is_many and central.mixed.all()) or math.isnan(_test(found)):
         return
     part = found.scaling.parts[0]
     size = len(part.terms)
