@@ -44,6 +44,7 @@ from numba.extending import intrinsic, register_jitable
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _kernel = njit(cache=__name__.startswith("nonignorable."), **_OPTIONS)
 _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
+_instructions: Any = intrinsic  # a function that writes machine code, and is called without its first argument
 
 WIDEST = 128  # subjects in a tile
 _CACHE = 2**18  # numbers that a processor's cache is sure to hold
@@ -383,7 +384,7 @@ def _sweeps(
     return step, present
 
 
-@intrinsic
+@_instructions
 def _prefetch(_typing: Any, array: Any, row: Any) -> Any:
     """Start to bring a row of the widest tiles into the cache. It is only a hint, and harmless past the array's end."""
 

@@ -51,13 +51,11 @@ def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
 
 def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
     """Some gaps run to the end. The default takes them for dropouts, and its warning offers two remedies."""
-    data, record = trials.two_arms(rng, n), {}
+    data = trials.two_arms(rng, n)
     own_terms = {"gap": "b0 + b1", "dropout": "(b0 + b1) * I(time > 1.75)"}
-    for method, options in {
-        "default": {},
-        "own terms": {"missing": own_terms},
-        "dropped_at": {"dropped_at": "left"},
-    }.items():
+    fits: dict[str, Any] = {"default": {}, "own terms": {"missing": own_terms}, "dropped_at": {"dropped_at": "left"}}
+    record: dict[Key, float] = {}
+    for method, options in fits.items():
         record |= _slope(_fit(rng, data, chains=2, draws=1000, **options), method)
     return record
 
