@@ -5,17 +5,12 @@ import pytest
 from nonignorable import studies
 from nonignorable._paths import papers
 
-#: The designs that miss the aim, which their chapters report. A new miss fails, and so does one that was mended.
-SILENT = {"joint": {"early deaths after surgery"}, "dropout": {"40 subjects"}}
-NOISY = {"dropout": {"40 subjects"}}
-
 
 @pytest.fixture(scope="module", params=papers())
 def designs(request):
     """For each design and method: its kind, its lowest coverage, and how often it warned."""
     results = studies.load(f"{request.param}-ordinary")
     cells = results.summary().pivot_table("value", ["configuration", "method"], "measure", aggfunc="min").reset_index()
-    cells.attrs["paper"] = request.param
     return cells.assign(kind=[results.study.configurations[label]["kind"] for label in cells["configuration"]])
 
 
@@ -26,9 +21,9 @@ def test_there_are_six_designs_or_more(designs):
 
 def test_no_design_is_covered_badly_in_silence(designs):
     missed = designs.query("kind != 'uncheckable' and coverage < 0.9 and warned <= 0.5")
-    assert set(missed["configuration"]) == SILENT.get(designs.attrs["paper"], set())
+    assert missed.empty, missed
 
 
 def test_a_correct_model_seldom_warns(designs):
     noisy = designs.query("kind == 'correct' and warned > 0.05")
-    assert set(noisy["configuration"]) == NOISY.get(designs.attrs["paper"], set())
+    assert noisy.empty, noisy
