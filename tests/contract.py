@@ -151,7 +151,7 @@ class FitContract:
     def test_the_checklist_and_the_standard_analysis(self):
         result = self.fit(self.data())
         checks = result.check()
-        assert list(checks) == ["check", "value", "passed", "advice"]
+        assert list(checks) == ["check", "value", "passed", "advice", "remedy", "moves"]
         assert len(checks) > 1 and checks["check"].is_unique and checks["passed"].dtype == bool
         assert checks["advice"].str.endswith(".").all()
         naive = result.uncorrected()

@@ -8,6 +8,9 @@ import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
+#: No approximate test can be trusted further into its tail than this, and no reader needs it to be.
+SMALLEST_P = 0.001
+
 
 class DataError(ValueError):
     """The data cannot be analysed as given. The message names the cause and the remedy."""
@@ -18,7 +21,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class AssumptionWarning(UserWarning):
-    """The data speak against something that a fit assumes. ``check()`` says what, and what to do."""
+    """The data speak against something that a fit assumes, enough to change what you would report."""
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
@@ -41,6 +44,24 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def p_number(p: float) -> str:
+    """A p-value as a table prints it.
+
+    >>> p_number(0.02345), p_number(1e-26)
+    ('0.023', '< 0.001')
+    """
+    return f"< {SMALLEST_P}" if p < SMALLEST_P else f"{p:.3f}"
+
+
+def p_text(p: float) -> str:
+    """A p-value as a sentence gives it.
+
+    >>> p_text(0.02345), p_text(0.0)
+    ('p = 0.023', 'p < 0.001')
+    """
+    return f"p {p_number(p)}" if p < SMALLEST_P else f"p = {p_number(p)}"
+
+
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence offering the nearest known name, or else listing the known ones."""
     folded = {str(item).casefold(): item for item in known}
@@ -52,6 +73,13 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name}={value!r} is not an option. Choose from {listing(choices, 12)}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Refuse an option that is not true or false. Python would take any text, even "False", as true."""
+    is_flag = isinstance(value, numbers.Integral) or type(value).__name__ == "bool"  # NumPy's bool is no Integral
+    if not (is_flag and value in (0, 1)):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:

@@ -77,5 +77,10 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def literal(name: object) -> str:
-    """A user's column name or value as a label that matplotlib will not read as TeX."""
-    return str(name).replace("$", r"\$")
+    """A user's column name or value as a label that matplotlib shows as it is spelt.
+
+    Matplotlib reads text between dollar signs as TeX, and leaves a label that starts with an underscore out of the
+    legend. A zero-width space before the underscore prevents that, and draws nothing.
+    """
+    text = str(name).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text

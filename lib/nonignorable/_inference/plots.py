@@ -19,7 +19,8 @@ def coefficient(ax: "Axes", rows: pd.DataFrame, term: str, label: str | None) ->
     rows, drawn = rows.sort_values("quantile"), len(ax.containers)
     errors = rows[["lower", "upper"]].sub(rows["estimate"], axis=0).abs().to_numpy().T
     at = rows["quantile"].fillna(0.5)
-    ax.errorbar(at + 0.008 * drawn, rows["estimate"], errors, marker="os^Dv"[drawn % 5], capsize=3, label=label)
+    name = None if label is None else literal(label)
+    ax.errorbar(at + 0.008 * drawn, rows["estimate"], errors, marker="os^Dv"[drawn % 5], capsize=3, label=name)
     if rows["lower"].min() < 0 < rows["upper"].max():
         ax.axhline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
     if rows["quantile"].notna().all():

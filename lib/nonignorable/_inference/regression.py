@@ -11,7 +11,7 @@ import pandas as pd
 
 from nonignorable import style
 from nonignorable._data.columns import as_frame
-from nonignorable._errors import check_choice, listing, warn
+from nonignorable._errors import check_choice, check_flag, listing, warn
 from nonignorable._inference import hypotheses, plots
 from nonignorable._inference.comparison import Likelihood
 from nonignorable._inference.parameters import SOURCES, Parameters
@@ -60,6 +60,7 @@ class Regression(Fit):
         twice the smaller probability of either sign. ``exponentiate`` turns log ratios into ratios, with the delta
         method's standard errors, and leaves all other rows alone. The summary says which rows those are.
         """
+        check_flag("exponentiate", exponentiate)
         table = self._parameters.table(level)
         if exponentiate:
             is_ratio = np.array([label.ratio is not None for label in self._parameters.labels])
@@ -83,6 +84,7 @@ class Regression(Fit):
         are 0, or with ``marginal=True`` are averaged over. ``part`` names the sub-model, where there are several.
         """
         check_choice("scale", scale, ("link", "response"))
+        check_flag("marginal", marginal)
         new, (part, predictor) = as_frame(new), self._predictor(part)
         if marginal:
             table = self._of_surface(self._marginal(new), new, part, level)
@@ -108,6 +110,8 @@ class Regression(Fit):
         the difference is its log, and ``scale="response"`` a difference of probabilities or means.
         """
         check_choice("scale", scale, ("link", "response"))
+        check_flag("exponentiate", exponentiate)
+        check_flag("marginal", marginal)
         new, reference, (part, predictor) = as_frame(new), as_frame(reference), self._predictor(part)
         if len(reference) not in (1, len(new)):
             raise ValueError(f"reference has {len(reference)} rows. Give it one, or the {len(new)} that new has.")
@@ -138,6 +142,7 @@ class Regression(Fit):
         right. ``"time[0.75] = time[0.25]"`` contrasts two quantiles. ``part`` is by default ``"outcome"``, or else the
         one part that has the terms.
         """
+        check_flag("exponentiate", exponentiate)
         texts = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
         if not texts or not all(isinstance(text, str) for text in texts):
             raise ValueError(f'Give a hypothesis as text, such as "a + 2 * b = 0", or a list, not {hypothesis!r}.')
@@ -212,7 +217,7 @@ class Regression(Fit):
             facts["Intervals and p"] = SOURCES[source]
         if ratios := self._ratios():
             facts["exp(estimate)"] = "; ".join(f"{ratio} ({part})" for part, ratio in ratios.items())
-        return Summary(self._title, facts, self.tidy().dropna(axis="columns", how="all"), self._notes)
+        return self._summary_of(facts, self.tidy().dropna(axis="columns", how="all"))
 
     def _plot_coefficient(self, ax: "Axes | None", term: str | None, part: str, label: str | None) -> "Axes":
         """One coefficient against the quantile. By default time's, or the curves if time has no single coefficient."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import check_count, suggestion
+from nonignorable._errors import check_count, check_flag, suggestion
 from nonignorable._inference.comparison import check_fits
 
 _LATEX = {
@@ -107,6 +107,7 @@ def table(
     ['Intercept', 'year']
     """
     check_fits(fits)
+    check_flag("exponentiate", exponentiate)
     if digits is not None:
         check_count("digits", digits, 0, 15)
     rows = pd.concat([_rows(fit, level, exponentiate, part).assign(fit=k) for k, fit in enumerate(fits.values())])

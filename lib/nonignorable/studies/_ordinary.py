@@ -1,7 +1,7 @@
-"""What the studies named ``PAPER-ordinary`` share. They ask whether a default fit is right or else says so.
+"""What the studies named ``PAPER-ordinary``, ``-pairs`` and ``-warnings`` share. Is a fit right, or does it say so?
 
-Each configuration has the setting ``kind``: ``"correct"`` if the default model holds, ``"wrong"`` if it fails in a way
-that data can show, and ``"uncheckable"`` if it fails in a way that none can.
+In the first and last, each configuration has the setting ``kind``: ``"correct"`` if the default model holds,
+``"wrong"`` if it fails in a way that data can show, and ``"uncheckable"`` if it fails in a way that none can.
 """
 
 import warnings
@@ -9,9 +9,11 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from nonignorable._errors import AssumptionWarning, ConvergenceWarning
 from nonignorable.studies._measures import Key
+from nonignorable.studies._results import Results
 
 T = TypeVar("T")
 
@@ -37,3 +39,30 @@ def score(
         record[method, target, "bias"] = estimate - value if np.isfinite(estimate) else np.nan
         record[method, target, "coverage"] = float(lower <= value <= upper)
     return record
+
+
+def refused(method: str = "default") -> dict[Key, float]:
+    """The record of a call that was refused. A refusal is the loudest warning, and leaves no interval to judge."""
+    return {(method, "fit", "warned"): 1.0, (method, "fit", "refused"): 1.0}
+
+
+def warning_rates(results: Results, method: str = "default") -> pd.DataFrame:
+    """A row per configuration: its ``runs``, its lowest ``coverage`` of any target, and how often it ``warned``.
+
+    Two more columns split the runs by whether the answer was right, which here means that every interval covered:
+    ``warned when right`` and ``warned when wrong``. Even a correct model is wrong in that sense now and then.
+    """
+    rows = {}
+    for label, draws in results.draws.items():
+        warned = draws[method, "fit", "warned"]
+        is_coverage = draws[method].columns.get_level_values("quantity") == "coverage"
+        covered = draws[method].loc[:, is_coverage].dropna(how="all")
+        is_right = (covered != 0).all(axis="columns")
+        rows[label] = {
+            "runs": len(draws),
+            "coverage": covered.mean().min(),
+            "warned": warned.mean(),
+            "warned when right": warned[is_right.index[is_right]].mean(),
+            "warned when wrong": warned[is_right.index[~is_right]].mean(),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("configuration")
