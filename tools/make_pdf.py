@@ -14,7 +14,7 @@ from bs4 import BeautifulSoup, Tag
 from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
-_SCREEN_ONLY = ".headerlink, .notebook-links, script, summary, details.above-input:has(.cell_input)"
+_SCREEN_ONLY = ".headerlink, .notebook-links, script, summary:not(.fold-title), details.above-input:has(.cell_input)"
 _FOOTER = '<div style="width: 100%; font: 9px sans-serif; text-align: center"><span class="pageNumber"></span></div>'
 #: Paper cannot scroll, so whatever is too wide is made smaller.
 _FIT = """async () => {
@@ -35,6 +35,8 @@ def article(path: Path, names: list[str]) -> Tag:
     found = BeautifulSoup(path.read_text(encoding="utf-8"), "html.parser").select(".bd-article")[0]
     for part in found.select(_SCREEN_ONLY):
         part.extract()
+    for title in found.select("summary"):
+        title.name = "p"
     for fold in found.select("details"):
         fold.unwrap()
     for part in found.select("[id]"):

@@ -1,58 +1,101 @@
-"""Build some pages alone and save them as screenshots: ``python tools/preview.py OUT PAGE ...``.
+"""Build some pages alone, save them as screenshots, and report their faults: ``python tools/preview.py OUT PAGE ...``.
 
-A page is a name such as ``visits``. Links to pages that are left out are reported, and are no fault.
-It needs ``chromium`` on the PATH.
+A page is a name such as ``visits``. It needs ``chromium`` on the PATH.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
-_HEIGHT = 1900
-_CUT = """kinds => [...document.querySelectorAll('.more-right')].filter(box => box.matches(kinds)).map(
-    box => `${box.scrollWidth} px in ${box.clientWidth}, ${box.textContent.replace(/\\s+/g, ' ').slice(0, 70)}`)"""
+LAPTOP = 1280
+PHONE = 360
+UNFOLD = "document.querySelectorAll('details').forEach(fold => fold.open = true)"
+TEX_FAULTS = """() => [...document.querySelectorAll('.bd-article .math')]
+    .filter(math => !math.querySelector('mjx-container') || math.querySelector('mjx-merror, [mathcolor=red]'))
+    .map(math => math.textContent)"""
+_CUT = Path(__file__).with_name("cut.js").read_text()
+_SETTLE = "async () => { for (let k = 0; k < 4; k++) await new Promise(requestAnimationFrame) }"
+_SHOT_WIDTH = 940
+_SHOT_HEIGHT = 1900
+_ALWAYS_BUILT = ["glossary", "references"]
 
 
 def build(out: Path, pages: list[str]) -> None:
-    """Build the pages under ``out/_build``."""
+    """Build the pages under ``out/_build``, and print Sphinx's warnings."""
     out.mkdir(parents=True, exist_ok=True)
-    chapters = ", ".join(f"{{file: book/{page}}}" for page in [*pages[1:], "references"])
-    (out / "toc.yml").write_text(f"{{format: jb-book, root: book/{pages[0]}, chapters: [{chapters}]}}")
+    root, *others = dict.fromkeys([*pages, *_ALWAYS_BUILT])
+    chapters = ", ".join(f"{{file: book/{page}}}" for page in others)
+    (out / "toc.yml").write_text(f"{{format: jb-book, root: book/{root}, chapters: [{chapters}]}}")
     tools = Path(sys.executable).parent
     command = [str(tools / "jupyter-book"), "build", ".", "-q", "-n", "--all", "--toc", str(out / "toc.yml")]
-    path = f"{tools}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run([*command, "--path-output", str(out)], check=True, env={**os.environ, "PATH": path})
+    env = {**os.environ, "PATH": f"{tools}{os.pathsep}{os.environ['PATH']}", "NO_COLOR": "1"}
+    run = subprocess.run([*command, "--path-output", str(out)], env=env, stderr=subprocess.PIPE, text=True)
+    left_out = {page.stem: page.read_text("utf-8") for page in Path("book").glob("*.md") if page.stem not in pages}
+    for line in run.stderr.splitlines():
+        if not _is_from_leaving_out(line, left_out):
+            print(line, file=sys.stderr)
+    run.check_returncode()
+
+
+def _is_from_leaving_out(warning: str, left_out: dict[str, str]) -> bool:
+    """Whether a warning only says that a link leads to one of the pages that were not built."""
+    if page := re.search(r"unknown document: '([\w-]+)'", warning):
+        return page[1] in left_out
+    if label := re.search(r"undefined label: '?([\w-]+)", warning):
+        defined = re.compile(rf"\({label[1]}\)=|(label|name): {label[1]}(?![\w-])")
+        return any(defined.search(text) for text in left_out.values())
+    return "api" in left_out and bool(re.search(r"py:\w+ reference target not found", warning))
+
+
+def cut(tab: Page, width: int) -> list[dict]:
+    """What is cut off on a screen of this width, whether or not it scrolls and says so."""
+    tab.wait_for_selector(".bd-article.measured")
+    tab.set_viewport_size({"width": width, "height": 800})
+    tab.evaluate(_SETTLE)
+    return tab.evaluate(_CUT)
+
+
+def raw_values(tab: Page) -> list[str]:
+    """The lines of output that show NaN, or a p-value of zero."""
+    return tab.evaluate(Path(__file__).with_name("raw_values.js").read_text())
+
+
+def faults(tab: Page) -> list[str]:
+    """What a writer must mend. An equation that scrolls on a phone, and says so, is no fault."""
+    found = [f"TeX error: {text}" for text in tab.evaluate(TEX_FAULTS)]
+    found += [f"NaN or a p-value of zero: {text}" for text in raw_values(tab)]
+    tab.evaluate(UNFOLD)
+    for width in (LAPTOP, PHONE):
+        for box in cut(tab, width):
+            if not box["has_cue"]:
+                found.append(f"clipped without a cue at {width} px: {box['text']}")
+            elif width == LAPTOP and (box["is_equation"] or box["is_table"]):
+                found.append(f"too wide at {width} px: {box['text']}")
+    return found
 
 
 def photograph(out: Path, pages: list[str]) -> None:
-    """Save each page, with its folded parts open, as ``out/PAGE-NN.png``, and report TeX errors and cuts."""
+    """Report each page's faults, and save it, with its folded parts open, as ``out/PAGE-NN.png``."""
     with sync_playwright() as playwright:
         tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        tab.set_viewport_size({"width": 940, "height": _HEIGHT})
+        tab.set_default_timeout(120_000)
         for page in pages:
             tab.goto((out / "_build/html/book" / f"{page}.html").as_uri())
-            tab.evaluate("window.MathJax?.startup?.promise")
-            tab.evaluate("document.querySelectorAll('details:not(.above-input)').forEach(e => e.open = true)")
-            tab.evaluate("document.querySelectorAll('.admonition.toggle-hidden').forEach(e => e.click())")
-            tab.evaluate(
-                "document.querySelectorAll('.toggle-hidden').forEach(e => e.classList.remove('toggle-hidden'))"
-            )
-            for error in tab.locator("mjx-merror, mjx-mtext[style*='red']").all():
-                print(f"{page}: TeX error at {error.evaluate('e => e.closest(`mjx-container`).textContent')}")
-            for width in (1280, 390):
-                tab.set_viewport_size({"width": width, "height": _HEIGHT})
-                tab.wait_for_timeout(700)
-                for text in tab.evaluate(_CUT, "mjx-container" + ", .output.text_html" * (width > 1000)):
-                    print(f"{page}: cut at {width} px: {text}")
-            tab.set_viewport_size({"width": 940, "height": _HEIGHT})
-            for old in out.glob(f"{page}-*.png"):
+            tab.wait_for_selector(".bd-article.measured")
+            for fault in faults(tab):
+                print(f"{page}: {fault}")
+            tab.evaluate("document.querySelectorAll('details.above-input').forEach(fold => fold.open = false)")
+            tab.set_viewport_size({"width": _SHOT_WIDTH, "height": _SHOT_HEIGHT})
+            tab.evaluate(_SETTLE)
+            for old in out.glob(f"{page}-[0-9][0-9].png"):
                 old.unlink()
-            for k, top in enumerate(range(0, tab.evaluate("document.body.scrollHeight"), _HEIGHT)):
-                clip: dict = {"x": 0, "y": top, "width": 940, "height": _HEIGHT}
+            for k, top in enumerate(range(0, tab.evaluate("document.body.scrollHeight"), _SHOT_HEIGHT)):
+                clip: dict = {"x": 0, "y": top, "width": _SHOT_WIDTH, "height": _SHOT_HEIGHT}
                 tab.screenshot(path=out / f"{page}-{k:02d}.png", full_page=True, clip=clip)  # type: ignore[arg-type]
             print(f"{page}: {k + 1} screenshots in {out}")
 

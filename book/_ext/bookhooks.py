@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import examples
+import exercises
+import folds
+import glossary
 import notebooks
-import searchterms
 import sliders
 import stamp
+import tables
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
 _INPUTS = ("lib/**/*.py", "data/**/*.*", "book/_*.py", "book/_ext/kernel_start.py", "requirements.txt")
+#: In order: a solution gets its title before it is folded, and terms are linked only outside the folds.
+_REWRITES = (exercises.retitle, folds.fold, glossary.link_first_uses, glossary.index, tables.polish, sliders.mark_still)
 
 
 def key_the_cache(app: Sphinx, config: Config) -> None:
@@ -44,11 +49,16 @@ def setup(app: Sphinx) -> None:
     """Connect the hooks."""
     os.environ["PYTHONSTARTUP"] = str(Path(__file__).with_name("kernel_start.py"))
     app.setup_extension("sphinx.ext.autodoc")
+    app.setup_extension("folds")
     app.connect("config-inited", key_the_cache)
     app.connect("html-page-context", drop_thebe, priority=400)
     app.connect("html-page-context", notebooks.offer, priority=400)
     app.connect("html-page-context", sliders.attach, priority=400)
-    app.connect("doctree-resolved", searchterms.index)
+    app.connect("doctree-read", glossary.collect)
+    app.connect("missing-reference", glossary.resolve)
+    app.connect("env-get-updated", exercises.renumber, priority=600)  # after Sphinx has numbered them
+    for rewrite in _REWRITES:
+        app.connect("doctree-resolved", rewrite)
     app.connect("autodoc-process-docstring", examples.without_prompts, priority=600)
     app.connect("config-inited", stamp.identify)
     app.connect("build-finished", stamp.record)

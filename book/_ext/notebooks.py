@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,22 @@ def offer(app: Sphinx, page: str, template: str, context: dict[str, Any], doctre
     )
     links = (
         f'<p class="notebook-links">Run this page yourself: <a href="{notebook_link}" download>the notebook</a> '
-        f'and <a href="{wheel_link}" download>the library that it installs</a>.</p>'
+        f'and <a href="{wheel_link}" download>the library that it installs</a>.'
+        f"{_offer_plain_file(app, page, context)}</p>"
     )
     context["body"] = context["body"].replace("</h1>", "</h1>" + links, 1)
+
+
+def _offer_plain_file(app: Sphinx, page: str, context: dict[str, Any]) -> str:
+    """For a method's chapter, copy its plain.py into the site and give the sentence that links to it."""
+    method = Path(page).name
+    source = Path(app.srcdir, "lib", "nonignorable", method, "plain.py")
+    if not source.exists():
+        return ""
+    copy = f"downloads/{method}/plain.py"
+    Path(app.outdir, copy).parent.mkdir(parents=True, exist_ok=True)
+    shutil.copy(source, Path(app.outdir, copy))
+    return f' The estimator in one file: <a href="{context["pathto"](copy, 1)}" download>plain.py</a>.'
 
 
 def _plain(app: Sphinx, page: str, notebook: nbformat.NotebookNode, wheel: str) -> nbformat.NotebookNode:
@@ -47,8 +61,7 @@ def _plain(app: Sphinx, page: str, notebook: nbformat.NotebookNode, wheel: str) 
     glued = {name: output["data"]["text/plain"] for name, output in outputs.items()}
     site = os.environ.get("BOOK_URL", "").rstrip("/")
     address = site and f"{site}/{app.config.version}"
-    source = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
-    converter = Converter(app, page, source, glued, address)
+    converter = Converter(app, page, glued, address)
     where = "" if address else f" Save `{wheel}`, from the top of the page, beside this notebook first."
     cells = [
         new.new_markdown_cell(f"From *Nonignorable* {app.config.version} (text CC BY 4.0, code MIT).{where}"),
@@ -59,8 +72,9 @@ def _plain(app: Sphinx, page: str, notebook: nbformat.NotebookNode, wheel: str) 
             cells.append(new.new_markdown_cell(text))
         elif cell.cell_type == "code" and is_kept(cell):
             cells.append(new.new_code_cell(cell.source))
-            if caption := cell.metadata.get("mystnb", {}).get("figure", {}).get("caption"):
-                cells.append(new.new_markdown_cell(f"**Figure.** {converter.convert(caption)}"))
+            figure = cell.metadata.get("mystnb", {}).get("figure", {})
+            if "caption" in figure:
+                cells.append(new.new_markdown_cell(converter.caption(figure["caption"], figure.get("name", ""))))
     for number, cell in enumerate(cells):
         cell.id = f"cell-{number}"  # instead of random ones, so that two builds are the same
     return new.new_notebook(cells=cells, metadata={"kernelspec": notebook.metadata.kernelspec})

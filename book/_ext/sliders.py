@@ -3,9 +3,11 @@
 import ast
 import importlib.resources
 import json
+import re
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
 from sphinx.application import Sphinx
 
 
@@ -20,3 +22,16 @@ def attach(app: Sphinx, page: str, template: str, context: dict[str, Any], doctr
     chart = ast.literal_eval(output["data"]["text/plain"]).replace("<", "\\u003c")
     address = context["pathto"]("_static/plotly.min.js", 1)
     context["body"] += f'<script type="application/json" id="slider-data" data-library="{address}">{chart}</script>'
+
+
+def mark_still(app: Sphinx, doctree: nodes.document, page: str) -> None:
+    """Mark a slider's caption from its sentence on the still picture onwards, to be hidden with that picture."""
+    for caption in doctree.findall(nodes.caption):
+        if not any(anchor.endswith("-slider") for anchor in caption.parent["ids"]):
+            continue
+        line = caption.next_node(nodes.paragraph) or caption
+        for k, part in enumerate(line.children):
+            if isinstance(part, nodes.Text) and (sentence := re.search(r"(In t|T)he\s+still\s+picture", part)):
+                before, after = nodes.Text(part[: sentence.start()]), nodes.Text(part[sentence.start() :])
+                line[k:] = [before, nodes.inline("", "", after, *line[k + 1 :], classes=["still-only"])]
+                break

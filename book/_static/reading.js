@@ -15,9 +15,20 @@ document.addEventListener("DOMContentLoaded", async () => {
     dialog.showModal();
   });
 
+  // The theme closes a phone's menu only by leaving the page, and a link to a section does not leave it.
+  document.addEventListener("click", (event) => event.target.closest("a[href*='#']")?.closest("dialog")?.close());
+
+  let closed = [];
+  addEventListener("beforeprint", () => {
+    closed = [...article.querySelectorAll(".fold > details:not([open])")];
+    closed.forEach((fold) => (fold.open = true));
+  });
+  addEventListener("afterprint", () => closed.forEach((fold) => (fold.open = false)));
+
   await window.MathJax?.startup?.promise;
   await document.fonts.ready;
-  const smallest = 0.75;
+  const smallest = 0.75;  // of the text's size: a subscript's subscript is unreadable below it
+  const punctuation = 8;  // px, for the comma that may follow a formula
   const shrink = (formula) => {
     const math = formula.firstElementChild;
     math.style.fontSize = "";
@@ -32,21 +43,38 @@ document.addEventListener("DOMContentLoaded", async () => {
       box.classList.toggle("wrapped", box.clientWidth > 500 && box.scrollWidth > box.clientWidth);
     }
     const scrolls = box.scrollWidth - box.clientWidth > 2;
-    const holder = box.closest("div.math") ?? box;
+    const holder = box.closest(".math") ?? box;
     const cue = holder.nextElementSibling?.matches(".scroll-cue") ? holder.nextElementSibling : null;
-    if (scrolls && !cue) holder.insertAdjacentHTML("afterend", '<div class="scroll-cue">Scroll sideways for the rest →</div>');
+    if (scrolls && !cue) holder.insertAdjacentHTML("afterend", '<span class="scroll-cue">Scroll sideways for the rest →</span>');
     if (!scrolls) cue?.remove();
     if (scrolls) box.tabIndex = 0;
     fade(box);
   };
-  const widths = new WeakMap();
-  const observer = new ResizeObserver((changes) => requestAnimationFrame(() => changes.forEach(({ target }) => {
-    if (widths.get(target) !== target.clientWidth) mark(target);
-    widths.set(target, target.clientWidth);
-  })));
-  for (const box of article.querySelectorAll("div.math mjx-container, pre, .output.text_html, .pst-scrollable-table-container")) {
-    observer.observe(box);
-    box.addEventListener("scroll", () => fade(box), { passive: true });
-  }
+  // MathJax cannot break a formula in a sentence, so one that is wider than its paragraph takes a line and scrolls.
+  const placeFormulas = (paragraph) => {
+    const formulas = [...paragraph.querySelectorAll("span.math:has(mjx-math)")];
+    const style = getComputedStyle(paragraph);
+    const room = paragraph.clientWidth - parseFloat(style.paddingLeft) - parseFloat(style.paddingRight);
+    for (const formula of formulas) {
+      const math = formula.querySelector("mjx-math");
+      const wasLong = formula.classList.contains("own-line");
+      math.style.fontSize = "";
+      const isLong = math.getBoundingClientRect().width > room - punctuation;
+      formula.classList.toggle("own-line", isLong);
+      if (isLong || wasLong) mark(math.parentElement);
+    }
+  };
+  const whenResized = (boxes, act) => {
+    const widths = new WeakMap();
+    const observer = new ResizeObserver((changes) => requestAnimationFrame(() => changes.forEach(({ target }) => {
+      if (target.clientWidth && widths.get(target) !== target.clientWidth) act(target);
+      widths.set(target, target.clientWidth);
+    })));
+    boxes.forEach((box) => observer.observe(box));
+  };
+  whenResized(article.querySelectorAll("div.math mjx-container, pre, .output.text_html, .pst-scrollable-table-container"), mark);
+  // A table's cell grows to hold its formula, and the table scrolls instead.
+  whenResized(article.querySelectorAll(":is(p, summary, dt, h1, h2, h3, h4):has(span.math):not(table *)"), placeFormulas);
+  article.addEventListener("scroll", (event) => fade(event.target), { capture: true, passive: true });
   requestAnimationFrame(() => requestAnimationFrame(() => article.classList.add("measured")));
 });
