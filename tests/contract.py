@@ -1,6 +1,8 @@
 """What every `fit` promises about the frame that it is given. Each paper's test_contract.py subclasses these."""
 
 import pickle
+import re
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nonignorable import DataError, table
+from nonignorable import AssumptionWarning, DataError, table
 
 seeds = st.integers(0, 2**32 - 1)
 few = settings(max_examples=4)
@@ -158,6 +160,50 @@ class FitContract:
         assert type(naive) is type(result) and naive.n_rows == result.n_rows
         assert list(table({"Corrected": result, "Naive": naive})) == ["Corrected", "Naive"]
 
+    def test_update_repeats_the_call_on_the_data_as_they_were(self):
+        data = self.data().assign(later=lambda frame: 2 * frame[self.time] + 1)
+        result = pickle.loads(pickle.dumps(self.fit(data)))
+        direct = self.fit(data, time="later")
+        data.loc[:, self.time] = 0
+        np.testing.assert_array_equal(self.numbers(result.update()), self.numbers(result))
+        np.testing.assert_array_equal(self.numbers(result.update(time="later")), self.numbers(direct))
+        with pytest.raises(TypeError, match=r"no argument 'tme'. Did you mean 'time'"):
+            result.update(tme="later")
+
+    def test_the_standard_analysis_updates_to_itself(self):
+        naive = self.fit(self.data(), check=False).uncorrected()
+        np.testing.assert_allclose(self.numbers(naive.update()), self.numbers(naive), rtol=1e-4, atol=1e-6)
+
+    def test_skipping_the_checks_changes_nothing_else(self):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            skipped = self.fit(self.data(), check=False)
+        assert not any(each.category is AssumptionWarning for each in caught)
+        assert "skipped" in skipped.summary().facts["Checks"]
+        checked = self.fit(self.data())
+        np.testing.assert_array_equal(self.numbers(skipped), self.numbers(checked))
+        pd.testing.assert_frame_equal(skipped.check(), checked.check())
+        with pytest.raises(ValueError, match="check must be True or False"):
+            self.fit(self.data(), check="no")
+
+    def test_the_summary_agrees_with_the_checklist(self):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = self.fit(self.data())
+        assert sum(each.category is AssumptionWarning for each in caught) <= 1
+        summary, checks = result.summary(), result.check()
+        failed = checks[~checks["passed"]]
+        counts = [len(failed), len(checks)] if len(failed) else [len(checks)]
+        assert [int(count) for count in re.findall(r"\d+", summary.facts["Checks"])] == counts
+        assert all(advice in " ".join(summary.notes) for advice in failed["advice"])
+
+    def test_a_covariate_on_the_first_row_only_is_to_be_copied_down(self):
+        data = self.data().astype({self.binary: float})
+        data.loc[data.duplicated(self.subject), self.binary] = np.nan
+        with pytest.raises(DataError, match="just one row") as refusal:
+            self.fit(data, na="drop")
+        exec(str(refusal.value).partition("other rows: ")[2], {"data": data})
+        expected = self.data().assign(**{self.binary: data[self.binary]})
+        np.testing.assert_array_equal(self.numbers(self.fit(data)), self.numbers(self.fit(expected)))
+
 
 class RegressionContract(FitContract):
     """For a fit with coefficients. `fit` must also take the option `formula`."""
@@ -198,6 +244,13 @@ class RegressionContract(FitContract):
         ax = self.fit(self.data()).plot_curves()
         assert ax.get_xlabel() == self.time and ax.get_ylabel()
         assert len(ax.get_legend().get_texts()) == len(ax.lines) == len(ax.collections) > 0
+
+    def test_a_label_is_shown_however_it_is_spelt(self):
+        result = self.fit(self.data())
+        for draw in (result.plot, result.plot_curves):
+            ax = draw(label="_mine $1^$")
+            ax.figure.canvas.draw()
+            assert any("_mine" in text.get_text() for text in ax.get_legend().get_texts())
 
     def test_predictions_follow_the_rows_given(self):
         data = self.data()

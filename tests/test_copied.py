@@ -12,6 +12,7 @@ from nonignorable._paths import PACKAGE, papers
 
 FILES = [path for path in sorted(PACKAGE.glob("*/maths/*.py")) if path.name != "__init__.py"]
 PLAIN = [PACKAGE / paper / "plain.py" for paper in papers()]
+BOOK = PACKAGE.parents[1] / "book"
 BLOCK = 'import doctest, sys; sys.modules["nonignorable"] = None  # importing it now fails\n'
 EXAMPLE = """
 failed, attempted = doctest.testmod(module)
@@ -41,12 +42,12 @@ def test_every_paper_has_some():
 
 
 @each(FILES + PLAIN)
-def test_it_carries_its_citation_and_licence_and_is_offered_by_its_chapter(path):
+def test_it_carries_its_citation_and_licence_and_is_offered_by_its_method_s_pages(path):
     text, place = " ".join(path.read_text("utf-8").split()), path.relative_to(PACKAGE)
     assert "MIT licence" in text
     assert re.search(r"\((19|20)\d\d\)", text)
-    chapter = (PACKAGE.parents[1] / "book" / f"{place.parts[0]}.md").read_text("utf-8")
-    assert f"<../lib/nonignorable/{place.as_posix()}>" in chapter
+    pages = "".join(page.read_text("utf-8") for page in BOOK.glob(f"{place.parts[0]}*.md"))
+    assert f"<../lib/nonignorable/{place.as_posix()}>" in pages
 
 
 @each(FILES + PLAIN)
@@ -56,9 +57,11 @@ def test_it_imports_only_what_its_layer_may(path):
 
 
 @each(PLAIN)
-def test_plain_is_one_function_and_its_imports(path):
-    body = ast.parse(path.read_text("utf-8")).body[1:]
-    assert [type(node) for node in body if not isinstance(node, ast.Import | ast.ImportFrom)] == [ast.FunctionDef]
+def test_plain_is_several_documented_functions_of_which_the_chapter_shows_some(path):
+    functions = [node for node in ast.parse(path.read_text("utf-8")).body if isinstance(node, ast.FunctionDef)]
+    assert len(functions) > 3 and all(map(ast.get_docstring, functions))
+    shown = re.findall(r":pyobject: (\w+)", (BOOK / f"{path.parent.name}.md").read_text("utf-8"))
+    assert len({function.name for function in functions} & set(shown)) > 3
 
 
 @pytest.mark.install

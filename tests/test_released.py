@@ -35,8 +35,8 @@ def test_a_released_study_keeps_its_design_so_that_its_stores_open(name, design)
 
 
 @pytest.mark.install
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.txt")), ids=lambda path: path.stem)
-def test_a_notebook_of_release_1_0_runs(path, tmp_path):
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_released_notebook_runs(path, tmp_path):
     """Each file is the code of a notebook as readers downloaded it, and must never be edited."""
     code = "from IPython.display import display\n" + path.read_text("utf-8")
     env = {**os.environ, "MPLBACKEND": "Agg"}

@@ -7,6 +7,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import psutil
 import pytest
 
 from nonignorable import studies
@@ -47,6 +48,26 @@ def test_a_second_run_is_refused_and_a_killed_run_resumes(tmp_path):
     assert_equal(studies.run(TOY, out=tmp_path), studies.run(TOY))
     assert before.items() < contents(tmp_path).items()
     assert "half-written.part" not in contents(tmp_path)
+
+
+def test_the_workers_of_a_killed_run_end_with_it(tmp_path):
+    script = "from nonignorable import studies; from tests.studies.toy import TOY; studies.run(TOY, n_jobs=2)"
+    child = subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, env={**os.environ, "TOY_GATE": str(tmp_path)})
+    try:
+        wait_until(lambda: any(tmp_path.glob("waiting-*")))
+        workers = psutil.Process(child.pid).children()
+    finally:
+        child.kill()
+        child.wait()
+
+    def is_alive(worker):
+        try:
+            return worker.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    assert len(workers) >= 2
+    wait_until(lambda: not any(map(is_alive, workers)), seconds=60)
 
 
 def test_damage_anywhere_in_a_chunk_never_changes_the_results(tmp_path):

@@ -11,6 +11,12 @@ import pandas as pd
 from nonignorable._data.labels import as_text, categorical, factorize, match_labels
 from nonignorable._errors import DataError, listing, suggestion
 
+#: A column of any other type, such as Int128 or a list, is passed on as Python objects.
+_POLARS_TYPES_IN_NUMPY = frozenset(
+    [f"{kind}{bits}" for kind in ("Int", "UInt", "Float") for bits in (8, 16, 32, 64)]
+    + ["Boolean", "String", "Categorical", "Date", "Datetime", "Duration"]
+)
+
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas frame as it is, and a polars frame as a pandas one. Anything else is a `DataError`."""
@@ -27,10 +33,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     for column in data.lazy().collect():
         if column.dtype == polars.Enum:
             columns[column.name] = pd.Categorical(column.to_numpy(), categories=list(column.dtype.categories))
+        elif column.dtype.base_type().__name__ not in _POLARS_TYPES_IN_NUMPY:
+            columns[column.name] = pd.Series(column.to_list(), dtype=object)
         elif column.dtype.is_integer() and column.has_nulls():
             columns[column.name] = pd.array(column.to_list())
         else:
-            columns[column.name] = column.to_list() if column.dtype.is_nested() else column.to_numpy()
+            columns[column.name] = column.to_numpy()
     return pd.DataFrame(columns)
 
 
@@ -50,10 +58,12 @@ def take_columns(data: pd.DataFrame, names: Iterable[Hashable], what: str = "dat
     return columns
 
 
-def plain(column: pd.Series, *, numeric: bool, subjects: pd.Series | None = None) -> np.ndarray | pd.Categorical:
+def plain(
+    column: pd.Series, *, numeric: bool, subjects: pd.Series | None = None, is_time: bool = False
+) -> np.ndarray | pd.Categorical:
     """A column as floats or, unless ``numeric``, as categories when it holds text or is categorical.
 
-    Booleans become 0 and 1, and every kind of missing value becomes NaN. ``subjects`` is for messages.
+    Booleans become 0 and 1, and every kind of missing value becomes NaN. ``subjects`` and ``is_time`` are for messages.
     """
     name = column.name
     if column.dtype.kind in "biuf":
@@ -75,12 +85,7 @@ def plain(column: pd.Series, *, numeric: bool, subjects: pd.Series | None = None
     # A covariate of numerals with a stray word, or of many numerals, is a number column gone wrong and not a factor.
     numerals = sum(str(value).lstrip("+-<>").replace(",", "").replace(".", "").isdigit() for value in values)
     if numeric and unread.all() and not numerals:
-        last = listing(sorted(values, key=str)[-1:])
-        raise DataError(
-            f"Column {name!r} should hold numbers but has the text {listing(values)}. Say which label counts as 1: "
-            f"in a formula write I({_in_formula(name)} == {last}), "
-            f"and otherwise data[{name!r}] = data[{name!r}] == {last}."
-        )
+        raise DataError(_words_message(name, values, is_time))
     if numeric or (numerals > len(values) / 2 and (unread.any() or numerals > _MOST_NUMERALS)):
         wrong = np.flatnonzero(unread if unread.any() else is_text)
         where = "" if subjects is None else f" (subjects {listing(subjects[np.isin(codes, wrong)].unique())})"
@@ -118,6 +123,7 @@ def with_levels(column: pd.Series, dtype: pd.CategoricalDtype, what: str = "Colu
 
 
 _MOST_NUMERALS = 10
+_MOST_WORDS_SHOWN = 8  # in a line of code that a message offers, which must stay readable
 _CONSTANTS: dict[Hashable, str] = {
     "pi": " For the constant in a formula, write np.pi.",
     "T": " For the constant in a formula, write TRUE.",
@@ -128,6 +134,26 @@ _CONSTANTS: dict[Hashable, str] = {
 
 def _in_formula(name: Hashable) -> str:
     return name if isinstance(name, str) and name.isidentifier() else f"`{name}`"
+
+
+def _words_message(name: Hashable, words: np.ndarray, is_time: bool) -> str:
+    """Two words are a yes and a no. More, or the names of visits, each stand for a number that only the user knows."""
+    problem = f"Column {name!r} should hold numbers but has the text {listing(words)}."
+    blanks = ", ".join(f"{word!r}: ..." for word in words[:_MOST_WORDS_SHOWN])
+    recode = f"data[{name!r}].map({{{blanks}{', ...' * (len(words) > _MOST_WORDS_SHOWN)}}}).astype(float)"
+    if is_time:
+        return (
+            f"{problem} Give each visit its time in a new column, as in data['when'] = {recode}, and pass "
+            f"time='when'. A formula can still use {_in_formula(name)}, for an effect at each visit."
+        )
+    last = listing(sorted(words, key=str)[-1:])
+    one_label = (
+        f"which label counts as 1: in a formula write I({_in_formula(name)} == {last}), "
+        f"and otherwise data[{name!r}] = data[{name!r}] == {last}."
+    )
+    if len(words) <= 2:
+        return f"{problem} Say {one_label}"
+    return f"{problem} Give each its number, as in data[{name!r}] = {recode}. Or, for a yes or no, say {one_label}"
 
 
 def _look_like_dates(texts: np.ndarray) -> bool:

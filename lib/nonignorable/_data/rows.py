@@ -1,7 +1,7 @@
 """A long table, checked and put in a canonical order. Every ``fit`` starts here."""
 
-from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ class Rows:
     position: np.ndarray  #: each row's position in the user's frame
     index: pd.Index  #: the user's index, dropped rows included
     n_dropped_subjects: int
+    #: For a categorical column that had to be read as numbers, such as the time: its categories, as numbers
+    numbered_factors: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
 
     @property
     def n_subjects(self) -> int:
@@ -125,7 +127,11 @@ def check_rows(
             f"Column {subject!r} holds ids as decimal numbers too long to keep every digit, so subjects may have "
             f"merged. Read it as text, with read_table(path, text=[{subject!r}]), or use .astype(str) if none did."
         )
-    columns = {name: plain(column, numeric=name in numbers, subjects=ids) for name, column in source.items()}
+    columns = {
+        name: plain(column, numeric=name in numbers, subjects=ids, is_time=name == time)
+        for name, column in source.items()
+    }
+    measured = [*times, *(name for names, _ in sides for name in names)]
 
     keep = code >= 0
     if na == "raise" and not keep.all():
@@ -135,6 +141,8 @@ def check_rows(
         )
     for name, values in columns.items():
         missing = pd.isna(values) & (name not in may_be_missing)
+        if missing.any() and name not in measured:
+            _refuse_if_not_copied_down(name, values, code, labels, subject, na)
         if na == "raise" and missing.any():
             remedy = f'Fill in the values, or pass na="drop" to leave those rows out.{_taken_for_missing(source[name])}'
             if missing.all():
@@ -159,11 +167,38 @@ def check_rows(
     subjects, order = _canonical_order(code, list(columns.values()), len(kept))
     frame = pd.DataFrame({name: values[order] for name, values in columns.items()}, copy=False)
     number = np.repeat(np.arange(len(kept)), np.bincount(code)[subjects])
-    rows = Rows(frame, number, kept[subjects], position[order], data.index, len(labels) - len(kept))
+    factors = {name: _numbered(source[name]) for name in numbers if source[name].dtype == "category"}
+    rows = Rows(frame, number, kept[subjects], position[order], data.index, len(labels) - len(kept), factors)
     if time is not None and not repeated_times:
         repeated = ~rows.is_first & (np.diff(rows.values(time), prepend=np.nan) == 0)
         rows.refuse(repeated, f"Column {time!r} has a duplicate visit", "Keep one row per subject and time.")
     return rows
+
+
+def _numbered(column: pd.Series) -> np.ndarray:
+    """The categories in use, in their order, as the numbers that they spell."""
+    numbers = plain(pd.Series(column.cat.remove_unused_categories().cat.categories), numeric=True)
+    return pd.unique(numbers[~np.isnan(numbers)])
+
+
+def _refuse_if_not_copied_down(
+    name: Hashable, values: Any, code: np.ndarray, ids: np.ndarray, subject: Hashable | None, na: str
+) -> None:
+    """Some databases export a baseline covariate on one row of each subject. Dropping the rest loses the follow-up."""
+    has_id = code >= 0
+    by_subject = pd.Series(values[has_id]).groupby(code[has_id])
+    recorded = by_subject.count()
+    can_be_filled = (recorded > 0) & (recorded < by_subject.size())
+    if not can_be_filled.any() or by_subject.nunique().max() > 1:
+        return
+    is_on_one_row = recorded.max() == 1 and can_be_filled.mean() > 0.5
+    if na == "raise" or is_on_one_row:
+        fill = f"data[{name!r}] = data.groupby({subject!r})[{name!r}].transform('first')"
+        if is_on_one_row:
+            remedy = f"It is recorded on just one row of each subject. Copy it to the other rows: {fill}"
+        else:
+            remedy = f'No subject has two values, so copy it within each: {fill}. Or pass na="drop" to lose those rows.'
+        raise _error(f"Column {name!r} is missing", ids[recorded.index[can_be_filled]], remedy)
 
 
 def _error(problem: str, ids: np.ndarray, remedy: str) -> DataError:

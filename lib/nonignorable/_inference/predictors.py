@@ -92,7 +92,8 @@ class Predictor:
         following = [name for name in others if name not in at and self._follows(name, x)]
         held = {name: at[name] if name in at else self._typical(name) for name in others if name not in following}
         grid = frame[[x, *following]].dropna().drop_duplicates(x).sort_values(x)
-        if not following and not any(str(x) in name and _AT_POINTS.search(name) for name in self.names):
+        is_factor = x in self.terms.categories or any(str(x) in name and _AT_POINTS.search(name) for name in self.names)
+        if not following and not is_factor:
             grid = pd.DataFrame({x: np.linspace(grid[x].iloc[0], grid[x].iloc[-1], _GRID)})
         grid = grid.iloc[np.unique(np.linspace(0, len(grid) - 1, 4 * _GRID).round().astype(int))]
         values = [None] if by is None else list(np.ravel(at[by])) if by in at else self._levels(by)

@@ -1,5 +1,7 @@
 """Where the chunks are computed: here, in local processes, or on a Dask cluster, all through joblib."""
 
+import os
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -15,7 +17,9 @@ def compute(study: Study, tasks: Sequence[tuple[str, range]], jobs: int, schedul
     """Yield each task's chunk as it is finished."""
     with ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(parallel_config("loky", inner_max_num_threads=1))
+            stack.enter_context(
+                parallel_config("loky", inner_max_num_threads=1, initializer=_end_with_parent, initargs=(os.getpid(),))
+            )
         else:
             from nonignorable.studies._cluster import dask_backend
 
@@ -23,6 +27,17 @@ def compute(study: Study, tasks: Sequence[tuple[str, range]], jobs: int, schedul
         ahead = "2*n_jobs" if scheduler is None else "all"  # a cluster's workers may join at any time
         parallel = Parallel(jobs, return_as="generator_unordered", batch_size=1, pre_dispatch=ahead)
         yield from parallel(delayed(_chunk)(study, label, numbers) for label, numbers in tasks)
+
+
+def _end_with_parent(parent: int) -> None:
+    """Make this worker exit once the run has gone. A run that is killed has no chance to stop its workers."""
+
+    def watch() -> None:
+        while os.getppid() == parent:  # an orphan is adopted by another process
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _chunk(study: Study, label: str, numbers: range) -> Chunk:

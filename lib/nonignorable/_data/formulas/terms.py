@@ -92,7 +92,8 @@ def model_matrix(
     """The model matrix of a formula's right side on ``rows``, and the `Terms` that rebuild it.
 
     ``context`` holds further functions that the formula may call, such as those of `history`. With ``offsets`` the
-    formula may have ``offset()`` terms, which are not in the matrix: the caller adds `Terms.fitted_offset`.
+    formula is a model's main one. It may have ``offset()`` terms, which are not in the matrix: the caller adds
+    `Terms.fitted_offset`. And a categorical column is a factor there, even if it is also the time.
     """
     side, frame, n = parse(terms), rows.frame, len(rows)
     if side.offsets and not offsets:
@@ -104,6 +105,9 @@ def model_matrix(
     values, memories, categories, offset = {}, {}, {}, np.zeros(n)
     for label, variable in side.variables.items():
         values[label], memories[label] = learn(variable, frame, n, context or {})
+        if offsets and variable.code is None and label in rows.numbered_factors:
+            as_factor = pd.Categorical(values[label], categories=rows.numbered_factors[label])
+            values[label] = pd.Series(as_factor.remove_unused_categories())
         if _is_factor(values[label]):
             if variable.code is not None and not isinstance(values[label], FactorValues):
                 values[label] = values[label].cat.remove_unused_categories()
