@@ -22,13 +22,13 @@ _MOST_SCREENED = 2_000  # subjects for each one sampled
 
 @dataclass(frozen=True)
 class World:
-    """A law for whole cohorts: the covariates and visits of some subjects, and true values on the user's scale."""
+    """A model for whole cohorts: the covariates and visits of some subjects, and true values on the user's scale."""
 
     template: Analysis
     share: np.ndarray  #: how common each of its subjects' covariates are
     beta: np.ndarray
     root: np.ndarray  #: of the random effects' covariance
-    sigma: float
+    noise: float  #: the value of the family's parameter of that name
     model: SelectionModel | None = None
     gamma: np.ndarray | None = None
     levels: tuple[Any, ...] = (0, 1)
@@ -48,7 +48,7 @@ class World:
                     f"Under 1 in {_MOST_SCREENED:,} subjects would be sampled. Check the cuts and the rates."
                 )
             u = rng.normal(size=(rows.n_subjects, len(self.root), m))
-            y = a.family.draw(rng, mean[:, None] + np.einsum("jq,jqm->jm", loadings, u[rows.subject]), self.sigma)
+            y = a.family.draw(rng, mean[:, None] + np.einsum("jq,jqm->jm", loadings, u[rows.subject]), self.noise)
             z = np.zeros((rows.n_subjects, m), dtype=int)
             if design and read:
                 z = np.searchsorted(edges(design), read.of(y)[..., 0])
@@ -117,7 +117,7 @@ def world_of(fitted: Fitted) -> World:
     if a.strata:
         share = 1 / chances(a, found).sum(axis=1) if a.summaries else a.strata.weights
     root = found.unit * a.random.back @ root_of(found.x[found.random][: 2 * q - 1])
-    world = World(a, share, fitted.coefficients[0], root, found.unit * np.exp(found.theta[-1]))
+    world = World(a, share, fitted.coefficients[0], root, a.family.noise_value(found.theta[-1], found.unit)[0])
     if a.model is None or a.strata is None:
         return world
     return replace(world, model=a.model, gamma=found.x[found.gamma], levels=tuple(a.strata.levels))

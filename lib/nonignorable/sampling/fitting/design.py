@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -45,7 +45,9 @@ class Design:
         shares and holds the sample, so it also gives the profile likelihood.
     ratio : float or dict
         The sampling rate of z = 1 over that of z = 0, or a relative rate for each level. A mixed model then uses
-        the fixed-ratio likelihood.
+        the fixed-ratio likelihood. With ``by``, rates for each level are on one scale in all groups, so they also say
+        how much more often one group was sampled than another. A single number for each group does not say that,
+        and nor does a prevalence: the formula must then have the groups, if they differ in the outcome.
     cuts : tuple
         Set by `from_cuts`.
 
@@ -80,7 +82,8 @@ class Design:
         summary : str
             ``mean(y)``, ``slope(y)``, ``first(y)`` or ``at(y, 3)``, where ``y`` is the formula's outcome. The mean and
             the least-squares slope on time are over the subject's rows. For those two the likelihood needs a normal
-            outcome, and ``method="weighted"`` takes any.
+            outcome, and ``method="weighted"`` takes any. If subjects' visits depend on their outcomes, as when the
+            worst affected drop out, `fit` turns to weighting, which needs every rate to be above 0.
         cuts : list
             Increasing values of the summary. One that equals a cut is in the stratum below.
         rates : list or dict
@@ -113,6 +116,11 @@ class Design:
             raise ValueError(f'model must be terms such as "first(y)", not {self.model!r}.')
         _stated(self)
 
+    def __repr__(self) -> str:
+        given = {field.name: _as_typed(getattr(self, field.name)) for field in fields(self)[1:]}
+        keywords = ", ".join(f"{name}={value!r}" for name, value in given.items() if value is not None)
+        return f"sampling.Design({self.column!r}, {keywords})"
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -136,6 +144,14 @@ class Strata:
     def counts_dominate(self) -> bool:
         """Whether the counts of some group say much more about its shares than the sample could."""
         return self.cohort is not None and len(self.groups) > 1 and self.rates.max(axis=1).min() <= 0.5
+
+    @property
+    def compares_groups(self) -> bool:
+        """Whether the design says how often one group was sampled beside another."""
+        if self.design.cohort is not None or self.design.cuts is not None:
+            return True
+        look_like_ratios = all(min(rates.values()) == 1 for rates in _stated(self.design)[1].values())
+        return _has_rates(self.design) and not look_like_ratios
 
     @property
     def reference(self) -> int:
@@ -197,7 +213,7 @@ def strata(design: Design, rows: Rows) -> Strata:
                 )
     values = np.array([[stated[name][level] for level in levels] for name in groups], dtype=float)
     if kind == "ratio":
-        return Strata(design, z, group, levels, groups, sampled, values / values.max(axis=1, keepdims=True), None)
+        return Strata(design, z, group, levels, groups, sampled, _relative(design, values), None)
     rates = sampled / values
     if kind == "prevalence":
         rates /= rates.max(axis=1, keepdims=True)
@@ -233,7 +249,26 @@ def stated_rates(design: Design, rows: Rows, levels: list[Any]) -> np.ndarray:
     if wrong := [stated[name] for name in groups if set(stated[name]) != set(levels)]:
         raise ValueError(f"The ratio is for the levels {listing(wrong[0])}. Give one for each of {listing(levels)}.")
     rates = np.array([[stated[name][level] for level in levels] for name in groups], dtype=float)
-    return (rates if design.cuts else rates / rates.max(axis=1, keepdims=True))[group]
+    return (rates if design.cuts else _relative(design, rates))[group]
+
+
+def _has_rates(design: Design) -> bool:
+    """Whether a design gives a rate for each level of each group, which are then all on one scale."""
+    if not isinstance(design.ratio, Mapping | pd.Series):
+        return False
+    return design.by is None or not any(isinstance(rates, numbers.Real) for _, rates in design.ratio.items())
+
+
+def _relative(design: Design, rates: np.ndarray) -> np.ndarray:
+    """Stated rates, by group and level, as shares of the largest that they can be compared with."""
+    return rates / (rates.max() if _has_rates(design) else rates.max(axis=1, keepdims=True))
+
+
+def _as_typed(value: Any) -> Any:
+    """A value in Python's own types, whose ``repr`` can be pasted."""
+    if isinstance(value, Mapping | pd.Series):
+        return {_as_typed(key): _as_typed(entry) for key, entry in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _groups(design: Design, rows: Rows) -> tuple[np.ndarray, list[Any]]:

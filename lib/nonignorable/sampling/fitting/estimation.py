@@ -11,6 +11,7 @@ from nonignorable._data.scaling import whiten
 from nonignorable._progress import progress
 from nonignorable.sampling.fitting.analysis import Analysis
 from nonignorable.sampling.fitting.design import Strata
+from nonignorable.sampling.fitting.families import Gaussian
 from nonignorable.sampling.fitting.likelihoods import Likelihood, Model, likelihood_of
 from nonignorable.sampling.maths import correction, marginal
 from nonignorable.sampling.maths.newton import Derivatives, Maximum, invert, maximise
@@ -29,11 +30,12 @@ class Estimate:
     cov: np.ndarray
     flat: np.ndarray  #: as columns, the directions in which the data do not bound the estimate
     beta: slice
-    random: slice  #: the entries of L, and for a normal outcome log sigma
+    random: slice  #: the entries of L, and then the family's noise parameter if it has one
     gamma: slice
     selection: tuple[tuple[str, ...], np.ndarray]  #: the names of one level's gamma, and its way to the user's scale
     loglik: float | None
     converged: bool
+    step: float = 0.0  #: the spacing of the integral's last lattice
     moved: float | None = None  #: by how many standard errors the last refinement of an integral moved the estimate
     centre: np.ndarray | float = 0.0  #: the whitened coefficients are ``centre + unit * x[beta]``
     unit: float = 1.0
@@ -43,13 +45,17 @@ class Estimate:
         return self.x[: self.random.stop]
 
 
-def estimate(a: Analysis) -> Estimate:
-    """Fit the analysis by its method."""
+def estimate(a: Analysis, near: tuple[Analysis, Estimate] | None = None) -> Estimate:
+    """Fit the analysis by its method, or take just one Newton step from a fit that is ``near``.
+
+    That fit may have fewer fixed terms, or be the likelihood where this one is weighted.
+    """
     if a.method == "marginal":
-        return _marginal(a)
+        return marginal_estimate(a)
     likelihood, weights = likelihood_of(a), a.strata.weights if a.strata else np.ones(a.rows.n_subjects)
-    theta = likelihood.start(weights)
-    p, (gamma, free, held) = len(theta), _selection_start(a, likelihood.cells)
+    theta = likelihood.start(weights) if near is None else _carried(likelihood, *near)
+    p = len(theta)
+    gamma, free, held = _selection_start(a, likelihood.cells)
     scaled = weights / weights.mean()
 
     def objective(x: np.ndarray, step: float) -> Callable[[np.ndarray], Derivatives]:
@@ -57,7 +63,13 @@ def estimate(a: Analysis) -> Estimate:
             return partial(_weighted, likelihood, step, scaled)
         return _corrected(likelihood.at(x[:p], step), a, gamma, free)
 
-    found, step, moved = _refine(objective, np.append(theta, np.zeros(free.shape[1])), likelihood.steps)
+    if near is None:
+        found, step, moved = _refine(objective, np.append(theta, np.zeros(free.shape[1])), likelihood.steps)
+    else:
+        step = near[1].step
+        start = np.append(theta, (near[1].x[near[1].gamma] - gamma) @ free if a.model else [])
+        found = maximise(objective(start, step), start, tolerance=np.inf)
+        moved = None
     basis, (cov, flat) = _basis(p, free), invert(found.information, _FLAT * len(a.y))
     if a.method == "weighted":
         scores = likelihood.weighted(found.x, step, scaled)[1]
@@ -70,8 +82,9 @@ def estimate(a: Analysis) -> Estimate:
         random=slice(likelihood.p, p),
         gamma=slice(p, None),
         selection=(a.model.names, a.model.back) if a.model else ((), np.empty((0, 0))),
-        loglik=None if a.method == "weighted" else float(found.value),
+        loglik=None if a.method == "weighted" and a.strata else float(found.value),
         converged=found.converged,
+        step=step,
         moved=moved,
         centre=likelihood.centre,
         unit=likelihood.unit,
@@ -91,6 +104,18 @@ def chances(a: Analysis, found: Estimate) -> np.ndarray:
         log_r = correction.log_probabilities(found.x[found.gamma], model.terms.reshape(law[0].size, -1))
         shares = np.einsum("lcm,cm->cl", np.exp(log_r).reshape(-1, *law[0].shape), law[0])
     return shares[model.of] * a.strata.rates[a.strata.group]
+
+
+def _carried(likelihood: Likelihood, smaller: Analysis, found: Estimate) -> np.ndarray:
+    """The theta at which ``likelihood`` describes the same model as another fit."""
+    z = likelihood.a.fixed.z
+    eta = smaller.fixed.z @ (found.centre + found.unit * found.x[found.beta])
+    beta = (eta @ z / len(z) - likelihood.centre) / likelihood.unit
+    spread = found.x[found.random].copy()
+    if isinstance(smaller.family, Gaussian):
+        spread[:-1] *= found.unit / likelihood.unit
+        spread[-1] += np.log(found.unit / likelihood.unit)
+    return np.append(beta, spread)
 
 
 def _refine(
@@ -201,8 +226,8 @@ def _meat(scores: np.ndarray, weights: np.ndarray, strata: Strata | None) -> np.
     return meat * len(scores) / max(len(scores) - scores.shape[1], 1)
 
 
-def _marginal(a: Analysis) -> Estimate:
-    """The offset GEE, with its own model for z given each visit."""
+def marginal_estimate(a: Analysis, weights: np.ndarray | float = 1.0) -> Estimate:
+    """The offset GEE, with its own model for z given each visit. The covariance takes no account of row ``weights``."""
     x, y, starts, n = a.fixed.z, a.y, a.rows.starts, len(a.y)
     kappa, slope, influence = np.zeros(n), np.empty((n, 0)), np.empty((n, 0))
     gamma, held, back, converged = np.empty(0), np.empty((0, 0)), np.empty((0, 0)), True
@@ -216,7 +241,7 @@ def _marginal(a: Analysis) -> Estimate:
         terms = np.array([np.hstack([a.x, value * a.x]) @ back for value in (0, 1)])
         rates, own = a.strata.rates[a.strata.group[a.rows.subject]].T, terms[y.astype(int), np.arange(n)]
         z = 1.0 * (a.strata.z[a.rows.subject] == np.arange(len(rates))[:, None])
-        likelihood = partial(correction.multinomial, terms=own, observed=z, offset=np.log(rates))
+        likelihood = partial(correction.multinomial, terms=own, observed=weights * z, offset=np.log(rates))
         gamma, _, information, converged = maximise(likelihood, np.zeros(own.shape[1] * (len(z) - 1)), tolerance=1e-9)
         inverse, held = invert(information, _FLAT * n)
         r0, r1 = (np.exp(correction.log_probabilities(gamma, at)) for at in terms)
@@ -224,7 +249,7 @@ def _marginal(a: Analysis) -> Estimate:
         slope = marginal.offset_slope(r1, terms[1], rates) - marginal.offset_slope(r0, terms[0], rates)
         residuals = z - np.exp(correction.log_probabilities(gamma, own, np.log(rates)))
         influence = marginal.by_level(residuals, own) @ inverse
-    outcomes, shift, p = np.array([1 - y, y]), np.array([np.zeros(n), kappa + a.offset]), x.shape[1]
+    outcomes, shift, p = weights * np.array([1 - y, y]), np.array([np.zeros(n), kappa + a.offset]), x.shape[1]
     found = maximise(partial(correction.multinomial, terms=x, observed=outcomes, offset=shift), np.zeros(p))
     bread, flat = invert(found.information, _FLAT * n)
     return Estimate(

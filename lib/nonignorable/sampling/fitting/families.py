@@ -1,4 +1,4 @@
-"""The three families of outcome: what each accepts, its link, its population mean and how to draw from it."""
+"""The families of outcome: what each accepts, its link, its population mean and how to draw from it."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,15 +11,22 @@ from nonignorable._errors import DataError
 from nonignorable._inference.predictors import IDENTITY, LOG, LOGIT, Link
 
 _LARGEST_COUNT = 10**7  # beyond it, rounding spoils the standard errors
+_NO_DISPERSION = 1e-8  # a search that heads for a dispersion of 0 ends below this
 
 
 @dataclass(frozen=True)
 class Family:
-    """The law of an outcome given its linear predictor."""
+    """The distribution of an outcome given its linear predictor."""
 
     title: ClassVar[str]
     link: ClassVar[Link]
     ratio: ClassVar[str | None]  #: what the exponential of a coefficient is
+    #: The name of the parameter that sets how far outcomes scatter about their mean, if there is one. It ends theta.
+    noise: ClassVar[str | None] = None
+
+    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
+        """That parameter on the user's scale, and its derivative in its entry of theta, which is NaN on a boundary."""
+        return 0.0, 0.0
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
         """Refuse outcomes that the family cannot have."""
@@ -33,15 +40,15 @@ class Family:
         """The link of the mean outcome, when a normal effect with this variance is added to ``eta``."""
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, sigma: float) -> np.ndarray:
-        """Outcomes. Only the normal family has a use for ``sigma``."""
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
+        """Outcomes, given the value of the `noise` parameter."""
         raise NotImplementedError
 
 
 class Discrete(Family):
     """A family whose outcomes can be listed, and whose random effects need a numerical integral."""
 
-    poisson: ClassVar[bool]  #: which of the two it is, as the compiled mathematics asks
+    poisson: ClassVar[bool]  #: whether the outcomes are counts, as the compiled mathematics asks
 
     def support(self, largest: float) -> np.ndarray:
         """The values to sum over, given the largest seen. The last takes whatever probability is left."""
@@ -84,7 +91,7 @@ class Binomial(Discrete):
             others = np.logaddexp(others, log_expit(-moved) - node**2 / 2)
         return np.subtract(events, others)
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, sigma: float) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
         return 1.0 * (rng.random(eta.shape) < expit(eta))
 
     def support(self, largest: float) -> np.ndarray:
@@ -101,8 +108,10 @@ class Binomial(Discrete):
         return 1.65 * beta, 2.2
 
 
-class Poisson(Discrete):
-    title, link, ratio, poisson = "Poisson", LOG, "rate ratio", True
+class Counts(Discrete):
+    link = LOG
+    ratio = "rate ratio"
+    poisson = True
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
         remedy = (
@@ -120,7 +129,7 @@ class Poisson(Discrete):
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return eta + variance / 2
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, sigma: float) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
         return 1.0 * rng.poisson(np.exp(np.minimum(eta, np.log(_LARGEST_COUNT))))
 
     def support(self, largest: float) -> np.ndarray:
@@ -137,8 +146,32 @@ class Poisson(Discrete):
         return beta - 0.3 * constant, 0.8
 
 
+class Poisson(Counts):
+    title = "Poisson"
+
+
+class NegativeBinomial(Counts):
+    """Counts whose variance, given the random effects, is mean + dispersion * mean**2."""
+
+    title = "negative binomial"
+    noise = "dispersion"
+
+    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
+        return (0.0, np.nan) if entry**2 < _NO_DISPERSION else (entry**2, 2 * entry)
+
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
+        frailty = rng.gamma(1 / noise, noise, eta.shape) if noise else 1.0
+        with np.errstate(divide="ignore"):  # a frailty can round to 0
+            return super().draw(rng, eta + np.log(frailty), 0.0)
+
+
 class Gaussian(Family):
     title, link, ratio = "linear", IDENTITY, None
+    noise = "sd(error)"
+
+    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
+        sigma = unit * np.exp(entry)
+        return sigma, sigma
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
         if not np.ptp(y):
@@ -147,11 +180,16 @@ class Gaussian(Family):
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return eta
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, sigma: float) -> np.ndarray:
-        return eta + sigma * rng.normal(size=eta.shape)
+    def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
+        return eta + noise * rng.normal(size=eta.shape)
 
 
-FAMILIES: dict[str, Family] = {"binomial": Binomial(), "poisson": Poisson(), "gaussian": Gaussian()}
+FAMILIES: dict[str, Family] = {
+    "binomial": Binomial(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "gaussian": Gaussian(),
+}
 HUGE = (
     "If that is a slip or a code for a missing value, correct it or leave the subject out. Counts that truly run so "
     'high are all but continuous: take log(y + 1) as the outcome y, with family="gaussian".'

@@ -1,6 +1,7 @@
-"""The outcome models, as the correction sees them: a log-likelihood, and the law of what selection reads.
+"""The outcome models, as the correction sees them: a log-likelihood, and the distribution of what selection reads.
 
-Each works on whitened terms, in theta = (beta, the entries of L, and for a normal outcome log sigma).
+Each works on whitened terms, in theta = (beta, the entries of L, the family's noise parameter). The last is log sigma
+for a normal outcome, and the square root of the dispersion for negative binomial counts.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,7 @@ STEPS = (1.35, 1.0, 0.7, 0.5)
 #: And of the lattice over one or two normal summaries, in their SDs.
 _NORMAL_STEPS = {1: (0.5, 0.25, 0.12, 0.06), 2: (0.8, 0.55, 0.4, 0.3)}
 _LARGEST_SD = 30
+_TYPICAL_ROOT_DISPERSION = 0.6  # where a negative binomial search starts
 
 
 class Model(NamedTuple):
@@ -63,6 +65,10 @@ class Likelihood:
         """The weighted log-likelihood, each subject's own score, and the weighted Hessian."""
         raise NotImplementedError
 
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        """Each subject's score in the standard likelihood."""
+        return self.weighted(theta, self.steps[-1], np.ones(len(self.everyone)))[1]
+
     def effects(self, theta: np.ndarray) -> np.ndarray:
         """Each subject's expected whitened random effects. Given the outcomes, selection says nothing about them."""
         raise NotImplementedError
@@ -78,6 +84,11 @@ def likelihood_of(a: Analysis) -> Likelihood:
 def root_of(entries: np.ndarray) -> np.ndarray:
     """L, from its one or three entries."""
     return entries[:, None] if len(entries) == 1 else np.array([[entries[0], 0], entries[1:]])
+
+
+def blocks(family: Discrete, x: np.ndarray, w: np.ndarray, y: np.ndarray, starts: np.ndarray) -> mixed.Blocks:
+    """Subjects, ready for the integral over their random effects."""
+    return mixed.blocks(x, w, y, starts, family.poisson, overdispersed=family.noise is not None)
 
 
 class Listed(Likelihood):
@@ -107,11 +118,11 @@ class Listed(Likelihood):
 
 
 class Lattice(Listed):
-    """The logistic or Poisson mixed model."""
+    """The mixed model for binary outcomes or counts."""
 
     def __init__(self, a: Analysis, family: Discrete) -> None:
         super().__init__(a, family)
-        self.data = mixed.blocks(self.x, self.w, a.y, a.rows.starts, family.poisson)
+        self.data = blocks(family, self.x, self.w, a.y, a.rows.starts)
         # With large counts the Hessian is a small difference between large integrals, which need more digits.
         self.steps = tuple(np.array(STEPS) * (0.6 if a.y.max() > 1000 else 1))
 
@@ -132,7 +143,8 @@ class Lattice(Listed):
         constant = x.mean(axis=0)
         rough = maximise(regression, self.family.level(np.average(y, weights=weights), offset) * constant, tolerance=10)
         beta, sd = self.family.typical(rough.x, constant)
-        return np.append(beta, [sd] if self.w.shape[1] == 1 else [sd, 0, sd / 4])
+        root = [sd] if self.w.shape[1] == 1 else [sd, 0, sd / 4]
+        return np.concatenate([beta, root, [_TYPICAL_ROOT_DISPERSION] if self.family.noise else []])
 
     def at(self, theta: np.ndarray, step: float) -> Model:
         kinds, of, made_up = self._cells
@@ -154,8 +166,9 @@ class Lattice(Listed):
 
     def effects(self, theta: np.ndarray) -> np.ndarray:
         """By Stein's identity E(b | y) is Sigma times the score for moving the random effects' mean from 0."""
-        a, q, root = self.a, self.w.shape[1], root_of(theta[self.p :])
-        data = mixed.blocks(np.column_stack([self.w, self.x]), self.w, a.y, a.rows.starts, self.family.poisson)
+        q = self.w.shape[1]
+        root = root_of(theta[self.p :][: 2 * q - 1])
+        data = blocks(self.family, np.column_stack([self.w, self.x]), self.w, self.a.y, self.a.rows.starts)
         return (
             mixed.each_subject(np.append(np.zeros(q), self._full(theta)), data, self.steps[2])[1][:, :q] @ root @ root.T
         )
@@ -173,7 +186,7 @@ class Lattice(Listed):
         kinds, of = mixed.distinct(np.column_stack(alike), np.arange(n + 1))
         rows, y = chosen[kinds].repeat(others, axis=0).ravel(), np.tile(a.patterns.values[:-1].ravel(), len(kinds))
         starts = k * np.arange(len(kinds) * others + 1)
-        return kinds, of, mixed.blocks(self.x[rows], self.w[rows], y, starts, self.family.poisson)
+        return kinds, of, blocks(self.family, self.x[rows], self.w[rows], y, starts)
 
 
 class GivenTotals(Listed):
@@ -181,6 +194,12 @@ class GivenTotals(Listed):
 
     def start(self, weights: np.ndarray) -> np.ndarray:
         return np.zeros(self.p)
+
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        y, starts = self.a.y, self.a.rows.starts
+        eta = self.x @ self._full(theta)
+        expected = [conditional.moments(eta, term, y, starts, self.family.poisson)[0] for term in self.a.fixed.z.T]
+        return np.add.reduceat(y[:, None] * self.a.fixed.z, starts[:-1]) - np.column_stack(expected)
 
     def at(self, theta: np.ndarray, step: float) -> Model:
         a = self.a

@@ -7,18 +7,20 @@ import pandas as pd
 
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
-from nonignorable._data.formulas import columns_in, model_matrix, response, split_formula
+from nonignorable._data.formulas import columns_in, response, split_formula
 from nonignorable._data.labels import factorize
 from nonignorable._data.rows import Rows, check_rows
-from nonignorable._data.scaling import whiten
-from nonignorable._errors import DataError, check_choice, listing
-from nonignorable.sampling.fitting.analysis import Analysis, Whitened, estimable
+from nonignorable._errors import check_choice
+from nonignorable._inference.calls import repeatable
+from nonignorable.sampling.fitting.analysis import analysis_of
 from nonignorable.sampling.fitting.design import Design
 from nonignorable.sampling.fitting.families import FAMILIES
+from nonignorable.sampling.fitting.follow_up import run_or_weight
 from nonignorable.sampling.fitting.result import Result, result_of
 from nonignorable.sampling.fitting.summaries import Dropped, columns_read
 
 
+@repeatable
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -31,19 +33,22 @@ def fit(
     random: str = "1",
     family: str = "binomial",
     na: str = "raise",
+    check: bool = True,
 ) -> Result:
     r"""Fit a longitudinal model to subjects who were sampled on their outcomes, or on a variable related to them.
 
     The mixed model maximises the profile likelihood of Neuhaus et al. (2014), equations 3 to 5, and the conditional
     model their equation 12. Standard errors come from the observed information and allow for estimating the selection
     model. Intervals are Wald's, formed on the log scale for an SD and on Fisher's scale for a correlation. The fit
-    tests for what its models leave out, such as a random slope, and warns of it: see `Result.check`.
+    tests for what its models leave out, such as a random slope, and warns if that matters: see `Result.check`.
 
     Parameters
     ----------
     data : pandas.DataFrame
         One row per visit, in any order. Later visits may be absent. The mixed and weighted fits allow that to depend
-        on outcomes that were seen; the other two methods assume that it depends on none.
+        on outcomes that were seen, if their model is right, random terms included. The other two methods assume that
+        it depends on none, and check it. Where selection reads ``mean(y)`` or ``slope(y)``, the mixed likelihood
+        assumes that too. If the data speak against it, the fit is the weighted one, and its summary says so.
     formula : str
         The outcome model, such as ``"y ~ arm * time"``, or for a rate ``"y ~ arm + offset(log(weeks))"``. A formula is
         code: never take one from a stranger.
@@ -51,23 +56,28 @@ def fit(
         The columns of the subject's id and the visit's time or number. If most subjects start at one time, that is
         the first visit, and a subject without it is refused. Otherwise it is each subject's earliest row.
     design : Design or None
-        How the sample was drawn. None gives the standard fit, which ignores it.
+        How the sample was drawn. None gives the standard fit, which ignores it: a plain mixed model.
     method : {"mixed", "conditional", "weighted", "marginal"}
         ``"mixed"`` has normal random effects, integrated on a lattice that is refined until the estimates settle.
         ``"conditional"`` conditions on each subject's total. It leaves out the intercept and, with a warning, any
         term that is constant within subjects. ``"weighted"`` divides each subject's log-likelihood in the mixed model
         by their sampling rate. It is less precise, but needs no selection model, and its sandwich allows for a wrong
-        variance. ``"marginal"`` is the population-averaged fit of Schildcrout and Rathouz (2010) for binary outcomes,
-        with working independence and a sandwich that is clustered by subject. It regresses z on the terms and their
-        products with the outcome, in place of the design's ``model``.
+        variance. Without a design it is the standard fit with that sandwich. ``"marginal"`` is the population-averaged
+        fit of Schildcrout and Rathouz (2010) for binary outcomes, with working independence and a sandwich that is
+        clustered by subject. It regresses z on the terms and their products with the outcome, in place of the design's
+        ``model``.
     random : str
         One or two random terms of the mixed model, such as ``"1"`` or ``"1 + time"``. Two are correlated.
-    family : {"binomial", "poisson", "gaussian"}
+    family : {"binomial", "poisson", "negative_binomial", "gaussian"}
         Outcomes of 0 and 1 with the logit link, counts with the log link, or normal measurements, fitted by maximum
-        likelihood and not REML. The chance of being sampled is summed over counts up to 10 more than twice the largest
-        seen at that visit.
+        likelihood and not REML. Given the random effects, a negative binomial count has the variance
+        ``mean + dispersion * mean**2``, so ``dispersion`` is 1 over the size, or theta, of R's ``nbinom2``. It has no
+        conditional fit. The chance of being sampled is summed over counts up to 10 more than twice the largest seen at
+        that visit.
     na : {"raise", "drop"}
         A visit that selection depends on cannot be dropped.
+    check : bool
+        False skips the checks of the assumptions, and changes no estimate.
 
     Returns
     -------
@@ -94,38 +104,8 @@ def fit(
     y = response(outcome, rows)
     FAMILIES[family].check(y, rows, outcome)
     dropped = _dropped(data, rows, subject, time, outcome) if design and rows.n_dropped else None
-    return result_of(analysis_of(rows, y, formula, time, method, random, family, dropped).sampled_by(design))
-
-
-def analysis_of(
-    rows: Rows,
-    y: np.ndarray,
-    formula: str,
-    time: Hashable,
-    method: str,
-    random: str,
-    family: str,
-    dropped: Dropped | None = None,
-) -> Analysis:
-    """The standard analysis of checked rows."""
-    outcome, right = split_formula(formula)
-    x, terms = model_matrix(right, rows, offsets=True)
-    return Analysis(
-        formula=formula,
-        outcome=outcome,
-        time=time,
-        method=method,
-        family=FAMILIES[family],
-        rows=rows,
-        dropped=dropped,
-        y=y,
-        x=x,
-        offset=terms.fitted_offset,
-        terms=terms,
-        fixed=estimable(x, terms.names, y, rows, FAMILIES[family], method),
-        random=_random_terms(random, rows, x, terms.names) if method in ("mixed", "weighted") else None,
-        random_formula=random,
-    )
+    analysis = analysis_of(rows, y, formula, time, method, random, family, dropped).sampled_by(design)
+    return result_of(run_or_weight(analysis), check=check)
 
 
 def check_options(design: Design | None, method: str, random: str, family: str) -> None:
@@ -137,10 +117,15 @@ def check_options(design: Design | None, method: str, random: str, family: str) 
     if not isinstance(random, str):
         raise ValueError(f'random must be terms such as "1" or "1 + time", not {random!r}.')
     if method in ("conditional", "marginal") and random.strip() != "1":
-        raise ValueError(f"random belongs to the mixed model. Leave it out when the method is {method!r}.")
-    if method == "marginal" and (family != "binomial" or (design and design.cuts)):
+        raise ValueError(f'random belongs to the mixed model. Use method="mixed", or random="1" with {method!r}.')
+    if method == "conditional" and family == "negative_binomial":
         raise ValueError(
-            'The marginal method is for binary outcomes and a selection variable. Use method="mixed", whose '
+            'Conditioning on the total does not remove the level of negative binomial counts. Use method="mixed".'
+        )
+    if method == "marginal" and (family != "binomial" or (design and design.cuts)):
+        other = "weighted" if design and design.cuts and family != "gaussian" else "mixed"  # which takes any summary
+        raise ValueError(
+            f'The marginal method is for binary outcomes and a selection variable. Use method="{other}", whose '
             "predictions(new, marginal=True) are the population's."
         )
 
@@ -153,15 +138,3 @@ def _dropped(data: pd.DataFrame, rows: Rows, subject: Hashable, time: Hashable, 
     return Dropped(
         times.groupby(who).transform("min").to_numpy()[first] < times.to_numpy()[first], np.isin(who[first], who[seen])
     )
-
-
-def _random_terms(random: str, rows: Rows, x: np.ndarray, fixed: tuple[str, ...]) -> Whitened:
-    names = ("Intercept", *columns_in(random))
-    if random.replace(" ", "") == "+".join(["1", *names[1:]]) and set(names) <= set(fixed):
-        w = x[:, [fixed.index(name) for name in names]]  # the usual case needs no second pass through formulaic
-    else:
-        w, terms = model_matrix(random, rows)
-        names = terms.names
-    if len(names) > 2:
-        raise DataError(f'The limit is 2 random terms, as in "1 + time", and {random!r} has {listing(names)}.')
-    return Whitened(names, *whiten(w, names, "random part"))

@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from nonignorable._compiling import interruptible
-from nonignorable._errors import check_choice, check_count, warn
+from nonignorable._errors import AssumptionWarning, check_choice, check_count, listing, warn
+from nonignorable._inference.checks import MOST_MOVE
 from nonignorable._inference.hypotheses import find
 from nonignorable._progress import in_threads
-from nonignorable.sampling.fitting.cohorts import world_of
+from nonignorable.sampling.fitting.cohorts import World, world_of
+from nonignorable.sampling.fitting.conditional_sandwich import sandwich_errors
 from nonignorable.sampling.fitting.design import Design
 from nonignorable.sampling.fitting.population import Population, is_number
-from nonignorable.sampling.fitting.reporting import run
+from nonignorable.sampling.fitting.remedies import MOST_UNDERSTATED
+from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.fitting.result import Result
 
 _LARGE = 10_000  # subjects in the sample whose information stands for the expected one
+_BEYOND_CHANCE = 3.5  # standard errors by which that sample's estimate must miss the truth to show a bias
 
 
 @interruptible
@@ -37,6 +42,10 @@ def plan(
 
     For each design it draws 10,000 subjects from the model, fits them, and scales the standard error to ``n``. That
     leaves a Monte Carlo error of 1 or 2%. The power is that of a two-sided Wald test in large samples.
+
+    ``se`` is how far the estimates would scatter. A conditional fit has no random slope, so if the population has one,
+    that is more than the fit would report. The power is then that of a test with the right standard error, it allows
+    for any bias, and a warning says so. Visits are taken as fixed: nobody drops out because of their outcomes.
 
     Parameters
     ----------
@@ -90,17 +99,59 @@ def plan(
         designs = {"simple random": None, **designs}
     stream = np.random.default_rng(seed).integers(2**63)  # one for all, so no row depends on the others
 
-    def error(design: Design | None) -> float:
-        large = run(replace(world, beta=beta).analysis(np.random.default_rng(stream), _LARGE, design, method))
-        if term not in large.analysis.fixed.names:
-            raise ValueError(f'A conditional fit cannot estimate {term!r}. Use method="mixed".')
-        return large.coefficients[1][large.analysis.fixed.names.index(term)] if large.maximised else np.nan
+    truth = replace(world, beta=beta)
 
-    errors = np.sqrt(_LARGE / n) * np.array(
-        in_threads(error, list(designs.values()), n_jobs=n_jobs, what="Planning", unit="design")
-    )
-    for name, se in zip(designs, errors, strict=True):
-        if np.isnan(se):
-            warn(f"Even {_LARGE:,} subjects do not determine {term!r} under the design {name!r}. Sample more widely.")
-    z, critical = effect / errors, ndtri(1 - alpha / 2)
-    return pd.DataFrame({"design": list(designs), "se": errors, "power": ndtr(z - critical) + ndtr(-z - critical)})
+    def foresee(design: Design | None) -> _Outlook:
+        return _outlook(run(truth.analysis(np.random.default_rng(stream), _LARGE, design, method)), truth, term, n)
+
+    outlooks = in_threads(foresee, list(designs.values()), n_jobs=n_jobs, what="Planning", unit="design")
+    _warn(dict(zip(designs, outlooks, strict=True)), term, method)
+    se = np.array([each.se for each in outlooks])
+    z = (effect + np.array([each.bias for each in outlooks])) / se
+    critical = ndtri(1 - alpha / 2)
+    return pd.DataFrame({"design": list(designs), "se": se, "power": ndtr(z - critical) + ndtr(-z - critical)})
+
+
+class _Outlook(NamedTuple):
+    """How one design's estimate would behave, in a study of the planned size."""
+
+    se: float  #: the SD of the estimate
+    reported_se: float  #: what the fit would give for it
+    bias: float  #: 0 unless the large sample shows one
+
+
+def _outlook(large: Fitted, truth: World, term: str, n: int) -> _Outlook:
+    a = large.analysis
+    if term not in a.fixed.names:
+        raise ValueError(f'A conditional fit cannot estimate {term!r}. Use method="mixed".')
+    if not large.maximised:
+        return _Outlook(np.nan, np.nan, 0.0)
+    at = a.fixed.names.index(term)
+    estimates, reported = large.coefficients
+    assert truth.template.random
+    is_model_wrong = a.method == "conditional" and truth.template.random.names != ("Intercept",)
+    se = sandwich_errors(a, large.found)[at] if is_model_wrong else reported[at]
+    error = estimates[at] - truth.beta[a.terms.names.index(term)]
+    scale = np.sqrt(_LARGE / n)
+    return _Outlook(scale * se, scale * reported[at], error if abs(error) > _BEYOND_CHANCE * se else 0.0)
+
+
+def _warn(outlooks: Mapping[str, _Outlook], term: str, method: str) -> None:
+    """One warning, of designs that determine nothing, or else of those whose analysis would mislead."""
+    if hopeless := [name for name, each in outlooks.items() if np.isnan(each.se)]:
+        warn(f"Even {_LARGE:,} subjects do not determine {term!r} under {listing(hopeless)}. Sample more widely.")
+        return
+    for name, each in outlooks.items():
+        faults = []
+        if each.se > MOST_UNDERSTATED * each.reported_se:
+            faults.append(f"report a standard error of {each.reported_se:.2g} where the truth is {each.se:.2g}")
+        if abs(each.bias) > MOST_MOVE * each.se:
+            faults.append(f"be biased by {each.bias:.2g}")
+        if faults:
+            remedy = 'Plan with method="mixed".' if method == "conditional" else "Check the design's selection model."
+            warn(
+                f"Under {name!r}, the {method} fit of {term!r} would {', and '.join(faults)}, since its model is not "
+                f"the population's. The table has the estimate's true spread. {remedy}",
+                AssumptionWarning,
+            )
+            return

@@ -18,6 +18,7 @@ def coefficients(ax: "Axes", table: pd.DataFrame, label: str | None, scale: str)
     names = list(dict.fromkeys([tick.get_text() for tick in ax.get_yticklabels() if earlier] + terms))
     height = np.array([names.index(term) for term in terms]) + 0.18 * earlier
     errors = table[["lower", "upper"]].sub(table["estimate"], axis=0).abs().to_numpy().T
+    label = None if label is None else literal(label)
     ax.errorbar(table["estimate"], height, xerr=errors, marker="os^Dv"[earlier % 5], ms=5, ls="none", label=label)
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
     ax.set_yticks(range(len(names)), names)

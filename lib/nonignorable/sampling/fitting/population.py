@@ -13,9 +13,10 @@ from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import columns_in, split_formula
 from nonignorable._data.rows import check_rows
 from nonignorable._errors import check_count, listing, suggestion
+from nonignorable.sampling.fitting.analysis import analysis_of
 from nonignorable.sampling.fitting.cohorts import World
 from nonignorable.sampling.fitting.design import Design
-from nonignorable.sampling.fitting.model import analysis_of, check_options
+from nonignorable.sampling.fitting.model import check_options
 from nonignorable.sampling.fitting.selection_model import unwhitened
 from nonignorable.sampling.fitting.summaries import columns_read, summaries
 
@@ -38,6 +39,8 @@ class Population:
         Their correlation, if there are two.
     sigma : float
         The SD of a normal outcome's errors.
+    dispersion : float
+        That of negative binomial counts, as in `fit`.
     selection : dict, optional
         The log odds that a binary selection variable is 1, as in ``{"Intercept": -3, "first(y)": 3}``.
 
@@ -63,6 +66,7 @@ class Population:
     sd: float | Sequence[float]
     corr: float = 0.0
     sigma: float | None = None
+    dispersion: float | None = None
     random: str = "1"
     family: str = "binomial"
     selection: Mapping[str, float] | None = None
@@ -96,9 +100,12 @@ class Population:
             raise ValueError(f"corr must be from -1 to 1, and needs two random terms. It is {self.corr!r}.")
         if (self.family == "gaussian") != (self.sigma is not None) or (self.sigma is not None and not self.sigma > 0):
             raise ValueError('Give a positive sigma when the family is "gaussian", and only then.')
+        is_valid = self.dispersion is not None and is_number(self.dispersion) and self.dispersion >= 0
+        if not is_valid if self.family == "negative_binomial" else self.dispersion is not None:
+            raise ValueError('Give a dispersion from 0 up when the family is "negative_binomial", and only then.')
         root = sd[:, None] * np.array([[1, 0], [self.corr, np.sqrt(1 - self.corr**2)]])[:q, :q]
         beta = _in_order(self.coefficients, a.terms.names, "coefficients")
-        world = World(a, np.ones(rows.n_subjects), beta, root, self.sigma or 0.0)
+        world = World(a, np.ones(rows.n_subjects), beta, root, self.sigma or self.dispersion or 0.0)
         if self.selection is None:
             return world
         read = summaries(selection, rows, outcome, self.time, None)

@@ -9,7 +9,7 @@ from nonignorable._errors import listing
 from nonignorable._inference.parameters import Label, Parameters
 from nonignorable.sampling.fitting.analysis import Analysis, Whitened
 from nonignorable.sampling.fitting.estimation import SETTLED, Estimate, estimate
-from nonignorable.sampling.fitting.families import Binomial, Gaussian
+from nonignorable.sampling.fitting.families import Binomial, Gaussian, NegativeBinomial
 
 _SINGULAR = 1e-3  # a random effect that adds less than this to the SD of the linear predictor is absent
 _VAGUE = 10  # and one whose contribution has a standard error above this is not identified
@@ -31,6 +31,13 @@ class Fitted(NamedTuple):
         return self.found.converged and not self.lost["outcome"]
 
     @property
+    def has_no_dispersion(self) -> bool:
+        """Whether a negative binomial fit is on its boundary, where it is the Poisson fit."""
+        return (
+            isinstance(self.analysis.family, NegativeBinomial) and self.parameters.estimate[self.found.random][-1] == 0
+        )
+
+    @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The outcome's estimates and their standard errors."""
         beta = self.found.beta
@@ -45,7 +52,7 @@ class Fitted(NamedTuple):
     def unread(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The rows that selection does not read, their subjects, where those start, and the rows' linear predictor.
 
-        Given the other rows, these have the same law in the sample as in the population.
+        Given the other rows, these have the same distribution in the sample as in the population.
         """
         a, keep = self.analysis, np.ones(len(self.analysis.y), dtype=bool)
         if a.summaries:
@@ -56,23 +63,26 @@ class Fitted(NamedTuple):
         return at, a.rows.subject[at[first]], np.append(first, len(at)), eta
 
 
-def run(a: Analysis) -> Fitted:
-    """Estimate, and carry the estimates to the user's scale."""
-    found = estimate(a)
+def run(a: Analysis, near: Fitted | None = None) -> Fitted:
+    """Estimate, and carry the estimates to the user's scale. From a fit that is ``near``, take one step only."""
+    found = estimate(a, None if near is None else (near.analysis, near.found))
     (selection, back), entries = found.selection, found.x[found.random]
     if selection and a.strata and len(levels := a.strata.levels[1:]) > 1:
         selection, back = tuple(f"{n} [{k}]" for k in levels for n in selection), block_diag(*[back] * len(levels))
-    noise = np.exp(entries[-1:]) if isinstance(a.family, Gaussian) else np.empty(0)
-    random, effects, jacobian, singular = _random_part(a.random, entries[: len(entries) - len(noise)], found.unit)
-    random += ["sd(error)"] * len(noise)
+    random, spread, jacobian, singular = _random_part(a.random, entries[:-1] if a.family.noise else entries, found.unit)
+    if a.family.noise:
+        noise, slope = a.family.noise_value(entries[-1], found.unit)
+        random.append(a.family.noise)
+        spread = np.append(spread, noise)
+        jacobian = block_diag(jacobian, slope)
     labels = [
         *(Label("outcome", np.nan, name, ratio=a.family.ratio) for name in a.fixed.names),
-        *(Label("random", np.nan, name, "log" if name.startswith("sd(") else "fisher") for name in random),
+        *(Label("random", np.nan, name, "fisher" if name.startswith("corr(") else "log") for name in random),
         *(Label("selection", np.nan, name, ratio="odds ratio") for name in selection),
     ]
     beta = a.fixed.back @ (found.centre + found.unit * found.x[found.beta])
-    values = np.concatenate([beta, effects, found.unit * noise, back @ found.x[found.gamma]])
-    to_user = block_diag(found.unit * a.fixed.back, jacobian, np.diag(found.unit * noise), back)
+    values = np.concatenate([beta, spread, back @ found.x[found.gamma]])
+    to_user = block_diag(found.unit * a.fixed.back, jacobian, back)
     unbounded = np.linalg.norm(to_user @ found.flat, axis=1) > 1e-3 * np.linalg.norm(to_user, axis=1)
     cov = np.where(unbounded | unbounded[:, None], np.nan, to_user @ found.cov @ to_user.T)
     lost = {
@@ -81,7 +91,7 @@ def run(a: Analysis) -> Fitted:
     }
     if (np.diag(found.cov)[found.random] > _VAGUE**2).any():  # a curved ridge, which is not exactly flat
         lost["random"] = random
-    source = "sandwich" if found.loglik is None else "information"
+    source = "sandwich" if a.method in ("weighted", "marginal") else "information"
     return Fitted(a, found, Parameters(labels, values, cov, source), singular, lost)
 
 
@@ -117,7 +127,8 @@ def problems(fitted: Fitted) -> list[str]:
     a, found, _, singular, lost = fitted
     is_normal, said = isinstance(a.family, Gaussian), []
     if a.random and isinstance(a.family, Binomial) and a.rows.is_first.all():
-        said.append('With one visit each, binary outcomes do not identify a mixed model. Use method="marginal".')
+        advice = "" if a.strata and a.strata.design.cuts else ' Use method="marginal".'
+        said.append(f"With one visit each, binary outcomes do not identify a mixed model.{advice}")
     elif a.rows.n_subjects < 2 and a.method != "conditional":
         said.append("One subject cannot show how subjects vary. Check the subject column.")
     elif is_normal and not fitted.maximised:
@@ -138,7 +149,8 @@ def problems(fitted: Fitted) -> list[str]:
             "change their outcome to bound the random effects. Simplify the model."
         )
     elif lost["random"] and not singular:
-        said.append(f"The data do not identify {listing(lost['random'])}. Use fewer random terms.")
+        advice = "Use fewer random terms." if a.random and len(a.random.names) > 1 else "Subjects need more visits."
+        said.append(f"The data do not identify {listing(lost['random'])}. {advice}")
     elif (found.moved or 0) > SETTLED:
         over = "the outcomes that selection reads" if is_normal else "the random effects"
         said.append(f"The integral over {over} had not settled on the finest lattice.")
@@ -164,6 +176,8 @@ def facts(fitted: Fitted) -> tuple[str, dict[str, str]]:
         lines["Selection model"] = a.model.formula if a.model else "the terms and their products with the outcome"
     if a.strata and a.method == "mixed":
         lines["Likelihood"] = "fixed-ratio" if a.strata.cohort is None else "profile"
+    if a.method == "weighted":
+        lines["Standard errors"] = "sandwich, clustered by subject"
     if found.moved is not None:
         lines["Integral"] = f"the last refinement moved the estimates by {found.moved:.3f} standard errors"
     if found.loglik is not None:

@@ -20,7 +20,6 @@ from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
 from nonignorable.sampling.fitting import checks, plots, reporting, sensitivity
-from nonignorable.sampling.fitting.analysis import Analysis
 from nonignorable.sampling.fitting.likelihoods import likelihood_of
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.fitting.sensitivity import FACTORS
@@ -35,15 +34,14 @@ if TYPE_CHECKING:
 class Result(Mixed):
     """A mixed, conditional, weighted or marginal fit. It keeps the columns that it used, in order to refit.
 
-    The weighted and marginal fits have no likelihood. Compare ``loglik`` and ``aic`` only between fits with one method
-    and design, as `nonignorable.compare` does.
+    A marginal fit has no likelihood, nor has a weighted fit with a design. Compare ``loglik`` and ``aic`` only
+    between fits with one method and design, as `nonignorable.compare` does.
     """
 
     #: Whether the random effects are on their boundary, with an SD of 0 or a correlation of ±1. That parameter then
     #: has no standard error, and the fit warns, but it has converged.
     singular: bool
     _fitted: Fitted
-    _checked: bool  # whether the quick checks have been made
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
@@ -69,7 +67,8 @@ class Result(Mixed):
 
     def uncorrected(self) -> "Result":
         """The same model fitted as if the subjects were a random sample. Its checks wait for ``check()``."""
-        return result_of(self._fitted.analysis.standard(), checked=False)
+        standard = result_of(run(self._fitted.analysis.standard()), check=False, is_derived=True)
+        return self._derive(standard, design=None, check=False)
 
     def test_slope(self) -> pd.Series:
         """The likelihood-ratio ``statistic`` for dropping the second random term, and its ``p_value``.
@@ -80,6 +79,8 @@ class Result(Mixed):
         a = self._fitted.analysis
         if a.random is None or len(a.random.names) < 2:
             raise ValueError('There is no random slope to test. Fit a mixed model with random="1 + time".')
+        if a.fell_back:
+            raise ValueError("The fit is weighted, and has no likelihood. See the slope's SD in variance_components().")
         if self.loglik is None:
             raise ValueError('A weighted fit has no likelihood. Test the slope with method="mixed".')
         statistic, p = slope_test(run(replace(a, random=a.random.first())), self._fitted)
@@ -107,8 +108,11 @@ class Result(Mixed):
         table = self.sweep(factors, group=group)
         return plots.sweep(style.axes(ax), table[table["part"] == "outcome"], term)
 
+    def _quick_checks(self) -> Iterable[Check]:
+        return checks.quick(self._fitted)
+
     def _further_checks(self) -> Iterable[Check]:
-        return [*([] if self._checked else checks.quick(self._fitted)), *checks.further(self._fitted)]
+        return checks.further(self._fitted)
 
     def _predictors(self) -> Mapping[str, Predictor]:
         a = self._fitted.analysis
@@ -122,7 +126,7 @@ class Result(Mixed):
         if a.random is None:
             return eta
         w, at = model_matrix(a.random_formula, a.rows)[1].matrix(new), found.random
-        on_boundary = np.isnan(np.diag(parameters.cov)[at]) & self.singular
+        on_boundary = np.isnan(np.diag(parameters.cov)[at]) & (self.singular or self._fitted.has_no_dispersion)
 
         def averaged(b: np.ndarray) -> np.ndarray:
             spread = np.where(on_boundary, parameters.estimate[at], b[:, at])
@@ -148,21 +152,23 @@ class Result(Mixed):
         return Likelihood(kind, pd.DataFrame(observed, index), len(index), frames, offsets=offsets)
 
 
-def result_of(a: Analysis, checked: bool = True) -> Result:
-    """Run an analysis, and warn of what it finds."""
-    fitted, notes = run(a), []
-    if checked and (lost := [name for name in a.terms.names if name not in (*a.fixed.names, "Intercept")]):
+def result_of(fitted: Fitted, *, check: bool, is_derived: bool = False) -> Result:
+    """The result, with a warning of what it finds. One that ``is_derived`` does not repeat its parent's remarks."""
+    a = fitted.analysis
+    notes = _remarks(fitted)
+    if not is_derived:
+        for note in notes:
+            warn(note, UserWarning)
+    if a.fell_back:
         notes.append(
-            f"A conditional fit cannot estimate {listing(lost, 20)}, for want of change within the subjects "
-            'whose outcomes vary. Take such terms out of the formula, or use method="mixed".'
+            "Subjects' visits depend on their outcomes, and selection reads whole trajectories. The likelihood does "
+            'not allow for that, so this is the fit of method="weighted", which does.'
         )
-    if a.random and fitted.singular:
-        what = "a correlation is ±1 or an SD is 0" if len(a.random.names) > 1 else "the SD is 0"
-        notes.append(f"The fit is singular: {what}, and has no standard error. Fewer random terms may fit as well.")
-    for note in notes:
-        warn(note, UserWarning)
-    (title, facts), loglik = reporting.facts(fitted), fitted.found.loglik
-    quick = checks.quick(fitted) if checked else []
+    if fitted.has_no_dispersion:
+        notes.append("The dispersion is 0 and has no standard error: these counts vary no more than Poisson counts.")
+    title, facts = reporting.facts(fitted)
+    loglik = fitted.found.loglik
+    quick = checks.quick(fitted) if check else None
     return Result(
         **describe(title, a.rows, facts, problems=reporting.problems(fitted), checks=quick, notes=notes),
         loglik=loglik,
@@ -170,5 +176,22 @@ def result_of(a: Analysis, checked: bool = True) -> Result:
         singular=fitted.singular,
         _parameters=fitted.parameters,
         _fitted=fitted,
-        _checked=checked,
     )
+
+
+def _remarks(fitted: Fitted) -> list[str]:
+    """What the table lacks, although the fit converged."""
+    a = fitted.analysis
+    said = []
+    if lost := [name for name in a.terms.names if name not in (*a.fixed.names, "Intercept")]:
+        said.append(
+            f"A conditional fit cannot estimate {listing(lost, 20)}, for want of change within the subjects "
+            'whose outcomes vary. Take such terms out of the formula, or use method="mixed".'
+        )
+    if a.random and fitted.singular:
+        if len(a.random.names) > 1:
+            what = "a correlation is ±1 or an SD is 0, and has no standard error. Fewer random terms may fit as well"
+        else:
+            what = "the SD is 0, and has no standard error. Subjects differ no more than chance explains"
+        said.append(f"The fit is singular: {what}.")
+    return said

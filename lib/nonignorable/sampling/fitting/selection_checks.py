@@ -1,65 +1,99 @@
 """What the data can say against the design and its selection model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from nonignorable._errors import DataError
+from nonignorable._errors import DataError, p_text
 from nonignorable._inference.checks import Check, check
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
 from nonignorable.sampling.fitting.estimation import chances
 from nonignorable.sampling.fitting.families import Binomial, Gaussian
+from nonignorable.sampling.fitting.remedies import by_weighting, can_weight, move_to
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths.correction import multinomial
 from nonignorable.sampling.maths.newton import maximise
 
 _OUTCOMES, _COVARIATES, _STRATA = 0.01, 0.005, 0.005  # the sizes of the tests
-_INFLATION = 1.5
+_STILL_MISSING = 0.05  # once one outcome was missing, weaker evidence will do that a second is
+_INFLATION = 1.5  # a standard error that grows by this much without an assumption was resting on it
+
+_Candidates = Callable[[Analysis], Iterator[tuple[str, np.ndarray]]]
 
 
-def quick(fitted: Fitted) -> list[Check]:
-    """Those of the selection model, or of the cuts."""
-    if fitted.analysis.model:
-        return [*_left_out(fitted), *_counts(fitted)]
-    return list(_strata(fitted))
-
-
-def p_text(p: float) -> str:
-    """A p-value in a sentence."""
-    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+def selection_model(fitted: Fitted) -> list[Check]:
+    """Those of the selection model, if there is one."""
+    return [*_left_out(fitted), *_counts(fitted)] if fitted.analysis.model else []
 
 
 def _left_out(fitted: Fitted) -> Iterator[Check]:
-    """Score tests in the sample's own regression of z, which holds whatever the outcome model is."""
     a = fitted.analysis
     assert a.model and a.strata
-    own, gamma = a.model.own, fitted.found.x[fitted.found.gamma].reshape(len(a.strata.levels) - 1, -1)
-    z, offset = 1.0 * (a.strata.z == np.arange(len(gamma) + 1)[:, None]), np.log(a.strata.rates[a.strata.group].T)
-    for what, size, candidates in ("outcome", _OUTCOMES, _outcomes(a)), ("covariate", _COVARIATES, _covariates(a)):
-        found = {}
-        for term, values in candidates:
-            values = values.reshape(len(own), -1) - values.mean(axis=0)
-            new = values - own @ (own.T @ values) / len(own)  # the model's own terms are orthonormal
-            length = np.linalg.norm(new, axis=0)
-            if (fresh := length > 1e-6 * np.linalg.norm(values, axis=0)).any():
-                terms = np.column_stack([own, new[:, fresh] * np.sqrt(len(own)) / length[fresh]])
-                found[term] = _score_test(terms, gamma, z, offset), terms
-        if not found:
+    for what, size, candidates in ("outcome", _OUTCOMES, _outcomes), ("covariate", _COVARIATES, _covariates):
+        if (missing := _most_needed(fitted, candidates, size)) is None:
             continue
-        term = min(found, key=lambda name: found[name][0])
-        p, terms = found[term]
-        if len(found) * p < size:  # a nearly empty cell can fool the score, but not the likelihood ratio too
-            p = max(p, _ratio_test(terms, gamma, z, offset))
-        p, column = min(1, len(found) * p), a.strata.design.column
-        add = f'Give the design model="{a.model.formula} + {term}", or use' if term else "Use"
+        term, p = missing
         advice = (
-            f"{column!r} depends on {term or 'the later outcomes'} ({p_text(p)}), which the selection model leaves "
-            f'out, so the correction for sampling is wrong. {add} method="weighted", which needs no selection model.'
+            f"{a.strata.design.column!r} depends on {term or 'the later outcomes'} ({p_text(p)}), which the selection "
+            "model leaves out, so the correction for sampling is wrong."
         )
-        yield check(f"the selection model lacks no {what} (p)", p, p > size, advice)
+        repair = {} if p > size else _by_adding(term, fitted, candidates, size) or by_weighting(fitted)
+        if repair.get("remedy") == {"method": "weighted"}:
+            advice += " Weighting needs no selection model."
+        yield check(f"the selection model lacks no {what} (p)", p, p > size, advice, **repair)
+
+
+def _by_adding(term: str, fitted: Fitted, candidates: _Candidates, size: float) -> dict[str, Any]:
+    """The keywords of a failed check that one more term repairs. There are none if it cannot, or is not enough."""
+    a = fitted.analysis
+    assert a.model and a.strata
+    if not term:
+        return {}
+    remedy = {"design": replace(a.strata.design, model=f"{a.model.formula} + {term}")}
+    try:
+        refit = run(a.updated(**remedy))
+    except DataError:  # the larger model is too large to sum over
+        return {}
+    if not refit.maximised:
+        return {}
+    if candidates is _outcomes and can_weight(a):
+        still_missing = _most_needed(refit, candidates, size)
+        if still_missing and still_missing[1] < _STILL_MISSING:
+            return {}
+    return {"remedy": remedy, "move": move_to(refit, fitted)}
+
+
+def _most_needed(fitted: Fitted, candidates: _Candidates, size: float) -> tuple[str, float] | None:
+    """The candidate with the smallest p-value, and that times their number. None if the model has them all.
+
+    These are score tests in the sample's own regression of z, which holds whatever the outcome model is.
+    """
+    a = fitted.analysis
+    assert a.model and a.strata
+    own = a.model.own
+    gamma = fitted.found.x[fitted.found.gamma].reshape(len(a.strata.levels) - 1, -1)
+    z = 1.0 * (a.strata.z == np.arange(len(gamma) + 1)[:, None])
+    offset = np.log(a.strata.rates[a.strata.group].T)
+    found = {}
+    for term, values in candidates(a):
+        values = values.reshape(len(own), -1) - values.mean(axis=0)
+        new = values - own @ (own.T @ values) / len(own)  # the model's own terms are orthonormal
+        length = np.linalg.norm(new, axis=0)
+        if (fresh := length > 1e-6 * np.linalg.norm(values, axis=0)).any():
+            terms = np.column_stack([own, new[:, fresh] * np.sqrt(len(own)) / length[fresh]])
+            found[term] = _score_test(terms, gamma, z, offset), terms
+    if not found:
+        return None
+    term = min(found, key=lambda name: found[name][0])
+    p, terms = found[term]
+    if len(found) * p < size:  # a nearly empty cell can fool the score, but not the likelihood ratio too
+        p = max(p, _ratio_test(terms, gamma, z, offset))
+    return term, min(1, len(found) * p)
 
 
 def _outcomes(a: Analysis) -> Iterator[tuple[str, np.ndarray]]:
@@ -144,17 +178,18 @@ def _counts(fitted: Fitted) -> Iterator[Check]:
     advice = (
         f"The precision of {a.fixed.names[k]!r} comes from the cohort's counts, and from assuming that the groups of "
         f"{a.strata.design.by!r} do not differ in selection, which the sample cannot confirm. It is {ours[k]:.2g} (SE "
-        f"{se[k]:.2g}), and {theirs[k]:.2g} (SE {wider[k]:.2g}) without that assumption. Give the design "
-        f'model="{formula}".'
+        f"{se[k]:.2g}), and {theirs[k]:.2g} (SE {wider[k]:.2g}) without that assumption."
     )
     name = "the counts do not dictate an effect (largest ratio of standard errors)"
-    yield check(name, wider[k] / se[k], wider[k] < _INFLATION * se[k], advice)
+    remedy = {"design": replace(a.strata.design, model=formula)}
+    ratio = wider[k] / se[k]
+    yield check(name, ratio, ratio < _INFLATION, advice, remedy=remedy, move=move_to(refit, fitted), at_risk=True)
 
 
-def _strata(fitted: Fitted) -> Iterator[Check]:
+def strata_sizes(fitted: Fitted) -> Iterator[Check]:
     """Pearson's test of the strata's sizes, which is conservative since the fit has seen them."""
     a = fitted.analysis
-    if a.strata is None:
+    if a.strata is None or a.strata.design.cuts is None:
         return
     chance, expected = chances(a, fitted.found), np.zeros(a.strata.sampled.shape)
     np.add.at(expected, a.strata.group, chance / chance.sum(axis=1, keepdims=True))
@@ -164,6 +199,10 @@ def _strata(fitted: Fitted) -> Iterator[Check]:
         advice = (
             f"The strata hold {seen} subjects, where the fit expects {fitted_sizes} ({p_text(p)}). Check the cuts "
             "and the rates, and that the data have every visit that the summary used. If all that is right, the "
-            'outcome model is not: mend it, or use method="weighted".'
+            "outcome model is not, and the likelihood leans on it."
         )
-        yield check("the strata have the sizes that the rates imply (p)", p, p > _STRATA, advice)
+        repair = {} if p > _STRATA else by_weighting(fitted)
+        # At risk whatever the move, which does not measure the harm of wrong rates.
+        yield check(
+            "the strata have the sizes that the rates imply (p)", p, p > _STRATA, advice, **repair, at_risk=True
+        )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import warn
+from nonignorable._errors import listing, warn
 from nonignorable._progress import in_threads
 from nonignorable.sampling.fitting.reporting import Fitted, problems, run
 
@@ -26,14 +26,19 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, n_jobs: int) -> 
     designs, reference, tables = [a.strata.scaled(factor, group) for factor in factors], a.strata.reference, []
     changed = [replace(a, strata=each) for factor, each in zip(factors, designs, strict=True) if factor != 1]
     refits = iter(in_threads(run, changed, n_jobs=n_jobs, what="sweep", unit="fit"))
+    known = problems(fitted)  # the fit has warned of these
+    troubles: dict[float, str] = {}
     for factor, assumed in zip(factors, designs, strict=True):
         refit = fitted if factor == 1 else next(refits)
         rates = assumed.rates[assumed.place(group)]
-        for problem in (failed := problems(refit)):
-            warn(problem)
+        failed = problems(refit)
+        if new := [problem for problem in failed if problem not in known]:
+            troubles[factor] = new[0]
         others = np.unique(np.delete(rates[0], reference))
         ratio = others[0] / rates[0, reference] if len(rates) == len(others) == 1 else np.nan
         tables.append(
             pd.DataFrame({"factor": factor, "ratio": ratio, "converged": not failed, **refit.parameters.table()})
         )
+    if troubles:
+        warn(f"At the factors {listing(troubles)} the refit failed. {next(iter(troubles.values()))}")
     return pd.concat(tables, ignore_index=True)

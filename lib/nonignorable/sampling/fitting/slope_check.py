@@ -1,17 +1,17 @@
 """Do subjects differ in their trend? A cheap screen spares most fits the refit with a random slope that decides."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from nonignorable._data.scaling import whiten
+from nonignorable._errors import p_text
 from nonignorable._inference.checks import Check, check
-from nonignorable.sampling.fitting.analysis import Whitened, spelt
+from nonignorable.sampling.fitting.analysis import spelt
 from nonignorable.sampling.fitting.families import Discrete
+from nonignorable.sampling.fitting.likelihoods import blocks
+from nonignorable.sampling.fitting.remedies import consequence
 from nonignorable.sampling.fitting.reporting import Fitted, run
-from nonignorable.sampling.fitting.selection_checks import p_text
 from nonignorable.sampling.maths import conditional, marginal, mixed
 from nonignorable.sampling.maths.correction import log_probabilities
 
@@ -24,28 +24,26 @@ def slope_test(without: Fitted, sloped: Fitted) -> tuple[float, float]:
     return statistic, float(chdtrc([1, 2], statistic).mean())
 
 
-def one_trend(fitted: Fitted, screened: bool = True) -> Iterator[Check]:
+def one_trend(fitted: Fitted) -> Iterator[Check]:
     """The check, if the model has no random slope. That of a conditional fit compares the two mixed models."""
-    a, t = fitted.analysis, fitted.analysis.rows.values(fitted.analysis.time)
+    a = fitted.analysis
     if (a.random and a.random.names != ("Intercept",)) or np.diff(a.rows.starts).max() < 2:
         return
-    p = 0.0
-    if screened and isinstance(a.family, Discrete):
+    name = "subjects share one trend (p for a random slope)"
+    if isinstance(a.family, Discrete):
         p = _score_screen(fitted, a.family) if a.random else _screen_given_totals(fitted, a.family)
-    if p < _SIZE:
-        w = Whitened(("Intercept", str(a.time)), *whiten(np.column_stack([np.ones(len(t)), t]), ("1", "t")))
-        if a.random is None:
-            names = ("Intercept", *a.fixed.names)
-            x = np.column_stack([np.ones(len(t)), a.x[:, [a.terms.names.index(name) for name in a.fixed.names]]])
-            fitted = run(replace(a, method="mixed", fixed=Whitened(names, *whiten(x, names)), random=w.first()))
-        p = slope_test(fitted, run(replace(fitted.analysis, random=w)))[1]
-    refit = ("" if a.random else 'method="mixed" and ') + f'random="1 + {spelt(a.time)}"'
+        if p >= _SIZE:
+            yield check(name, p, True, "")
+            return
+
+    remedy = {**({} if a.random else {"method": "mixed"}), "random": f"1 + {spelt(a.time)}"}
+    sloped = run(a.updated(**remedy))
+    p = slope_test(fitted if a.random else run(a.updated(method="mixed")), sloped)[1]
     advice = (
         f"Subjects differ in their trend over {a.time!r} ({p_text(p)}), and the model has no random slope. That makes "
-        f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}. Refit with {refit}."
+        f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}."
     )
-    name = "subjects share one trend" if screened else "a mixed model needs no slope either"
-    yield check(f"{name} (p for a random slope)", p, not p < _SIZE, advice)
+    yield check(name, p, not p < _SIZE, advice, **consequence(remedy, sloped, fitted))
 
 
 def _score_screen(fitted: Fitted, family: Discrete) -> float:
@@ -60,7 +58,7 @@ def _score_screen(fitted: Fitted, family: Discrete) -> float:
     x = np.column_stack([np.ones(len(t)), t / t.std(), a.offset, a.fixed.z])
 
     def scores(at: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        data = mixed.blocks(x[at], w[at], a.y[at], starts, family.poisson)
+        data = blocks(family, x[at], w[at], a.y[at], starts)
         _, first, second = mixed.each_subject(np.append([0, 0, 1], theta), data)
         return np.column_stack([second[:, :2, 1] + first[:, :2] * first[:, 1:2], first[:, 3:]])
 
