@@ -60,3 +60,15 @@ def test_names_stay_text_in_latex_and_html(awkward):
     assert all(text in awkward.to_latex() for text in [r"50\%\_dose", r"=A\&B", r"{[}\textless{}b\textgreater{}\$x\$"])
     assert r"50\%\_dose" in awkward.to_latex(escape=True)
     assert "<b>" not in awkward.to_html() + awkward._repr_html_()
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_names_stay_text_in_stacked_tables_beside_the_user_s_own_formula(awkward, axis, tmp_path):
+    both = pd.concat({"=women": awkward, "=men": awkward}, axis=axis, names=["=sex"])
+    with pd.ExcelWriter(tmp_path / "both.xlsx", engine="openpyxl") as writer:
+        pd.DataFrame([["=1+1"]]).to_excel(writer, header=False, index=False)
+        both.to_excel(writer, startrow=2)
+    cells = [cell for row in openpyxl.load_workbook(tmp_path / "both.xlsx").active for cell in row]
+    assert [cell.value for cell in cells if cell.data_type == "f"] == ["=1+1"]
+    assert {"=women", "=sex", "=cmd", "=A&B"} <= {cell.value for cell in cells}
+    assert not pd.read_csv(io.StringIO(both.to_csv()), header=None).stack().str.match("=").any()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable._data.floats import as_floats
 from nonignorable._data.labels import as_text, categorical, factorize, match_labels
 from nonignorable._errors import DataError, listing, suggestion
 
@@ -67,11 +68,13 @@ def plain(
     """
     name = column.name
     if column.dtype.kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return as_floats(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and not numeric:
         return categorical(column)
     codes, values = factorize(column)
-    if column.dtype.kind in "mM" or any(isinstance(value, datetime.date | datetime.timedelta) for value in values[:50]):
+    if any(isinstance(value, datetime.timedelta) for value in values[:50]):
+        raise DataError(_durations_message(name))
+    if column.dtype.kind == "M" or any(isinstance(value, datetime.date) for value in values[:50]):
         raise DataError(_dates_message(name))
     if numeric and {str(value).lower() for value in values} <= {"true", "false"}:
         values = np.array([str(value).lower() == "true" for value in values], dtype=object)
@@ -82,6 +85,8 @@ def plain(
         return np.append(numbers, np.nan)[codes]
     if _look_like_dates(values[unread]) and (numeric or len(values) > _MOST_NUMERALS):
         raise DataError(_dates_message(name))
+    if numeric and pd.Series(values[:50]).astype(str).str.fullmatch(_DURATION).all():
+        raise DataError(_durations_message(name))
     # A covariate of numerals with a stray word, or of many numerals, is a number column gone wrong and not a factor.
     numerals = sum(str(value).lstrip("+-<>").replace(",", "").replace(".", "").isdigit() for value in values)
     if numeric and unread.all() and not numerals:
@@ -123,6 +128,7 @@ def with_levels(column: pd.Series, dtype: pd.CategoricalDtype, what: str = "Colu
 
 
 _MOST_NUMERALS = 10
+_DURATION = r"(-?\d+ days?,? \+?)?-?\d+:\d\d:\d\d(\.\d+)?"  # as a spreadsheet, Python or pandas writes one
 _MOST_WORDS_SHOWN = 8  # in a line of code that a message offers, which must stay readable
 _CONSTANTS: dict[Hashable, str] = {
     "pi": " For the constant in a formula, write np.pi.",
@@ -161,9 +167,16 @@ def _look_like_dates(texts: np.ndarray) -> bool:
     return len(texts) > 0 and pd.Series(texts[:50]).astype(str).str.match(pattern).mean() > 0.5
 
 
+def _durations_message(name: Hashable) -> str:
+    return (
+        f"Column {name!r} holds durations, and the model needs a number in a unit of your choice. For example:\n"
+        f"    data[{name!r}] = pd.to_timedelta(data[{name!r}]) / pd.Timedelta(days=1)"
+    )
+
+
 def _dates_message(name: Hashable) -> str:
     return (
-        f"Column {name!r} holds dates or durations, and the model needs elapsed time as a number. For example:\n"
+        f"Column {name!r} holds dates, and the model needs elapsed time as a number. For example:\n"
         f"    dates = pd.to_datetime(data[{name!r}], format=...)  # such as format='%d/%m/%Y'\n"
         "    origin = dates.groupby(data[subject]).transform('min')  # or one date for everyone\n"
         f"    data[{name!r}] = (dates - origin) / pd.Timedelta(days=365.25)"

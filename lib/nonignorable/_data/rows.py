@@ -137,7 +137,9 @@ def check_rows(
     if na == "raise" and not keep.all():
         raise DataError(
             f"Column {subject!r} is missing in the rows labelled {listing(data.index[~keep])}. "
-            f'Fill in the ids, or pass na="drop" to leave those rows out.{_taken_for_missing(ids)}'
+            f"Fill in the ids: if each is written only on its subject's first row, as merged cells leave it, use "
+            f"data[{subject!r}] = data[{subject!r}].ffill(). "
+            f'Or pass na="drop" to leave those rows out.{_taken_for_missing(ids)}'
         )
     for name, values in columns.items():
         missing = pd.isna(values) & (name not in may_be_missing)

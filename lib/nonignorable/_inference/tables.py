@@ -55,18 +55,25 @@ class TextTable(pd.DataFrame):
         if excel_writer.engine == "xlsxwriter":
             sheet = excel_writer.sheets.get(sheet_name) or excel_writer.book.add_worksheet(sheet_name)
             sheet.add_write_handler(str, type(sheet).write_string)
+        earlier = _formula_cells(excel_writer, sheet_name)  # the user's own, on a sheet that exists already
         pd.DataFrame(self).to_excel(excel_writer, sheet_name=sheet_name, **options)
-        if excel_writer.engine == "openpyxl":
-            ours = {*self.index, *self.columns, self.index.name, *self.to_numpy().ravel()}
-            for cell in (cell for row in excel_writer.sheets[sheet_name].iter_rows() for cell in row):
-                if cell.data_type in "fe" and cell.value in ours:
-                    cell.data_type = "s"
+        for cell, value in _formula_cells(excel_writer, sheet_name).items():
+            if earlier.get(cell) != value:
+                cell.data_type = "s"
 
     def _mapped(self, change: Any) -> pd.DataFrame:
         def text(value: Any) -> Any:
             return change(value) if isinstance(value, str) else value
 
-        return pd.DataFrame(self).map(text).rename(index=text, columns=text).rename_axis(index=text)
+        return pd.DataFrame(self).map(text).rename(index=text, columns=text).rename_axis(index=text, columns=text)
+
+
+def _formula_cells(writer: pd.ExcelWriter, sheet_name: str) -> dict[Any, Any]:
+    """The cells of a sheet that openpyxl takes for formulas or for error codes, with their text."""
+    if writer.engine != "openpyxl" or sheet_name not in writer.sheets:
+        return {}
+    cells = (cell for row in writer.sheets[sheet_name].iter_rows() for cell in row)
+    return {cell: cell.value for cell in cells if cell.data_type in ("f", "e")}
 
 
 def table(

@@ -47,8 +47,10 @@ def load(path: Path) -> tuple[bytes, str]:
             content = _take(unpack(io.BytesIO(content)))
         if _look_up(_READ, content) == "xlsx":
             content = _unzipped(content)
-    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError) as error:
-        raise DataError(f"It is damaged or locked ({error}). Copy or save it again.") from None
+    except RuntimeError as error:  # zipfile's, for a password or for a method of packing that it lacks
+        raise DataError(f"It is an archive that is locked or packed in an unusual way ({error}). Unpack it.") from None
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError) as error:
+        raise DataError(f"It is damaged ({error}). Copy or save it again.") from None
     if what := _look_up(_REFUSED, content):
         raise DataError(f"It is {what}.")
     return content, _look_up(_READ, content) or "text"

@@ -1,30 +1,80 @@
-"""The data frames in R's rds and RData files."""
+"""The data frames in R's rds and RData files.
 
-import io
+rdata parses the whole file into a tree of R's objects. Only the columns of the chosen frame are then converted, so it
+does not matter what else a workspace holds.
+"""
+
 import warnings
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nonignorable._data.files.dates import DAY, dates_from
 from nonignorable._data.files.variables import Variable
+from nonignorable._data.floats import as_floats
 from nonignorable._errors import DataError, listing, suggestion
 
+Convert = Callable[[Any], Any]  #: from one of rdata's R objects to Python's
+_ORIGIN = "1970-01-01"
 
-def read(file: io.BytesIO, kind: str, sheet: str | None, encoding: str | None) -> dict[str, Variable]:
+
+def read(content: bytes, kind: str, sheet: str | None, encoding: str | None) -> dict[str, Variable]:
     """The variables of the data frame named, or of the only one."""
     import rdata
 
+    try:
+        parsed = rdata.parser.parse_data(content, extension=".rds" if kind == "rds" else ".rda")
+    except (NotImplementedError, RecursionError, ValueError) as error:
+        if isinstance(error, ValueError) and "RObjectType" not in str(error):  # a type of object that rdata lacks
+            raise
+        raise DataError(
+            f"It holds a kind of R object that rdata cannot read, such as some fitted models or raw bytes ({error}). "
+            "In R, save the data frame alone, with saveRDS(x, file)."
+        ) from None
+
+    def convert(part: Any) -> Any:
+        return rdata.conversion.convert(part, _CLASSES, default_encoding=encoding or parsed.extra.encoding)
+
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")  # a tibble, say, which is also a data.frame
+        warnings.filterwarnings("ignore", "Missing constructor")  # a difftime, say, which is also a number
         warnings.filterwarnings("error", "Exception while decoding", UserWarning)
-        reader = rdata.read_rds if kind == "rds" else rdata.read_rda
-        saved = reader(file, constructor_dict=_CLASSES, default_encoding=encoding)
-    objects = saved if isinstance(saved, dict) else {"": saved}
-    frames = {str(name): each for name, each in objects.items() if isinstance(each, _Frame)}
+        return _variables(_choose(_frames(parsed.object, convert), sheet), convert)
+
+
+def _pairs(pairlist: Any, convert: Convert) -> dict[str, Any]:
+    """The named objects in one of R's linked lists, which is how it keeps a workspace and any object's attributes."""
+    pairs = {}
+    while pairlist is not None and pairlist.info.type.name == "LIST" and pairlist.tag is not None:
+        name = str(convert(pairlist.tag))
+        pairs[name], pairlist = pairlist.value
+    return pairs
+
+
+def _attribute(part: Any, name: str, convert: Convert) -> Any:
+    found = _pairs(part.attributes, convert).get(name)
+    return [] if found is None else convert(found)
+
+
+def _frames(saved: Any, convert: Convert) -> dict[str, Any]:
+    """The one data frame that was saved, or those in a workspace or a named list."""
+
+    def is_frame(part: Any) -> bool:
+        return part.info.type.name == "VEC" and "data.frame" in list(_attribute(part, "class", convert))
+
+    if is_frame(saved):
+        return {"": saved}
+    if saved.info.type.name == "VEC":
+        objects = dict(zip(map(str, _attribute(saved, "names", convert)), saved.value, strict=False))
+    else:
+        objects = _pairs(saved, convert)
+    return {name: part for name, part in objects.items() if is_frame(part)}
+
+
+def _choose(frames: Mapping[str, Any], sheet: str | None) -> Any:
     if not frames:
         raise DataError("It holds no data frame. In R, save one with saveRDS(as.data.frame(x), file).")
     if sheet is None and len(frames) > 1:
@@ -32,28 +82,35 @@ def read(file: io.BytesIO, kind: str, sheet: str | None, encoding: str | None) -
     if sheet is not None and sheet not in frames:
         hint = "Leave sheet out." if "" in frames else suggestion(sheet, frames)
         raise DataError(f"It has no data frame {sheet!r}. {hint}")
-    return frames[sheet or next(iter(frames))].variables()
+    return frames[sheet or next(iter(frames))]
 
 
-@dataclass(frozen=True)
-class _Frame:
-    """R's data.frame. rdata's own constructor refuses labelled columns, and those that scale() leaves."""
+def _variables(frame: Any, convert: Convert) -> dict[str, Variable]:
+    names = [str(name) for name in _attribute(frame, "names", convert)]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"Two columns are named {twice[0]!r}. Rename one.")
+    rows = np.asarray(_attribute(frame, "row.names", convert))
+    has_names = rows.dtype.kind in "UO" and "row" not in names and not all(map(str.isdigit, rows))
+    variables = {"row": Variable(rows)} if has_names else {}
+    for name, column in zip(names, frame.value, strict=True):
+        variables[name] = _variable(name, column, convert)
+    return variables
 
-    columns: Any
-    attributes: Mapping[str, Any]
 
-    def variables(self) -> dict[str, Variable]:
-        names, rows = Counter(map(str, self.attributes["names"])), self.attributes["row.names"]
-        if twice := [name for name, count in names.items() if count > 1]:
-            raise DataError(f"Two columns are named {twice[0]!r}. Rename one.")
-        has_names = rows.dtype.kind in "UO" and "row" not in names and not all(map(str.isdigit, rows))
-        variables = {"row": Variable(rows)} if has_names else {}
-        for name in names:
-            column = self.columns[name]
-            if isinstance(column, list | dict | _Frame) or np.shape(column)[1:] not in ((), (1,)):
-                raise DataError(f"Column {name!r} is a list or a matrix. In R, split or remove it, and save again.")
-            variables[name] = column if isinstance(column, Variable) else Variable(_vector(column))
-        return variables
+def _variable(name: str, column: Any, convert: Convert) -> Variable:
+    if "POSIXlt" in list(_attribute(column, "class", convert)):
+        raise DataError(f"Column {name!r} is a POSIXlt. In R, convert it with as.POSIXct, and save again.")
+    is_vector = column.info.type.name in ("LGL", "INT", "REAL", "CPLX", "STR")
+    if not is_vector or np.prod(_attribute(column, "dim", convert)[1:]) != 1:
+        raise DataError(f"Column {name!r} is a list or a matrix. In R, split or remove it, and save again.")
+    values = convert(column)
+    variable = values if isinstance(values, Variable) else Variable(_vector(values))
+    labels = _pairs(column.attributes, convert).get("labels")
+    if labels is None or "haven_labelled" not in list(_attribute(column, "class", convert)):
+        return variable
+    codes = np.asarray(convert(labels)).tolist()
+    meanings = map(str, _attribute(labels, "names", convert))  # rdata drops the names of a vector of text
+    return replace(variable, labels=dict(zip(codes, meanings, strict=False)))
 
 
 def _vector(values: Any) -> Any:
@@ -64,7 +121,7 @@ def _vector(values: Any) -> Any:
 
 
 def _floats(values: Any) -> np.ndarray:
-    return pd.Series(_vector(values)).to_numpy(dtype=float, na_value=np.nan)
+    return as_floats(pd.Series(_vector(values)))
 
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> Variable:
@@ -75,14 +132,13 @@ def _factor(codes: Any, attributes: Mapping[str, Any]) -> Variable:
 
 def _times(seconds: Any, attributes: Mapping[str, Any]) -> Variable:
     zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return Variable(pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone))
+    return Variable(dates_from(_ORIGIN, _floats(seconds)).dt.tz_localize("UTC").dt.tz_convert(zone))
 
 
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> Variable:
-    labels = attributes["labels"].to_series() if "labels" in attributes else {}
+def _with_missing_codes(values: Any, attributes: Mapping[str, Any]) -> Variable:
     missing = [(code, code) for code in attributes.get("na_values", [])]
     missing += [tuple(attributes["na_range"])] if "na_range" in attributes else []
-    return Variable(_vector(values), {code: str(meaning) for meaning, code in labels.items()}, missing)
+    return Variable(_vector(values), missing=missing)
 
 
 def _long(bits: Any, _: Mapping[str, Any]) -> Variable:
@@ -92,10 +148,9 @@ def _long(bits: Any, _: Mapping[str, Any]) -> Variable:
 
 #: A difftime has no entry, so it comes as a number in its own unit.
 _CLASSES: dict[Any, Any] = {
-    "data.frame": _Frame,
     "factor": _factor,
-    "Date": lambda days, _: Variable(pd.to_datetime(_floats(days), unit="D")),
+    "Date": lambda days, _: Variable(dates_from(_ORIGIN, _floats(days) * DAY)),
     "POSIXct": _times,
-    "haven_labelled": _labelled,
+    "haven_labelled": _with_missing_codes,
     "integer64": _long,
 }

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonignorable._data.files.dates import dates
+from nonignorable._data.floats import as_floats
 from nonignorable._data.labels import MISSING_TEXT, as_text, clean
 from nonignorable._errors import DataError, listing, warn
 
@@ -19,6 +21,7 @@ class Variable:
     values: Any
     labels: Mapping[Any, str] = field(default_factory=dict)  #: from a code to its meaning
     missing: Sequence[tuple[Any, Any]] = ()  #: ranges of the codes that are declared missing
+    codes: Any = None  #: the values as stored, where those differ, as for a date. The ranges refer to these
 
 
 def frame(variables: Mapping[str, Variable], value_labels: bool, text: Collection[str]) -> pd.DataFrame:
@@ -35,7 +38,8 @@ def _column(name: str, variable: Variable, value_labels: bool, keep_text: bool) 
 
     column = pd.Series(variable.values)
     if variable.missing:
-        column = column.mask(column.isin([code for code in column.dropna().unique() if is_missing(code)]))
+        stored = column if variable.codes is None else pd.Series(variable.codes)
+        column = column.mask(stored.isin([code for code in stored.dropna().unique() if is_missing(code)]))
     if value_labels and variable.labels and not keep_text:
         used = set(column.dropna().unique()) - {""}
         meanings = {code: meaning for code, meaning in variable.labels.items() if code == code and not is_missing(code)}
@@ -74,12 +78,12 @@ def _simplest(column: pd.Series) -> Any:
     if kind == "boolean":
         return column.astype("boolean" if column.hasnans else bool)
     if kind == "date":
-        return pd.to_datetime(column)
+        return dates(column)
     if kind == "integer" and not column.hasnans:
         return column.astype(np.int64) if column.dtype != np.uint64 else column
     if kind == "integer" and (column.dropna().abs() > 2**53).any():  # ids that a float would round
         return column.astype("Int64")
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+        numbers = as_floats(column)
         return numbers.astype(np.int64) if (np.abs(numbers) < 2**53).all() and not (numbers % 1).any() else numbers
     return column

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import openpyxl
+from openpyxl.utils import range_boundaries
 
 from nonignorable._data.files.grid import MOST_CELLS, Grid, Line
 from nonignorable._data.labels import clean
@@ -30,7 +31,10 @@ def read(content: bytes, sheet: str | None) -> Grid:
             _check_formulas(content, pages[sheet])
             return _grid(pages[sheet])
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError) as error:
-        raise DataError(f"It is damaged, or an archive that is not xlsx ({error}). Save it again as xlsx.") from None
+        raise DataError(
+            f"openpyxl cannot read it as xlsx ({error}). If a spreadsheet program can open it, save it from there as "
+            "xlsx or CSV. If none can, the file is damaged: copy it again."
+        ) from None
 
 
 def _pages(content: bytes, data_only: bool) -> dict[str, Any]:
@@ -72,7 +76,7 @@ def _only_table(pages: dict[str, Any]) -> str:
 def _grid(page: Any) -> Grid:
     lines: list[Line] = []
     floats: list[tuple[int, int]] = []
-    for number, row in enumerate(_rows(page), 1):
+    for number, row in _unmerged_rows(page):
         if any(texts := ["" if value is None else clean(str(value)) for value in row]):
             floats += [(len(lines), k) for k, value in enumerate(row) if isinstance(value, float)]
             lines.append((number, texts))
@@ -81,6 +85,41 @@ def _grid(page: Any) -> Grid:
         at = tuple(np.transpose(floats))
         grid.exact[at], grid.numbers[at] = True, grid.cells[at].astype(float)
     return replace(grid, widths=np.full(len(grid), grid.cells.shape[1]))
+
+
+def _unmerged_rows(page: Any) -> Iterator[tuple[int, list[Any]]]:
+    """Each row that is not empty, and its number. A merged cell's value is in every row that it spans.
+
+    A number is also in every column that it spans. Text is not, since text across columns is a title or a remark.
+    """
+    starting = _merged_cells(page)
+    spanning: list[tuple[int, range, Any]] = []  # a merged cell's last row, its columns and its value
+    for number, stored in enumerate(_rows(page), 1):
+        row = list(stored)
+        spanning = [cell for cell in spanning if cell[0] >= number]
+        for last_row, columns in starting.get(number, []):
+            if columns.start < len(row) and (value := row[columns.start]) is not None:
+                spanning.append((last_row, columns[:1] if isinstance(value, str) else columns, value))
+        if all(value is None for value in row):
+            continue
+        for _, columns, value in spanning:
+            row += [None] * (columns.stop - len(row))
+            row[columns.start : columns.stop] = [value] * len(columns)
+        yield number, row
+
+
+def _merged_cells(page: Any) -> dict[int, list[tuple[int, range]]]:
+    """By the row on which they start, the last row and the columns of the merged cells.
+
+    openpyxl lists them only if it builds every cell that they span, and one may span a whole column.
+    """
+    with page._get_source() as source:
+        references = re.findall(rb"<(?:\w+:)?mergeCell\s+ref=.([A-Z]+\d+:[A-Z]+\d+)", source.read())
+    starting: dict[int, list[tuple[int, range]]] = {}
+    for reference in references:
+        first_column, first_row, last_column, last_row = range_boundaries(reference.decode())
+        starting.setdefault(first_row, []).append((last_row, range(first_column - 1, last_column)))
+    return starting
 
 
 def _check_formulas(content: bytes, page: Any) -> None:

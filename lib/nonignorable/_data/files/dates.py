@@ -1,0 +1,30 @@
+"""Dates, in a type that holds them all. Databases write 9999-12-31 for "still open", and nanoseconds end in 2262."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DAY = 86_400  #: in seconds
+
+
+def dates(values: Any) -> pd.Series:
+    """Dates and times in nanoseconds, which are pandas' usual unit, or in microseconds if any is out of their range."""
+    column = pd.Series(values).astype("datetime64[us]")
+    is_in_range = column.dropna().between(pd.Timestamp.min.ceil("D"), pd.Timestamp.max.floor("D")).all()
+    return column.dt.as_unit("ns") if is_in_range else column
+
+
+def dates_from(origin: str, seconds: Any) -> pd.Series:
+    """The moments so many seconds after an origin. An infinite one is missing."""
+    return dates(np.datetime64(origin, "us") + _microseconds(seconds))
+
+
+def durations(seconds: Any) -> pd.Series:
+    """Elapsed times, which may be negative or longer than a day."""
+    return pd.Series(_microseconds(seconds))
+
+
+def _microseconds(seconds: Any) -> np.ndarray:
+    counts = np.round(np.asarray(seconds, dtype=float) * 1e6)
+    return np.where(np.isfinite(counts), counts, np.nan).astype("timedelta64[us]")
