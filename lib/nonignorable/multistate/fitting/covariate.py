@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import DataError, suggestion, warn
+from nonignorable._errors import DataError, suggestion
+from nonignorable.multistate.fitting.cautions import caution
 from nonignorable.multistate.fitting.units import Units, smoothing
 from nonignorable.multistate.maths.bandwidth import plug_in
 
@@ -31,20 +32,25 @@ class Covariate:
         """One value per cluster if it is the cluster's, and otherwise one per unit."""
         return _per_cluster(self.x, units) if self.of_cluster else self.x
 
+    def level(self, at: Any) -> int:
+        """The number of a categorical covariate's level."""
+        level = match_labels([at], self.levels)[0] if isinstance(at, Hashable) else -1
+        if level < 0:
+            raise ValueError(f"{self.name!r} has no level {at!r}. {suggestion(at, self.levels)}")
+        return int(level)
+
     def given(self, units: Units, at: Any) -> Units:
         """The units, weighted or selected to stand for the value ``at``."""
         if self.h is None:
-            level = match_labels([at], self.levels)[0] if isinstance(at, Hashable) else -1
-            if level < 0:
-                raise ValueError(f"{self.name!r} has no level {at!r}. {suggestion(at, self.levels)}")
+            level = self.level(at)
             return units.only(self.x == level, *self.smoothings[level])
         if not isinstance(at, numbers.Real) or not np.isfinite(float(at)):
             raise ValueError(f"at must be one finite number, a value of {self.name!r}, not {at!r}.")
         if not self.x.min() <= at <= self.x.max():
-            warn(
+            caution(
+                "covariate",
                 f"at={at} is outside the observed range of {self.name!r}, {self.x.min():g} to {self.x.max():g}. "
                 "The estimate describes the units at the nearest end.",
-                UserWarning,
             )
         return units.near(self.x, float(at), self.h)
 

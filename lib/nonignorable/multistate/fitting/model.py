@@ -11,6 +11,7 @@ import pandas as pd
 from nonignorable._compiling import interruptible
 from nonignorable._data.rows import Rows, check_rows
 from nonignorable._errors import DataError, check_choice
+from nonignorable._inference.calls import repeatable
 from nonignorable.multistate.fitting.analysis import METHODS, WEIGHTS, Analysis
 from nonignorable.multistate.fitting.result import Result, result_of
 from nonignorable.multistate.fitting.states import parse
@@ -18,6 +19,7 @@ from nonignorable.multistate.fitting.states import parse
 _MOST_UNITS = 20_000_000
 
 
+@repeatable
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -34,6 +36,7 @@ def fit(
     covariate_bandwidth: float | None = None,
     na: str = "raise",
     method: str = "product",
+    check: bool = True,
 ) -> Result:
     """Estimate the chance of being in each state over time, from units that were each inspected once.
 
@@ -74,6 +77,9 @@ def fit(
     method : {"product", "direct"}
         The paper's product integral, with its intervals and test; or the differences of the smoothed shares that have
         entered each state, with intervals and a test that also hold for few clusters and for groups of unlike ages.
+    check : bool
+        With False, neither the fit nor its methods check the assumptions, and no estimate changes. ``check()`` still
+        makes the checks when it is asked.
 
     Returns
     -------
@@ -104,7 +110,8 @@ def fit(
         na=na,
     )
     b, h = (None if value is None else float(value) for value in (bandwidth, covariate_bandwidth))
-    return result_of(replace(analysis, covariate=covariate, bandwidth=b, covariate_bandwidth=h, method=method))
+    analysis = replace(analysis, covariate=covariate, bandwidth=b, covariate_bandwidth=h, method=method)
+    return result_of(analysis, check)
 
 
 def analysis_of(

@@ -6,12 +6,14 @@ from typing import Any
 import pandas as pd
 
 from nonignorable._data.formulas import columns_in, split_formula
-from nonignorable._errors import check_count
+from nonignorable._errors import check_count, check_flag
+from nonignorable._inference.calls import repeatable
 from nonignorable.multistate.fitting.model import analysis_of
 from nonignorable.multistate.fitting.regression_estimation import Model
 from nonignorable.multistate.fitting.regression_result import RegressionResult, result_of
 
 
+@repeatable
 def regress(
     data: pd.DataFrame,
     formula: str,
@@ -26,6 +28,7 @@ def regress(
     by_state: bool = False,
     df: int = 5,
     na: str = "raise",
+    check: bool = True,
 ) -> RegressionResult:
     r"""Regress the odds of having entered each state on several covariates, at equal times.
 
@@ -36,12 +39,13 @@ def regress(
 
     Parameters
     ----------
-    data, time, state, states, cluster, counts, weighting, subcluster, na
+    data, time, state, states, cluster, counts, weighting, subcluster, na, check
         As in `fit`.
     formula : str
-        The covariates, as in ``"female + smoker + bmi"``. Time is in the model already, but may be in an interaction.
+        The covariates, as in ``"female + smoker + bmi"``. Time is in the model already, but may be in an interaction,
+        as in ``"female * I(age - 50)"``.
     by_state : bool
-        Give each state coefficients of its own, in place of one set for all. The fit warns if the data call for that.
+        Give each state coefficients of its own, in place of one set for all. The fit warns if that matters.
     df : int
         The most coefficients of time in each baseline, with knots at quantiles of the inspections.
 
@@ -60,6 +64,7 @@ def regress(
     [['smoker', 3], ['bmi', 3]]
     """
     check_count("df", df, 2, 30)
+    check_flag("by_state", by_state)
     if not isinstance(formula, str):
         raise ValueError(f'formula must be text, such as "female + bmi", not {formula!r}.')
     if "~" in "".join(formula.split("`")[::2]):  # outside any quoted name
@@ -81,4 +86,4 @@ def regress(
         subcluster=subcluster,
         na=na,
     )
-    return result_of(Model(analysis, formula, bool(by_state), df))
+    return result_of(Model(analysis, formula, bool(by_state), df), check)

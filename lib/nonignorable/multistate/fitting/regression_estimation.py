@@ -1,23 +1,18 @@
-"""From the model of `regress` to its coefficients, their sandwich, and what the data say against it."""
+"""From the model of `regress` to its coefficients and their sandwich."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import fdtrc
-from scipy.stats import rankdata
 
 from nonignorable._data.formulas import Terms, model_matrix
 from nonignorable._data.scaling import whiten
-from nonignorable._errors import DataError, listing
-from nonignorable._inference.checks import Check
+from nonignorable._errors import DataError
 from nonignorable.multistate.fitting.analysis import Analysis
 from nonignorable.multistate.maths import direct, odds
 
-_LEVEL = 0.01
-_FEW_IN_LEVEL, _FEW_FOR_NUMBER = 5, 2  # effective clusters
+_ROUNDING = 1e-7  # of a column's spread: if the baseline leaves no more than this, it explains the column
 
 
 @dataclass(frozen=True)
@@ -44,7 +39,7 @@ class Problem:
     """The rows that have any units, as arrays."""
 
     terms: Terms
-    names: tuple[str, ...]  #: those of the terms, less the intercept
+    names: tuple[str, ...]  #: those of the terms, less the intercept and any that the baseline stands for
     spline: tuple[np.ndarray, int]
     states: list[int]  #: those that some units have entered and others have not
     time: np.ndarray
@@ -57,10 +52,10 @@ class Problem:
     cluster: np.ndarray
     copies: np.ndarray  #: by cluster: 1, or where units are independent, how many of them the row stands for
 
-    def solve(self, by_state: bool) -> Solution:
+    def solve(self, by_state: bool, start: np.ndarray | None = None, most_steps: int = odds.MOST_STEPS) -> Solution:
         places = odds.layout(len(self.states), self.basis.shape[1], self.z.shape[1], by_state)
         arrays = (self.basis, self.z, self.entered, self.w, places)
-        theta, converged = odds.solve(*arrays)
+        theta, converged = odds.solve(*arrays, start, most_steps)
         return Solution(theta, odds.influence(theta, *arrays, self.cluster, self.copies), places, converged)
 
     def on_users_scale(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -90,13 +85,18 @@ def problem_of(model: Model) -> Problem:
     time = rows.values(analysis.time)[used]
     spline = odds.knots(np.repeat(time, counts[used].astype(int)), model.df)
     basis = odds.rising_basis(time, *spline)
-    z, back = whiten(x, terms.names)
     span = orth(basis)
-    if (left := np.linalg.svd(z[:, 1:] - span @ (span.T @ z[:, 1:]), full_matrices=False))[1][-1] < 1e-7 * len(
-        z
-    ) ** 0.5:
-        name = names[np.abs(left[2][-1]).argmax()]
-        raise DataError(f"The term {name!r} follows from time, which the baseline has already. Take it out.")
+    absorbed = _absorbed(x, terms, span)
+    names = tuple(name for name in names if name not in absorbed)
+    x = x[:, [name not in absorbed for name in terms.names]]
+    z, back = whiten(x, ("Intercept", *names))
+    _, sizes, directions = np.linalg.svd(z[:, 1:] - span @ (span.T @ z[:, 1:]), full_matrices=False)
+    if sizes[-1] < _ROUNDING * len(z) ** 0.5:
+        name = names[np.abs(directions[-1]).argmax()]
+        raise DataError(
+            f"The term {name!r} follows from time, which the baseline has already. Take it out. For an effect that "
+            "changes with time, write the interaction with * and not with a colon."
+        )
     cluster = np.unique(rows.subject[used], return_inverse=True)[1]
     copies = np.ones(cluster[-1] + 1) if analysis.is_clustered else counts[used].astype(float)
     if copies.sum() < len(names) + 2:
@@ -105,6 +105,19 @@ def problem_of(model: Model) -> Problem:
     return Problem(
         terms, names, spline, states, time, basis, x[:, 1:], z[:, 1:], back, entered[:, states], w, cluster, copies
     )
+
+
+def _absorbed(x: np.ndarray, terms: Terms, span: np.ndarray) -> set[str]:
+    """The columns that the baseline spans, and that are there for an interaction, as time is in ``arm * time``."""
+    absorbed = set()
+    for term, names in terms.groups.items():
+        if any(other.startswith(f"{term}:") or other.endswith(f":{term}") for other in terms.groups):
+            for name in names:
+                column = x[:, terms.names.index(name)]
+                centred = column - column.mean()
+                if np.std(centred - span @ (span.T @ centred)) < _ROUNDING * centred.std():
+                    absorbed.add(name)
+    return absorbed
 
 
 def problems(problem: Problem, solution: Solution) -> list[str]:
@@ -117,51 +130,3 @@ def problems(problem: Problem, solution: Solution) -> list[str]:
         f"The coefficient of {name!r} grows without limit: it separates the units that have entered a state from those "
         "that have not. Merge rare levels or states, or take the term out."
     ]
-
-
-def quick_checks(model: Model, problem: Problem, solution: Solution) -> Iterator[Check]:
-    # A term's information comes from the clusters that lie away from its mean, given the other terms.
-    unique = problem.z @ problem.back[1:, 1:].T
-    parts = np.array([np.bincount(problem.cluster, problem.w * column**2) for column in unique.T])
-    clusters = parts.sum(axis=1) ** 2 / (parts**2 @ (1 / problem.copies))
-    least = np.where(np.isin(problem.x, (0, 1)).all(axis=0), _FEW_IN_LEVEL, _FEW_FOR_NUMBER)
-    few = [name for name, is_few in zip(problem.names, clusters < least, strict=True) if is_few]
-    advice = (
-        f"The term {listing(few)} rests on very few clusters, so its standard error is unreliable. Merge rare levels, "
-        "look for an outlier, or take the term out."
-        if few
-        else "Nothing to do: the sandwich has several clusters for every term."
-    )
-    yield Check("every term rests on several clusters (least effective number)", clusters.min(), not few, advice)
-
-    if not model.by_state and len(problem.states) > 1 and solution.converged:
-        apart = problem.solve(by_state=True)
-        effects, unit = apart.places[:, problem.basis.shape[1] :], np.eye(len(apart.theta))
-        p = _wald(apart, unit[effects[1:].ravel()] - np.tile(unit[effects[0]], (len(effects) - 1, 1)), problem)
-        advice = (
-            "The covariates' effects differ between the states, so each coefficient is an average over them. Fit with "
-            "by_state=True."
-            if p < _LEVEL
-            else "Nothing to do: the data agree with one odds ratio for all states."
-        )
-        yield Check("each odds ratio is the same for all states (p)", p, not p < _LEVEL, advice)
-
-
-def further_checks(model: Model, problem: Problem) -> Iterator[Check]:
-    time, n_terms = model.analysis.time, problem.z.shape[1]
-    if time not in problem.terms.columns:
-        ranks = rankdata(problem.time)[:, None] / len(problem.time) - 0.5
-        larger = replace(problem, z=np.hstack([problem.z, problem.z * ranks])).solve(model.by_state)
-        p = _wald(larger, np.eye(len(larger.theta))[np.unique(larger.places[:, -n_terms:])], problem)
-        advice = f"If an odds ratio changes with time, it is an average over time. Add its interaction with {time!r}."
-        yield Check("each odds ratio is the same at all times (p)", p, not p < _LEVEL, advice)
-
-
-def _wald(solution: Solution, contrasts: np.ndarray, problem: Problem) -> float:
-    """Hotelling's p-value for all the contrasts being 0, or NaN if the larger model cannot be fitted."""
-    moves, estimate = solution.influence @ contrasts.T, contrasts @ solution.theta
-    n, k = problem.copies.sum(), len(contrasts)
-    if not solution.converged or n <= k + 1:
-        return np.nan
-    statistic = estimate @ np.linalg.pinv(moves.T @ moves, hermitian=True) @ estimate
-    return float(fdtrc(k, n - k, statistic * (n - k) / (k * (n - 1))))

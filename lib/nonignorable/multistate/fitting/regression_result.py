@@ -2,20 +2,26 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.columns import as_frame, plain_frame
-from nonignorable._errors import DataError, listing, suggestion, warn
+from nonignorable._errors import DataError, listing, suggestion
 from nonignorable._inference.checks import Check
 from nonignorable._inference.parameters import Label, Parameters
 from nonignorable._inference.predictors import LOGIT, Predictor
 from nonignorable._inference.regression import Regression
 from nonignorable._inference.results import Summary, describe
+from nonignorable.multistate.fitting import regression_checks
 from nonignorable.multistate.fitting import regression_estimation as estimation
-from nonignorable.multistate.fitting.regression_estimation import Model, Problem
+from nonignorable.multistate.fitting.cautions import caution, warns_once
+from nonignorable.multistate.fitting.estimation import estimate
+from nonignorable.multistate.fitting.regression_estimation import Model, Problem, Solution
+from nonignorable.multistate.fitting.uncertainty import implied_error
+from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import odds
 
 if TYPE_CHECKING:
@@ -28,6 +34,7 @@ class _Entered(Predictor):
 
     spline: tuple[np.ndarray, int]
     labels: tuple[str, ...]
+    effects: tuple[str, ...]  #: the formula's columns that have a coefficient
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -38,13 +45,14 @@ class _Entered(Predictor):
         if (missing := time.isna().to_numpy()).any():
             raise DataError(f"Column {self.time!r} is missing in new rows {listing(new.index[missing])}.")
         if not time.between(first, last).all():
-            warn(
+            caution(
+                "times",
                 f"Some times are outside the inspections, which run from {first:g} to {last:g}. "
                 "There the baseline repeats its value at the nearest end.",
-                UserWarning,
             )
         basis = odds.rising_basis(time.to_numpy(), *self.spline)
-        return np.hstack([basis, self.terms.matrix(new)[:, 1:]]), np.zeros(len(new))
+        x = self.terms.matrix(new)[:, [name in self.effects for name in self.terms.names]]
+        return np.hstack([basis, x]), np.zeros(len(new))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -52,6 +60,25 @@ class _OneState(Regression):
     """One state's parameters as a model of their own, for the shared predictions, comparisons and curves."""
 
     _predictor_of_state: _Entered
+    _whole: "RegressionResult"
+
+    def predictions(self, new: pd.DataFrame, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """Between waves the spline is a guess, so the limits there take in those at both waves."""
+        new = as_frame(new)
+        table = super().predictions(new, level, **options)
+        time = self._predictor_of_state.time
+        edges = self._whole._units.around(plain_frame(new, [time], numeric={time})[time].to_numpy())
+        in_gap = np.less(*edges)
+        if not in_gap.any():
+            return table
+        moved = new.copy()
+        for edge in edges:
+            moved[time] = edge
+            at_edge = super().predictions(moved, level, **options)
+            table["lower"] = np.minimum(table["lower"], at_edge["lower"])
+            table["upper"] = np.maximum(table["upper"], at_edge["upper"])
+        table.loc[in_gap, "se"] = implied_error(table["lower"].to_numpy(), table["upper"].to_numpy(), level)[in_gap]
+        return table
 
     def _predictors(self) -> Mapping[str, Predictor]:
         return {"outcome": self._predictor_of_state}
@@ -67,25 +94,32 @@ class RegressionResult(Regression):
 
     _model: Model
     _problem: Problem
-    _places: np.ndarray
+    _solution: Solution
 
     def uncorrected(self) -> "RegressionResult":
         """The standard analysis: the same model with every unit counted equally."""
-        return result_of(replace(self._model, analysis=replace(self._model.analysis, weighting="none")))
+        model = replace(self._model, analysis=replace(self._model.analysis, weighting="none"))
+        return self._derive(result_of(model, self._is_checked), weighting="none", subcluster=None)
 
+    @warns_once
     def predict(self, new: pd.DataFrame) -> pd.DataFrame:
         """The log odds of having entered each state, a column each, by the time and at the covariates of each row."""
         new = as_frame(new)
         x = self._one(None)._predictor_of_state.matrix(new)[0]
         columns = pd.Index(self._names(), name="entered", tupleize_cols=False)
-        return pd.DataFrame(x @ self._parameters.estimate[self._places].T, new.index, columns)
+        return pd.DataFrame(x @ self._parameters.estimate[self._solution.places].T, new.index, columns)
 
+    @warns_once
     def predictions(
         self, new: pd.DataFrame, level: float = 0.95, *, state: Hashable | None = None, **options: Any
     ) -> pd.DataFrame:
-        """The log odds of having entered ``state``, or with ``scale="response"`` the chance, with intervals."""
+        """The log odds of having entered ``state``, or with ``scale="response"`` the chance, with intervals.
+
+        Between separate waves of inspections, an interval takes in those at the waves on both sides.
+        """
         return self._headed(self._one(state).predictions(new, level, **options), state)
 
+    @warns_once
     def comparisons(
         self,
         new: pd.DataFrame,
@@ -98,6 +132,7 @@ class RegressionResult(Regression):
         """The log odds ratio of ``new`` to ``reference``, which needs no time unless the formula uses it.
 
         ``exponentiate=True`` gives the odds ratio, and ``scale="response"`` the difference in chance at their times.
+        Between waves, that difference rests on the shape of the spline.
         """
         new, reference, time = as_frame(new), as_frame(reference), self._model.analysis.time
         cancels = options.get("scale", "link") == "link" and time not in self._problem.terms.columns
@@ -106,6 +141,7 @@ class RegressionResult(Regression):
             new[time] = reference[time] = self._problem.time[0]
         return self._headed(self._one(state).comparisons(new, reference, level, **options), state)
 
+    @warns_once
     def plot_curves(self, ax: "Axes | None" = None, *, state: Hashable | None = None, **options: Any) -> "Axes":
         """The chance of having entered ``state`` over time, with bands, for each value of ``by``.
 
@@ -113,13 +149,21 @@ class RegressionResult(Regression):
         """
         return self._one(state).plot_curves(ax, **options)
 
+    @warns_once
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """The chance of having entered each state over time, at typical covariates. It takes `plot_curves`' options."""
+        label = options.pop("label", None)
+        prefix = "" if label is None else f"{label}, "
         for name in self._names():
-            ax = self.plot_curves(ax, state=name, label=f"entered {name}", **options)
+            ax = self.plot_curves(ax, state=name, label=f"{prefix}entered {name}", **options)
         assert ax is not None
         ax.set_ylabel("probability of having entered")
         return ax
+
+    @cached_property
+    def _units(self) -> Units:
+        """The units of the marginal curves, which know where the gaps between inspections are."""
+        return estimate(self._model.analysis)[0]
 
     def _names(self) -> list[Hashable]:
         return [self._model.analysis.tree.names[k] for k in self._problem.states]
@@ -131,7 +175,7 @@ class RegressionResult(Regression):
 
     def _one(self, state: Hashable | None) -> _OneState:
         k, analysis, problem = self._number(state), self._model.analysis, self._problem
-        own = self._parameters.take(self._places[k].tolist())
+        own = self._parameters.take(self._solution.places[k].tolist())
         labels = [label._replace(part="outcome") for label in own.labels]
         predictor = _Entered(
             problem.terms,
@@ -140,10 +184,11 @@ class RegressionResult(Regression):
             analysis.time,
             LOGIT,
             spline=problem.spline,
+            effects=problem.names,
             labels=tuple(label.term for label in labels),
         )
         about = describe(self._title, analysis.rows, {})
-        return _OneState(**about, _parameters=replace(own, labels=labels), _predictor_of_state=predictor)
+        return _OneState(**about, _parameters=replace(own, labels=labels), _predictor_of_state=predictor, _whole=self)
 
     def _headed(self, table: pd.DataFrame, state: Hashable | None) -> pd.DataFrame:
         return table.rename_axis(columns=f"entered {self._names()[self._number(state)]}")
@@ -152,11 +197,14 @@ class RegressionResult(Regression):
         if part != "outcome":
             raise ValueError("The baseline is constrained to rise, so Wald's test does not suit it. Leave out part.")
         prefixes = [f"{name}: " for name in self._names()] if self._model.by_state else [""]
-        groups = {term: names for term, names in self._problem.terms.groups.items() if term != "Intercept"}
-        return {term: [prefix + name for prefix in prefixes for name in names] for term, names in groups.items()}
+        groups = {
+            term: [prefix + name for prefix in prefixes for name in names if name in self._problem.names]
+            for term, names in self._problem.terms.groups.items()
+        }
+        return {term: names for term, names in groups.items() if names}
 
-    def _further_checks(self) -> Iterable[Check]:
-        return estimation.further_checks(self._model, self._problem)
+    def _quick_checks(self) -> Iterable[Check]:
+        return regression_checks.quick(self._model, self._problem, self._solution)
 
     def summary(self) -> Summary:
         """The model, the clusters and rows used and dropped, the checks and the log odds ratios."""
@@ -164,8 +212,8 @@ class RegressionResult(Regression):
         return replace(whole, table=whole.table[whole.table["part"] == "outcome"].drop(columns="part"))
 
 
-def result_of(model: Model) -> RegressionResult:
-    """Fit a model, and warn of whatever its data say against it."""
+def result_of(model: Model, check: bool) -> RegressionResult:
+    """Fit a model and, with ``check``, warn of what matters most among the things that its data say against it."""
     analysis, problem = model.analysis, estimation.problem_of(model)
     solution, n_basis = problem.solve(model.by_state), problem.basis.shape[1]
     names = analysis.tree.names
@@ -188,7 +236,7 @@ def result_of(model: Model) -> RegressionResult:
         analysis.rows,
         facts,
         problems=estimation.problems(problem, solution),
-        checks=estimation.quick_checks(model, problem, solution),
+        checks=regression_checks.quick(model, problem, solution) if check else None,
         notes=notes,
     )
-    return RegressionResult(**about, _parameters=parameters, _model=model, _problem=problem, _places=solution.places)
+    return RegressionResult(**about, _parameters=parameters, _model=model, _problem=problem, _solution=solution)

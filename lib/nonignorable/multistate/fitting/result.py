@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 
 from nonignorable import style
 from nonignorable._compiling import interruptible
-from nonignorable._errors import AssumptionWarning, check_choice, check_count, listing, warn
+from nonignorable._errors import AssumptionWarning, check_choice, check_count, check_flag, listing, warn
 from nonignorable._inference.checks import Check
 from nonignorable._inference.parameters import check_level
 from nonignorable._inference.results import Fit, describe
 from nonignorable.multistate.fitting import checks, hypotheses, plots, sensitivity, uncertainty
 from nonignorable.multistate.fitting.analysis import METHODS, Analysis
 from nonignorable.multistate.fitting.bands import Bands
+from nonignorable.multistate.fitting.cautions import caution, warns_once
 from nonignorable.multistate.fitting.covariate import Covariate
 from nonignorable.multistate.fitting.estimation import estimate
+from nonignorable.multistate.fitting.moves import Reported
 from nonignorable.multistate.fitting.states import Tree
 from nonignorable.multistate.fitting.units import Units
 
@@ -34,7 +36,8 @@ class Result(Fit):
     """Curves over time for each state.
 
     In every method ``at`` is a value of the covariate, or None for the marginal estimate, and ``times`` is by
-    default 101 equal steps over the inspections. Outside them a curve is held level, with a warning.
+    default 101 equal steps over the inspections. Outside them a curve is held level, with a warning. Between
+    separate waves of inspections, intervals widen to hold every curve that joins the waves without going back.
     """
 
     _analysis: Analysis
@@ -51,26 +54,31 @@ class Result(Fit):
         """The covariate kernel's standard deviation, or None unless the covariate is continuous."""
         return self._covariate.h if self._covariate else None
 
+    @warns_once
     def occupation(self, times: ArrayLike | None = None, *, at: Any = None) -> pd.DataFrame:
         """The chance of being in each state: times, in the order given, by states."""
         return self._frame("occupation", times, at)
 
+    @warns_once
     def entry(self, times: ArrayLike | None = None, *, at: Any = None) -> pd.DataFrame:
         """The chance of having entered each state, among units that enter it by the last inspection time."""
         return self._frame("entry", times, at)
 
+    @warns_once
     def exit(self, times: ArrayLike | None = None, *, at: Any = None) -> pd.DataFrame:
         """The chance of having left each state, among units that enter it by the last inspection time."""
         return self._frame("exit", times, at)
 
     def uncorrected(self) -> "Result":
         """The standard analysis: the same fit with every unit counted equally."""
-        return result_of(replace(self._analysis, weighting="none"))
+        result = result_of(replace(self._analysis, weighting="none"), self._is_checked)
+        return self._derive(result, weighting="none", subcluster=None)
 
     def unweighted(self) -> "Result":
         """Another name for `uncorrected`."""
         return self.uncorrected()
 
+    @warns_once
     def tidy(
         self,
         level: float = 0.95,
@@ -91,14 +99,15 @@ class Result(Fit):
         -------
         pandas.DataFrame
             ``part, quantile, term, estimate, se, lower, upper, time, state, at, p``. ``se`` is the resamples' root mean
-            squared error. A probability has no test of 0, so ``p`` is NaN: see `differences`. Nor is it a log ratio,
-            so ``exponentiate`` only warns.
+            squared error or, between waves, what the interval's width implies. A probability has no test of 0, so ``p``
+            is NaN: see `differences`. Nor is it a log ratio, so ``exponentiate`` only warns.
         """
+        check_flag("exponentiate", exponentiate)
         if exponentiate:
-            warn("No parameter of this fit is a log ratio, so exponentiate changes nothing.", UserWarning)
+            caution("option", "No parameter of this fit is a log ratio, so exponentiate changes nothing.")
         tables, values = [], [None, *self._shown()] if at is None else _listed(at)
         for value in values:
-            units, grid = self._select(self._quartiles() if times is None else times, value)
+            units, grid = self._select(self._units.quartiles if times is None else times, value)
             table = self._intervals(units, grid, "occupation", level, n_boot=n_boot, seed=seed, n_jobs=n_jobs)
             where = "" if value is None else f", {self._label(value)}"
             terms = [f"P({row.state}) at {row.time:g}{where}" for row in table.itertuples()]
@@ -106,6 +115,7 @@ class Result(Fit):
         table = pd.concat(tables, ignore_index=True).assign(part="outcome", quantile=np.nan, p=np.nan)
         return table[["part", "quantile", "term", "estimate", "se", "lower", "upper", "time", "state", "at", "p"]]
 
+    @warns_once
     def intervals(
         self,
         times: ArrayLike | None = None,
@@ -149,6 +159,7 @@ class Result(Fit):
             columns="se"
         )
 
+    @warns_once
     def differences(
         self,
         times: ArrayLike | None = None,
@@ -168,6 +179,7 @@ class Result(Fit):
         kind of resample. With ``simultaneous`` they hold for all the table's times and states at once, as does ``p``.
         """
         check_choice("of", of, _CURVES)
+        check_flag("simultaneous", simultaneous)
         values = self._pair(at)
         if times is None:
             spans = np.array([np.quantile(self._given(value).time, [0.05, 0.95]) for value in values])
@@ -179,8 +191,11 @@ class Result(Fit):
         (first, grid), (second, _) = (self._select(times, value) for value in values)
         options = {"n_boot": n_boot, "seed": seed, "n_jobs": n_jobs}
         found = uncertainty.differences([first, second], of, grid, check_level(level), simultaneous, **options)
+        for units in (first, second):
+            self._doubt_intervals(units, grid)
         return self._long(grid, found, n_boot)
 
+    @warns_once
     def test(self, *, n_boot: int = 999, seed: int | None = None, n_jobs: int = 1) -> pd.DataFrame:
         """Test, for each state, whether the covariate changes its occupation probability.
 
@@ -203,10 +218,11 @@ class Result(Fit):
         units, covariate = self._units, self._covariate
         resample = hypotheses.resample_distance if units.method == "product" else hypotheses.resample_score
         observed, null = resample(units, covariate, n_boot=n_boot, seed=seed, n_jobs=n_jobs)
-        if units.method == "product" and hypotheses.unlike_times(units, covariate) < 0.01:
-            warn(
+        if self._may_doubt_product and hypotheses.unlike_times(units, covariate) < checks.LEVEL:
+            caution(
+                "method",
                 f"{covariate.name!r} is related to the time of inspection, which makes this test reject too often. "
-                f"{checks.USE_DIRECT}, whose test compares like times.",
+                f"The direct test compares like times. {checks.USE_DIRECT}",
                 AssumptionWarning,
             )
         _warn_of_failures(null.n_failed, n_boot)
@@ -227,6 +243,7 @@ class Result(Fit):
         """
         return hypotheses.cluster_size(self._units, self._tree)
 
+    @warns_once
     def sweep(
         self,
         shares: ArrayLike = (0, 0.25, 0.5, 0.75, 1),
@@ -235,6 +252,7 @@ class Result(Fit):
         lost_state: Hashable,
         times: ArrayLike | None = None,
         at: Any = None,
+        full_size_at: float | Mapping[Any, float] | pd.Series | None = None,
         level: float = 0.95,
         n_boot: int = 1000,
         seed: int | None = None,
@@ -250,11 +268,16 @@ class Result(Fit):
         ----------
         shares : list of float
             The share of lost units that are in ``lost_state``. The rest have not entered it: they are like their
-            cluster's remaining units, with any that are further along put in the state before. So 0 and 1 are bounds.
+            cluster's remaining units, with any that are further along put in the state before. So 0 and 1 bound the
+            chance of having entered ``lost_state``, if lost units would have been inspected at the same times as
+            their cluster's remaining ones.
         full_size : float or pandas.Series
             The units that a cluster had to begin with: one number, or one for each cluster's id.
         times : list of float, optional
             By default the quartiles of the inspections.
+        full_size_at : float or pandas.Series, optional
+            How many of ``full_size`` had the covariate's level ``at``, such as a mouth's 12 molars. It is needed if the
+            covariate varies within clusters, since one kind of unit may be lost more often than another.
 
         Returns
         -------
@@ -264,14 +287,15 @@ class Result(Fit):
         k, tables = self._tree.number(lost_state), []
         if k == 0:
             raise ValueError(f"Every unit starts in {lost_state!r}. Give a later lost_state: its share 0 is that case.")
-        kept = sensitivity.kept_shares(self._analysis, self._units, full_size)
-        units, grid = self._select(self._quartiles() if times is None else times, at)
+        _, grid = self._select(self._units.quartiles if times is None else times, at)
+        losses = sensitivity.losses(self._analysis, self._units, self._covariate, at, full_size, full_size_at)
         for share in sensitivity.check_shares(shares):
-            whole = sensitivity.restored(units, self._tree, kept, share, k, self._analysis.is_weighted)
+            whole = losses.restored(self._tree, share, k)
             tables.append(self._intervals(whole, grid, "occupation", level, n_boot=n_boot, seed=seed, n_jobs=n_jobs))
             tables[-1].insert(0, "share", share)
         return pd.concat(tables, ignore_index=True).drop(columns="se")
 
+    @warns_once
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -292,18 +316,22 @@ class Result(Fit):
         check_choice("of", of, _CURVES)
         shown = self._tree.names if state is None else [self._tree.names[self._tree.number(state)]]
         values = self._shown() if at is None and state is not None and self._covariate else _listed(at)
+        if seed is not None and n_boot is None:
+            caution("option", "seed has no use without n_boot, which adds the intervals.")
         ax = style.axes(ax)
         for value in values:
             if n_boot is None:
                 table = self._frame(of, times, value).melt(value_name="estimate", ignore_index=False).reset_index()
             else:
-                table = self.intervals(times, at=value, of=of, n_boot=n_boot, seed=seed)
+                grid = _with_edges(self._given(value)) if times is None else times
+                table = self.intervals(grid, at=value, of=of, n_boot=n_boot, seed=seed)
             for name in shown:
                 plots.curve(
                     ax, table[table["state"] == name], [label, name if state is None else None, self._label(value)]
                 )
         return plots.finish(ax, self._analysis.time, of, state)
 
+    @warns_once
     def plot_fit(
         self, ax: "Axes | None" = None, *, state: Hashable | None = None, at: Any = None, bands: int = 8
     ) -> "Axes":
@@ -324,6 +352,7 @@ class Result(Fit):
         ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), title="points: raw shares")
         return ax
 
+    @warns_once
     def plot_differences(
         self, ax: "Axes | None" = None, *, state: Hashable | None = None, at: Any = None, **options: Any
     ) -> "Axes":
@@ -338,6 +367,7 @@ class Result(Fit):
         ax.set_title(style.literal(" less ".join(str(self._label(value)) for value in self._pair(at))))
         return ax
 
+    @warns_once
     def plot_sweep(self, ax: "Axes | None" = None, *, lost_state: Hashable, **options: Any) -> "Axes":
         """The chance of ``lost_state`` against the share in `sweep`, with a line for each time. It takes its options.
 
@@ -371,11 +401,17 @@ class Result(Fit):
     def _tree(self) -> Tree:
         return self._analysis.tree
 
+    @property
+    def _may_doubt_product(self) -> bool:
+        """Whether a method may advise the direct curves: the checks are on, and the fit has not said so already."""
+        has_said = any(row.matters and row.remedy == checks.DIRECT for row in self._checks)
+        return self._is_checked and self._units.method == "product" and not has_said
+
+    def _quick_checks(self) -> Iterable[Check]:
+        return checks.quick(self._analysis, self._units, self._covariate)
+
     def _further_checks(self) -> Iterable[Check]:
         return checks.further(self._analysis, self._units, self._covariate)
-
-    def _quartiles(self) -> np.ndarray:
-        return np.unique(np.quantile(self._units.time, [0.25, 0.5, 0.75], method="nearest"))
 
     def _shown(self) -> list[Any]:
         return self._covariate.shown(self._units) if self._covariate else []
@@ -403,9 +439,12 @@ class Result(Fit):
         **options: Any,
     ) -> pd.DataFrame:
         found = uncertainty.intervals(units, of, grid, check_level(level), rule, h, **options)
-        if units.method == "product" and (doubt := checks.doubtful_intervals(units, grid)):
-            warn(doubt, AssumptionWarning)
+        self._doubt_intervals(units, grid)
         return self._long(grid, found, options["n_boot"])
+
+    def _doubt_intervals(self, units: Units, grid: np.ndarray) -> None:
+        if self._may_doubt_product and (doubt := checks.doubtful_intervals(units, grid)):
+            caution("method", doubt, AssumptionWarning)
 
     def _long(self, grid: np.ndarray, columns: Mapping[str, np.ndarray], n_boot: int) -> pd.DataFrame:
         """A row per time and state."""
@@ -429,10 +468,10 @@ class Result(Fit):
 
     def _select(self, times: ArrayLike | None, at: Any) -> tuple[Units, np.ndarray]:
         units = self._given(at)
-        if at is not None and self.covariate_bandwidth and units.method == "product":  # the fit could check only levels
-            check = checks.straying(units, self._tree, f" for {self._label(at)}")
-            if not check.passed:
-                warn(check.advice, AssumptionWarning)
+        if at is not None and self.covariate_bandwidth and self._may_doubt_product:  # the fit checked only quartiles
+            row = checks.straying(Reported(self._tree, {f" for {self._label(at)}": units}, self._units.quartiles))
+            if row.matters:
+                caution("method", row.in_words(), AssumptionWarning)
         first, last = units.span
         if times is None:
             return units, np.linspace(first, last, 101)
@@ -440,16 +479,16 @@ class Result(Fit):
         if grid.dtype.kind not in "iuf" or grid.ndim > 1 or not grid.size or np.isnan(grid).any():
             raise ValueError("times must be a number or a list of numbers, with none missing.")
         if grid.min() < first or grid.max() > last:
-            warn(
+            caution(
+                "times",
                 f"Some times are outside the inspections, which run from {first:g} to {last:g}. "
                 "There the estimate repeats its value at the nearest end.",
-                UserWarning,
             )
         return units, grid.astype(float)
 
     def _summary_table(self) -> pd.DataFrame:
         """Occupation at the quartiles of time: marginal, with and without the weights, and then by the covariate."""
-        units, times, ones = self._units, self._quartiles(), np.ones(len(self._units.v))
+        units, times, ones = self._units, self._units.quartiles, np.ones(len(self._units.v))
         weighted = "yes" if self._analysis.is_weighted else "no"
         groups = {("all", weighted): units} | ({("all", "no"): units.weighted(ones, ones)} if weighted == "yes" else {})
         groups |= {(str(self._label(value)), weighted): self._given(value) for value in self._shown()}
@@ -459,28 +498,33 @@ class Result(Fit):
         return table[["time", *(["units"] if self._covariate else []), "weighted", *columns]]
 
 
-def result_of(analysis: Analysis) -> Result:
-    """Fit an analysis, and warn of whatever its data say against it."""
+def result_of(analysis: Analysis, check: bool) -> Result:
+    """Fit an analysis and, with ``check``, warn of what matters most among the things that its data say against it."""
     units, covariate = estimate(analysis)
     facts = analysis.facts() | {"Method": METHODS[analysis.method]}
     facts["Bandwidth"] = f"{units.b:.4g}" + (" (plug-in)" if analysis.bandwidth is None else "")
     if covariate is not None:
         facts["Covariate"] = covariate.describe()
     notes = [*_unreached(analysis.tree, units), *analysis.notes()]
-    found = checks.quick(analysis, units, covariate)
+    found = checks.quick(analysis, units, covariate) if check else None
     about = describe("State occupation from current-status data", analysis.rows, facts, checks=found, notes=notes)
     return Result(**about, _analysis=analysis, _units=units, _covariate=covariate)
 
 
 def _unreached(tree: Tree, units: Units) -> list[str]:
     """Warn of any state that no unit is in or has passed through, and return the warning as a note."""
-    seen = units.table[:-1].sum(axis=1) > 0
-    names = [name for k, name in enumerate(tree.names) if not seen[tree.beyond(k)].any()]
+    seen = np.bincount(units.state, minlength=len(tree.names)) > 0
+    names = [name for k, name in enumerate(tree.names) if not seen[k] and not seen[tree.beyond(k)].any()]
     if not names:
         return []
-    note = f"Nobody reaches the state {listing(names)}. Its occupation is 0, and its entry and exit laws are NaN."
+    note = f"Nobody reaches the state {listing(names)}. Its occupation is 0, and its entry and exit curves are NaN."
     warn(note, UserWarning)
     return [note]
+
+
+def _with_edges(units: Units) -> np.ndarray:
+    """The default times, and the edges of any gaps, so that a band narrows at every wave."""
+    return np.union1d(np.linspace(*units.span, 101), units.gaps)
 
 
 def _listed(at: Any) -> list[Any]:
@@ -489,8 +533,8 @@ def _listed(at: Any) -> list[Any]:
 
 def _warn_of_failures(failed: int, n_boot: int) -> None:
     if failed > 0.1 * n_boot:
-        warn(
+        caution(
+            "failures",
             f"{failed} of {n_boot} resamples gave no value, so the uncertainty is understated. "
             "Some level or state rests on very few clusters: merge it with another.",
-            UserWarning,
         )

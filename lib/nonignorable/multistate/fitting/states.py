@@ -41,7 +41,13 @@ class Tree:
 
     def encode(self, rows: Rows, column: Hashable) -> np.ndarray:
         """Each row's state as its number. The text "2" matches the state 2."""
-        codes, values = pd.factorize(rows.frame[column].values)
+        found = rows.frame[column].values
+        if isinstance(found, np.ndarray) and all(type(name) is int for name in self.names):  # the usual, quick case
+            order = np.argsort(self.names)
+            numbers = order.take(np.searchsorted(self.names, found, sorter=order), mode="clip")
+            if (np.take(self.names, numbers) == found).all():
+                return numbers
+        codes, values = pd.factorize(found)
         numbers = match_labels(values, self.names)
         unknown = [_as_typed(value) for value, k in zip(values, numbers, strict=True) if k < 0]
         rows.refuse(

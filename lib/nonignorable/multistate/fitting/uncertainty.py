@@ -5,22 +5,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from nonignorable._errors import DataError, check_count
 from nonignorable._inference.resampling import MOST_RESAMPLES, Resamples, bootstrap
 from nonignorable.multistate.fitting.units import Units
-from nonignorable.multistate.maths import direct, occupation, smoothed_bootstrap
+from nonignorable.multistate.maths import direct, gaps, occupation, smoothed_bootstrap
 
 _MOST_VALUES = 50_000_000
 
 
 class Errors(NamedTuple):
-    """Curves, times by states, and how far resamples err from their own truth."""
+    """Curves, rows by states, with their resamples and the truth from which those err."""
 
     estimate: np.ndarray
-    draws: np.ndarray  #: resamples by times by states, with the bias of smoothing left in
-    clusters: np.ndarray  #: the effective number at each time, as a column
+    resampled: np.ndarray  #: resamples by rows by states
+    centre: np.ndarray
+    clusters: np.ndarray  #: the effective number behind each row, as a column
+
+    @property
+    def draws(self) -> np.ndarray:
+        """Each resample's error, with the bias of smoothing left in."""
+        return self.resampled - self.centre
 
     @property
     def variance(self) -> np.ndarray:
@@ -58,32 +64,72 @@ def resample_curves(
     return bootstrap(statistic, units.n_clusters, **options), units.curves(of, times, g)
 
 
-def errors_of(units: Units, of: str, times: np.ndarray, **options: Any) -> Errors:
-    """By the smoothed bootstrap for the product integral, and by the wild bootstrap for the direct curves."""
+def errors_of(
+    units: Units,
+    of: str,
+    times: np.ndarray,
+    in_gap: np.ndarray,
+    rule: str = "unit-free",
+    h: float | None = None,
+    *,
+    most_first: bool = False,
+    **options: Any,
+) -> Errors:
+    """By the smoothed bootstrap for the product integral, and by the wild bootstrap for the direct curves.
+
+    There is a row for each time. Then, for the times ``in_gap``, there are rows for the least that the curves can be
+    there, and rows for the most.
+    """
+    before, after = units.around(times[in_gap])
+    needed = np.concatenate([times, before, after])
     if units.method == "product":
-        resamples, centre = resample_curves(units, of, times, "unit-free", None, **options)
+        resamples, centre = resample_curves(units, of, needed, rule, h, **options)
     else:
-        resamples, centre = _wild_curves(units, of, times, **options)
-    clusters = units.clusters_near(np.clip(times, *units.span), units.wide)
-    return Errors(units.curves(of, times), resamples.draws - centre, clusters[:, None])
+        resamples, centre = _wild_curves(units, of, needed, **options)
+    clusters = units.clusters_near(np.clip(needed, *units.span), units.wide)[:, None]
+    parts = [len(times), len(times) + len(before)]
+
+    def with_extremes(curves: np.ndarray) -> np.ndarray:
+        own, least, most = np.split(curves, parts, axis=-2)  # entry and exit only rise, so the edges are their extremes
+        if of == "occupation":
+            least, most = gaps.extremes(least, most, direct.includes(units.parent))
+        return np.concatenate([own, most, least] if most_first else [own, least, most], axis=-2)
+
+    near_time, near_before, near_after = np.split(clusters, parts)
+    near_edges = np.minimum(near_before, near_after)
+    return Errors(
+        with_extremes(units.curves(of, needed)).clip(0, 1),
+        with_extremes(resamples.draws),
+        with_extremes(centre),
+        np.concatenate([near_time, near_edges, near_edges]),
+    )
 
 
 def intervals(
     units: Units, of: str, times: np.ndarray, level: float, rule: str, h: float | None, **options: Any
 ) -> dict[str, np.ndarray]:
     """``estimate, se, lower, upper, failed``, each times by states."""
+    in_gap = np.less(*units.around(times))
+    errors = errors_of(units, of, times, in_gap, rule, h, **options)
+    estimate = errors.estimate
     if units.method == "product":
-        resamples, centre = resample_curves(units, of, times, rule, h, **options)
-        estimate, draws = units.curves(of, times), resamples.draws - centre
-        lower, upper = smoothed_bootstrap.limits(estimate, smoothed_bootstrap.margin(resamples.draws, centre, level))
-        variance = _mean(draws**2)
+        margin = smoothed_bootstrap.margin(errors.resampled.clip(0, 1), errors.centre.clip(0, 1), level)
+        lower, upper = smoothed_bootstrap.limits(estimate, margin)
+        variance = _mean(errors.draws**2)
     else:
-        estimate, draws, clusters = errors = errors_of(units, of, times, **options)
         variance = errors.variance
-        limits = direct.limits(estimate, variance, clusters, level)
+        limits = direct.limits(estimate, variance, errors.clusters, level)
         lower, upper = (np.where(_is_fixed(units, of), estimate, limit) for limit in limits)
-    failed = np.isnan(draws).sum(axis=0)
-    return {"estimate": estimate, "se": np.sqrt(variance), "lower": lower, "upper": upper, "failed": failed}
+    failed = np.isnan(errors.draws).sum(axis=0)
+    found = {"estimate": estimate, "se": np.sqrt(variance), "lower": lower, "upper": upper, "failed": failed}
+    found = _widened(found, in_gap)
+    found["se"][in_gap] = implied_error(found["lower"], found["upper"], level)[in_gap]
+    return found
+
+
+def implied_error(lower: np.ndarray, upper: np.ndarray, level: float) -> np.ndarray:
+    """The standard error that would give a normal interval of this width."""
+    return (upper - lower) / (2 * ndtri((1 + level) / 2))
 
 
 def differences(
@@ -91,12 +137,16 @@ def differences(
 ) -> dict[str, np.ndarray]:
     """``estimate, lower, upper, failed, p`` of the first group less the second, each times by states.
 
-    Both groups are refitted to the same resamples, so a cluster may have units in both.
+    Both groups are refitted to the same resamples, so a cluster may have units in both. In a gap the difference runs
+    from the least of the first less the most of the second, to the reverse.
     """
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(2**63))
-    first, second = (errors_of(units, of, times, **options) for units in groups)
-    estimate, draws = first.estimate - second.estimate, first.draws - second.draws
+    in_gap = np.any([np.less(*units.around(times)) for units in groups], axis=0)
+    first = errors_of(groups[0], of, times, in_gap, **options)
+    second = errors_of(groups[1], of, times, in_gap, most_first=True, **options)
+    estimate = first.estimate - second.estimate
+    draws = first.draws - second.draws
     # Each group's part allows for few clusters, and for a share of 0 or 1, which shows no variance.
     extra = [(each.variance / (each.clusters + 1) + 0.25 / each.clusters**2) for each in (first, second)]
     se = np.where(_is_fixed(groups[0], of), np.nan, np.sqrt(_mean(draws**2) + sum(extra)))
@@ -111,7 +161,25 @@ def differences(
         p = np.maximum(p, (1 + np.searchsorted(least, p, "right")) / (1 + len(least)))
     margin = np.nan_to_num(-stdtrit(df, tail) * se)
     limits = {"lower": np.maximum(estimate - margin, -1), "upper": np.minimum(estimate + margin, 1)}
-    return {"estimate": estimate, **limits, "failed": np.isnan(draws).sum(axis=0), "p": p}
+    found = _widened({"estimate": estimate, **limits, "failed": np.isnan(draws).sum(axis=0), "p": p}, in_gap)
+    signs = np.sign(_of_gaps(estimate, in_gap))
+    could_be_zero = (signs != signs[0]).any(axis=0) & np.isfinite(found["p"][in_gap])
+    found["p"][in_gap] = np.where(could_be_zero, 1, _of_gaps(p, in_gap).max(axis=0))
+    return found
+
+
+def _of_gaps(values: np.ndarray, in_gap: np.ndarray) -> np.ndarray:
+    """From the rows of `errors_of`, three tables for the times in gaps: their own values, and the two extremes."""
+    own, extremes = np.split(values, [len(in_gap)])
+    return np.stack([own[in_gap], *np.split(extremes, 2)])
+
+
+def _widened(columns: dict[str, np.ndarray], in_gap: np.ndarray) -> dict[str, np.ndarray]:
+    """A row for each time, whose limits in a gap take in those of both extremes."""
+    found = {name: values[: len(in_gap)].copy() for name, values in columns.items()}
+    found["lower"][in_gap] = _of_gaps(columns["lower"], in_gap).min(axis=0)
+    found["upper"][in_gap] = _of_gaps(columns["upper"], in_gap).max(axis=0)
+    return found
 
 
 def _wild_curves(units: Units, of: str, times: np.ndarray, **options: Any) -> tuple[Resamples, np.ndarray]:

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from nonignorable.multistate.maths import direct, occupation, smoothed_bootstrap
+from nonignorable.multistate.maths import direct, gaps, occupation, smoothed_bootstrap
 from nonignorable.multistate.maths.bandwidth import bridging, plug_in
 
 GRID = 401
-_FINEST_GRID = 10_001
+FINEST_GRID = 10_001
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,23 @@ class Units:
     def size(self) -> int:
         """The number of grid points: more than usual only if a step would exceed half the bandwidth."""
         first, last = self.span
-        return int(min(max(2 * (last - first) / self.b + 1, GRID), _FINEST_GRID))
+        return int(min(max(2 * (last - first) / self.b + 1, GRID), FINEST_GRID))
+
+    @cached_property
+    def quartiles(self) -> np.ndarray:
+        """The distinct quartiles of the inspections, each a time at which some unit was seen."""
+        points, point = self.distinct
+        ranks = np.rint(np.array([0.25, 0.5, 0.75]) * (len(point) - 1))
+        return np.unique(points[np.cumsum(np.bincount(point)).searchsorted(ranks, "right")])
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """A row for each stretch in which next to nobody was inspected, with its two edges."""
+        return gaps.find(self.distinct[0], self.table[:-1].sum(axis=0), self.b)
+
+    def around(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The edges of the gap that each time is in. For a time in none, both are the time itself."""
+        return gaps.around(self.gaps, times, self.b)
 
     def sorted_as(self, distinct: tuple[np.ndarray, np.ndarray]) -> "Units":
         """These units, spared the sorting of times whose order is known."""

@@ -21,7 +21,7 @@ from scipy.special import expit
 
 #: On each rise of the baseline. It keeps one finite where nobody has entered yet, and hardly matters elsewhere.
 RIDGE = 1e-3
-_MOST_STEPS = 40
+MOST_STEPS = 40
 
 
 def knots(time: np.ndarray, df: int) -> tuple[np.ndarray, int]:
@@ -47,22 +47,31 @@ def layout(n_states: int, n_basis: int, n_terms: int, by_state: bool) -> np.ndar
 
 
 def solve(
-    basis: np.ndarray, x: np.ndarray, entered: np.ndarray, w: np.ndarray, places: np.ndarray
+    basis: np.ndarray,
+    x: np.ndarray,
+    entered: np.ndarray,
+    w: np.ndarray,
+    places: np.ndarray,
+    start: np.ndarray | None = None,
+    most_steps: int = MOST_STEPS,
 ) -> tuple[np.ndarray, bool]:
     """The parameters, by Newton steps that keep each baseline from falling, and whether they settled.
 
     ``entered`` has a column of 0 and 1 for each state, and ``places`` is a `layout`. Scale ``x`` to about 1.
+    ``start`` has the first guess at each of the ``places``.
     """
     z, is_rise = np.hstack([basis, x]), _rises(places, basis.shape[1])
     theta, share = np.zeros(len(is_rise)), w @ entered / w.sum()
     theta[places[:, 0]] = np.log(share / (1 - share))
+    if start is not None:
+        theta[places] = start
 
     def objective(theta: np.ndarray) -> float:
         eta = z @ theta[places].T
         return float((w @ (np.logaddexp(0, eta) - entered * eta)).sum() + RIDGE * (theta**2 @ is_rise) / 2)
 
     value = objective(theta)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         p = expit(z @ theta[places].T)
         score = np.bincount(places.ravel(), ((w[:, None] * (entered - p)).T @ z).ravel()) - RIDGE * is_rise * theta
         root = np.linalg.cholesky(_information(z, p, w, places, is_rise))
