@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nonignorable._data.rows import Rows
+from nonignorable._inference.calls import Call
 from nonignorable.visits.fitting.history import History
 from nonignorable.visits.fitting.sample import Sample
 from nonignorable.visits.fitting.targets import Mean, Quantiles
@@ -31,6 +32,8 @@ class Analysis:
     n_boot: int
     seed: int
     n_jobs: int
+    check: bool
+    call: Call  #: what builds it from the user's arguments, so that a check can try its remedy
 
     def latest(self, values: np.ndarray, before_any: float) -> np.ndarray:
         """From values by row of the sample, the subject's latest at each visit, that visit's included."""

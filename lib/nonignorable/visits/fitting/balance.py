@@ -1,13 +1,13 @@
 """Do the weights work? Terms of the history at the visits, held against the same terms among all who were at risk."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from nonignorable.visits.fitting.analysis import Analysis
-from nonignorable.visits.fitting.history import COUNT, baseline_columns, quoted, rank
+from nonignorable.visits.fitting.history import COUNT, History, baseline_columns, quoted, rank
 from nonignorable.visits.fitting.visit_model import Cox, VisitModel, lay_out
 from nonignorable.visits.maths import intensity
 
@@ -46,9 +46,7 @@ def of_limits(analysis: Analysis) -> list[Candidate]:
     sample, y, found = analysis.sample, analysis.last_outcome(), []
     for sign, side, limit in ((1, "<", sample.lower), (-1, ">", sample.upper)):
         if (sample.y == limit).any() and len(ends := sign * np.unique(sign * y)[:2]) == 2:
-            cuts = (float(f"{ends.mean():.{digits}g}") for digits in range(1, 18))
-            cut = next((cut for cut in cuts if ends.min() < cut < ends.max()), float(ends[1]))
-            term = f"I(last({sample.outcome}) {side} {cut})"
+            term = f"I(last({sample.outcome}) {side} {_short_number(ends.min(), ends.max())})"
             found.append(Candidate(term, term, 1.0 * (y == ends[0])))
     return found
 
@@ -60,30 +58,52 @@ def of_visits(analysis: Analysis) -> list[Candidate]:
     return [Candidate(COUNT, COUNT, count), Candidate("gap()", "gap()", -analysis.times)]
 
 
-def left_out(
-    analysis: Analysis, model: VisitModel, candidates: list[Candidate], by_period: bool = False
-) -> tuple[float, str]:
-    """The smallest p of robust score tests for adding each candidate, after Bonferroni; and how to add that one.
+class Omission(NamedTuple):
+    """The candidate that a visit model lacks most."""
+
+    p: float  #: after Bonferroni
+    advice: str
+    remedy: dict[str, Any]
+
+
+def left_out(analysis: Analysis, model: VisitModel, candidates: list[Candidate], by_period: bool = False) -> Omission:
+    """Robust score tests for adding each candidate.
 
     With ``by_period`` they include a change over three periods in the effect of the last outcome.
     """
     history, rows = model.history, analysis.rows
-    visits = np.sort(history.waits.stop[history.waits.visit])
-    edges = np.unique(visits[[len(visits) // 3, 2 * len(visits) // 3]]) if by_period else np.empty(0)
-    edges = edges[edges < visits[-1]]
+    edges = _thirds(history) if by_period else np.empty(0)
     waits, whole = history.waits.split(edges)
     extra = [candidate.values[waits.row] for candidate in candidates]
-    remedies = [f"Add {candidate.term} to intensity" for candidate in candidates]
     if len(edges):
         last, period = analysis.last_outcome()[waits.row], np.searchsorted(edges, waits.stop)
         extra += [(last - np.median(last)) * (period == k) for k in range(len(edges) + 1)]
-        cuts = [float(f"{cut:.6g}") for cut in np.union1d(edges, history.formula.cuts)]
-        term = f"last({analysis.sample.outcome})"
-        remedies += [f"In intensity, put {term}:period in place of {term}, with periods={cuts}"] * (len(edges) + 1)
     h = np.column_stack([history.h[whole] @ model.back, _standard(np.column_stack(extra))])
     cox = lay_out(waits, h, rows.subject, history.stratum, model.mass)
-    z = score_tests(cox, model.alpha, rows.n_subjects)
-    return min(1.0, 2 * max(int(np.count_nonzero(z)), 1) * float(ndtr(-np.abs(z).max()))), remedies[np.abs(z).argmax()]
+    z = np.abs(score_tests(cox, model.alpha, rows.n_subjects))
+    p = min(1.0, 2 * max(int(np.count_nonzero(z)), 1) * float(ndtr(-z.max())))
+    if z.argmax() < len(candidates):
+        term = candidates[z.argmax()].term
+        return Omission(p, f"Add {term} to intensity.", {"intensity": history.formula.edited(term)})
+    term = f"last({analysis.sample.outcome})"
+    cuts = np.union1d(edges, history.formula.cuts).tolist()
+    remedy = {"intensity": history.formula.edited(f"{term}:period", remove=[term]), "periods": cuts}
+    return Omission(p, f"Let the effect of {term} change from one period to the next.", remedy)
+
+
+def _thirds(history: History) -> np.ndarray:
+    """Times that cut the follow-up visits into thirds, each a short number between two times of visits."""
+    visits = np.sort(history.waits.stop[history.waits.visit])
+    edges = np.unique(visits[[len(visits) // 3, 2 * len(visits) // 3]])
+    edges = edges[edges < visits[-1]]
+    following = visits[np.searchsorted(visits, edges, side="right")]
+    return np.array([_short_number(low, high) for low, high in zip(edges, following, strict=True)])
+
+
+def _short_number(low: float, high: float) -> float:
+    """The middle of two numbers, in the fewest digits that keep it between them."""
+    rounded = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next((value for value in rounded if low < value < high), float(low))
 
 
 def score_tests(cox: Cox, alpha: np.ndarray, n_subjects: int) -> np.ndarray:

@@ -2,21 +2,26 @@
 
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from nonignorable._data.formulas import columns_in, history, model_matrix
+from nonignorable._data.formulas import columns_in, history, model_matrix, response
+from nonignorable._data.formulas.advice import unknown_function
+from nonignorable._data.formulas.syntax import parse
+from nonignorable._data.formulas.vocabulary import FUNCTIONS
 from nonignorable._data.rows import Rows
 from nonignorable._data.times import same_times
 from nonignorable._errors import DataError, listing
+from nonignorable.visits.fitting import booking
 
 PERIOD = "period"  # with `periods`, the name under which a formula finds the period of time
 COUNT, GAP = "count()", "gap()"
 MOST_INTERVALS = 2_000_000  # for a curve in gap(), which needs one for each subject at risk at each visit
+_FUNCTIONS = ("last", "first", "rank", "count", "gap", "due", "strata", *FUNCTIONS)
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _OWN = re.compile(_QUOTED + r"|(?<![\w.])(count|gap)\s*\(([^()]*)\)")
 
@@ -26,10 +31,11 @@ class VisitFormula:
     """A visit model's text, taken apart. ``count()`` and ``gap()`` are read as columns of those names."""
 
     text: str
-    pieces: tuple[str, ...]  #: what the plus signs join, less the strata
+    pieces: tuple[str, ...]  #: what the plus signs join, less strata() and due()
     strata: tuple[str, ...]
     own: dict[str, np.ndarray]  #: each call of count or gap, with the cuts of a gap
     cuts: np.ndarray  #: the times at which a new period starts
+    due: str | None = None  #: the result from which visits are booked
 
     @property
     def terms(self) -> str:
@@ -38,7 +44,20 @@ class VisitFormula:
     def columns(self, outside: tuple[str, ...] = ()) -> list[str]:
         """The data columns that it reads."""
         made = [*self.own, *([PERIOD] if len(self.cuts) else [])]
-        return [name for name in (*columns_in(self.terms, outside=outside), *self.strata) if name not in made]
+        booked_from = columns_in(self.due) if self.due and "last" not in outside else []
+        read = (*columns_in(self.terms, outside=outside), *self.strata, *booked_from)
+        return [name for name in read if name not in made]
+
+    def edited(self, add: str, remove: Collection[str] = ()) -> str:
+        """The text with one more term, unless it is there already, and without some others."""
+        leave_out = {"".join(term.split()) for term in (*remove, add)}
+        kept = [term for term in self.summands if "".join(term.split()) not in leave_out]
+        return " + ".join([*kept, add])
+
+    @property
+    def summands(self) -> list[str]:
+        """What the plus signs join, as typed."""
+        return _summands(self.text)
 
 
 def read_formula(text: str, periods: Sequence[float] | None = None) -> VisitFormula:
@@ -59,22 +78,67 @@ def read_formula(text: str, periods: Sequence[float] | None = None) -> VisitForm
         own[name] = cuts
         return f"`{name}`"
 
-    pieces, strata = [], []
+    pieces: list[str] = []
+    strata: list[str] = []
+    due = None
     for piece in _summands(_OWN.sub(as_column, text)):
-        inner = re.fullmatch(rf"strata\s*\(((?:{_QUOTED}|[^()])+)\)", piece)
-        names = [name.strip().strip("`") for name in re.findall(r"\s*`[^`]*`|[^,`]+", inner[1])] if inner else []
-        if not inner and re.search(r"\bstrata\s*\(", re.sub(_QUOTED, "", piece)):
-            raise ValueError(f'Cannot read {piece!r}. strata takes columns and stands alone: "last(y) + strata(site)".')
-        strata += [name for name in names if name]
-        pieces += [] if inner else [piece]
+        if _calls("strata", piece):
+            strata += _strata_of(piece, own)
+        elif _calls("due", piece):
+            if due is not None:
+                raise ValueError("intensity can have only one due(). Keep the result from which visits are booked.")
+            due = _result_of(piece, own)
+        else:
+            pieces.append(piece)
     cuts = np.atleast_1d(np.asarray([] if periods is None else periods, dtype=float))
-    formula = VisitFormula(text, tuple(pieces), tuple(strata), own, cuts)
+    formula = VisitFormula(text, tuple(pieces), tuple(strata), own, cuts, due)
+    for variable in parse(formula.terms).variables.values():
+        for function in variable.functions:
+            if function not in _FUNCTIONS:
+                raise unknown_function(function, _FUNCTIONS)
     if periods is not None:
         if cuts.ndim > 1 or not len(cuts) or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
             raise ValueError(f"periods must be increasing times, such as [8.5, 16.5], not {periods!r}.")
         if PERIOD not in columns_in(formula.terms):
             raise ValueError('periods has no effect unless the intensity uses it, as in intensity="first(y):period".')
     return formula
+
+
+def _calls(function: str, piece: str) -> bool:
+    return re.search(rf"(?<![\w.]){function}\s*\(", re.sub(_QUOTED, "", piece)) is not None
+
+
+def _argument(function: str, piece: str) -> str | None:
+    """What is between the brackets, if the piece is one call of the function and no more."""
+    call = re.fullmatch(rf"{function}\s*\((.+)\)", piece, re.DOTALL)
+    if call is None:
+        return None
+    depths = np.cumsum([(token == "(") - (token == ")") for token in re.findall(_QUOTED + "|.", call[1], re.DOTALL)])
+    return call[1].strip() if depths.min() >= 0 else None
+
+
+def _strata_of(piece: str, own: Collection[str]) -> list[str]:
+    inner = _argument("strata", piece)
+    if inner is None or "(" in re.sub(_QUOTED, "", inner):
+        raise ValueError(f'Cannot read {piece!r}. strata takes columns and stands alone: "last(y) + strata(site)".')
+    names = [name.strip().strip("`") for name in re.findall(r"\s*`[^`]*`|[^,`]+", inner)]
+    for name in names:
+        if name in own:
+            instead = "C(pmin(count(), 4))" if name == COUNT else "gap(1, 3)"
+            raise ValueError(
+                f"strata({name}) cannot be fitted, since a subject must stay in one stratum. For a rate that differs "
+                f"with {name}, write {instead} in its place."
+            )
+    return [name for name in names if name]
+
+
+def _result_of(piece: str, own: Collection[str]) -> str:
+    """The y of ``due(y)``. It means the last y, so ``due(last(y))`` is the same."""
+    inner = _argument("due", piece) or ""
+    inner = _argument("last", inner) or inner
+    if not inner or len(_summands(inner)) > 1 or not set(columns_in(inner)).isdisjoint(own):
+        raise ValueError(f'Cannot read {piece!r}. due takes one result and stands alone: "last(y) + due(y)".')
+    return inner
 
 
 def _summands(text: str) -> list[str]:
@@ -107,10 +171,10 @@ class Waits:
         start, stop = np.maximum(self.start[whole], bounds[k]), np.minimum(self.stop[whole], bounds[k + 1])
         return Waits(self.row[whole], start, stop, self.visit[whole] & (stop == self.stop[whole])), whole
 
-    def split_after(self, delays: np.ndarray) -> tuple["Waits", np.ndarray]:
-        """The intervals cut at ``delays`` after their starts, and how many of those each piece has passed."""
-        start, stop, marks = same_times(self.start, self.stop, self.start[:, None] + delays)
-        bounds = np.minimum(np.column_stack([start, marks, stop]), stop[:, None])
+    def split_at(self, marks: np.ndarray) -> tuple["Waits", np.ndarray]:
+        """Each interval cut at its own row of increasing ``marks``, and how many of those each piece has passed."""
+        start, stop, marks = same_times(self.start, self.stop, marks)
+        bounds = np.column_stack([start, np.clip(marks, start[:, None], stop[:, None]), stop])
         whole, k = np.nonzero(np.diff(bounds) > 0)
         ends = bounds[whole, k + 1]
         return Waits(self.row[whole], bounds[whole, k], ends, self.visit[whole] & (ends == stop[whole])), k
@@ -122,6 +186,14 @@ def waits_of(rows: Rows, times: np.ndarray, ends: np.ndarray) -> Waits:
     stop = np.where(returns, np.roll(times, -1), ends)
     row = np.flatnonzero(times < stop)
     return Waits(row, times[row], stop[row], returns[row])
+
+
+def usual_wait_after(results: np.ndarray, waits: Waits, ends: np.ndarray) -> np.ndarray:
+    """By row, the usual wait after such a result. ``waits`` are whole, as `waits_of` gives them."""
+    usual = np.ones(len(results))
+    room = ends[waits.row] - waits.start
+    usual[waits.row] = booking.usual_waits(rank(results[waits.row]), waits.stop - waits.start, room)
+    return usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +222,12 @@ def history_of(rows: Rows, formula: VisitFormula, times: np.ndarray, ends: np.nd
     times, ends, cuts = same_times(times, ends, formula.cuts)
     waits = waits_of(rows, times, ends)
     delays = np.unique(np.concatenate([np.empty(0), *formula.own.values()]))
-    waits, passed = waits.split_after(delays) if len(delays) else (waits, np.zeros(len(waits.row), dtype=int))
+    if formula.due:
+        usual = usual_wait_after(response(formula.due, rows), waits, ends)
+        waits, _ = waits.split_at(waits.start[:, None] + usual[waits.row, None] * booking.STAGE_CUTS)
+    passed = np.zeros(len(waits.row), dtype=int)
+    if len(delays):
+        waits, passed = waits.split_at(times[waits.row, None] + delays)
     is_line = GAP in formula.own and [piece for piece in formula.pieces if f"`{GAP}`" in piece] == [f"`{GAP}`"]
     edges = np.union1d(cuts, _gap_edges(waits, rows.n_subjects, is_line)) if GAP in formula.own else cuts
     waits, whole = waits.split(edges)
@@ -171,6 +248,13 @@ def history_of(rows: Rows, formula: VisitFormula, times: np.ndarray, ends: np.nd
     made[PERIOD] = pd.Categorical.from_codes(period, [str(k + 1) for k in range(len(cuts) + 1)])
     h, names = _evaluate(rows, formula, row, {name: made[name] for name in [*formula.own, *[PERIOD][: len(cuts)]]})
     h = h[pick]
+    if formula.due:
+        middle = (waits.start + waits.stop) / 2 - times[waits.row]
+        stages = booking.stage_terms(f"due({formula.due})", middle, usual[waits.row], waits.visit)
+        h = np.column_stack([h, *stages.values()])
+        names = [*names, *stages]
+    if not names:
+        raise ValueError(f"The intensity {formula.text!r} has no terms. For the naive fit, pass intensity=None.")
     at_visits = h[waits.visit]
     if is_line:  # the time itself is common to a risk set, so any time between two edges can stand for it
         h[:, names.index(GAP)] += np.append(edges, edges[-1])[np.searchsorted(edges, waits.stop)] - waits.stop
@@ -213,8 +297,6 @@ def _evaluate(
     context = {**history(first=first[subject], last=np.arange(len(row))), "rank": rank}
     h, terms = model_matrix(formula.terms, taken, context=context)
     keep = [j for j, name in enumerate(terms.names) if name != "Intercept"]
-    if not keep:
-        raise ValueError(f"The intensity {formula.text!r} has no terms. For the naive fit, pass intensity=None.")
     return h[:, keep], [re.sub(r"`((?:count|gap)\([^`]*\))`", r"\1", terms.names[j]) for j in keep]
 
 

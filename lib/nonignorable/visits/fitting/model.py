@@ -9,7 +9,8 @@ import pandas as pd
 from nonignorable._compiling import interruptible
 from nonignorable._data.formulas import columns_in, split_formula
 from nonignorable._data.rows import Rows
-from nonignorable._errors import DataError, check_choice, check_count, check_quantiles, listing
+from nonignorable._errors import DataError, check_choice, check_count, check_flag, check_quantiles, listing
+from nonignorable._inference.calls import Call, repeatable
 from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.frame import follow_up, visits_of
@@ -20,6 +21,7 @@ from nonignorable.visits.fitting.sensitivity import check_tilt
 from nonignorable.visits.fitting.targets import Mean, Quantiles
 
 
+@repeatable
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -42,12 +44,17 @@ def fit(
     seed: int | None = None,
     n_jobs: int = 1,
     na: str = "raise",
+    check: bool = True,
 ) -> Result:
     r"""Fit marginal quantiles of a censored outcome, or its mean, weighting each visit by its inverse intensity.
 
     Minimises equation 4 of Sun et al. (2016), with weights from the Andersen-Gill model of their equation 2.
     Tied visit times follow Breslow. Intervals are Wald's, from standard errors that are clustered by subject and
     allow for estimating the visit model. ``check()`` on the result lists what the data say against the fit.
+
+    The weights are right if visits depend on the outcome only through the terms of ``intensity``, and if every
+    history has some chance of a visit at any time (positivity). Visits that are tightly booked from the last result
+    break the second condition. The fit then warns, and a likelihood method is the tool to use.
 
     Parameters
     ----------
@@ -66,8 +73,11 @@ def fit(
         value's place among all, from 0 to 1, which suits a skewed column. ``count()`` is the number of earlier
         visits, the entry included. ``gap()`` is the time since the last, and ``gap(1, 3)`` that time in classes cut
         at 1 and 3. ``strata(col)`` gives each stratum its own baseline rate, which the weights leave out, so a
-        stratum that bears on the outcome belongs in ``formula`` too. ``"auto"`` is ``last`` of the outcome.
-        None gives the naive fit.
+        stratum that bears on the outcome belongs in ``formula`` too. ``due(col)`` is for visits that are loosely
+        booked from the last value of a column. It measures the time since the last visit as a share of the median
+        wait after such a value, and gives the stages cut at 1/2, 3/4 and 1 their own rates, each with its own power
+        of that wait. The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome. None gives the
+        naive fit.
     periods : list of float, optional
         Times that cut follow-up into periods, each including its upper end. ``intensity`` can then use the
         category ``period``, numbered from 1, as in ``"first(y):period"``.
@@ -97,6 +107,8 @@ def fit(
         ``"drop"`` removes a row with a missing value from the visit model too. ``"keep_visit"`` keeps a row without
         an outcome as a visit, and ``last`` then gives the latest recorded value. A subject enters once each column
         of the visit model has been recorded, and any earlier rows are dropped and counted.
+    check : bool
+        False skips the checks of the assumptions, and changes no estimate. ``check()`` still makes them when asked.
 
     Returns
     -------
@@ -112,6 +124,36 @@ def fit(
     >>> result.tidy().groupby("part").size().to_dict()
     {'intensity': 3, 'outcome': 4}
     """
+    arguments = dict(locals())
+    arguments["data"] = data.copy()  # a check may be made later, when the user's frame has changed
+    return result_of(analysis_of(**arguments))
+
+
+def analysis_of(
+    data: pd.DataFrame,
+    formula: str,
+    *,
+    subject: Hashable,
+    time: Hashable,
+    end: float | str | None,
+    intensity: str | None,
+    periods: Sequence[float] | None,
+    quantiles: float | Sequence[float] | str,
+    lower: float | str | None,
+    upper: float | str | None,
+    trim: float | None,
+    stabilise: bool | str,
+    weights: Hashable | None,
+    tilt: float,
+    se: str | None,
+    n_boot: int,
+    seed: int | None,
+    n_jobs: int,
+    na: str,
+    check: bool,
+) -> Analysis:
+    """Check the arguments of `fit`, and build what it estimates."""
+    arguments = dict(locals())
     outcome, right = split_formula(formula)
     target = _target(quantiles, lower, upper)
     check_choice("se", se, ("bootstrap", "sandwich", None))
@@ -147,25 +189,25 @@ def fit(
         if stabilise:
             filled, stable = _stabilising(rows, stabilise, sample.terms.columns)
             stabiliser = history_of(filled, stable, times, ends)
-    return result_of(
-        Analysis(
-            formula=formula,
-            rows=rows,
-            time=time,
-            times=times,
-            ends=ends,
-            sample=sample,
-            target=target,
-            history=history,
-            stabiliser=stabiliser,
-            own_weights=None if weights is None else _own_weights(sample.rows, weights),
-            trim=trim,
-            tilt=float(tilt),
-            se=se,
-            n_boot=n_boot,
-            seed=int(np.random.default_rng().integers(2**63)) if seed is None else seed,  # refits share it
-            n_jobs=n_jobs,
-        )
+    return Analysis(
+        formula=formula,
+        rows=rows,
+        time=time,
+        times=times,
+        ends=ends,
+        sample=sample,
+        target=target,
+        history=history,
+        stabiliser=stabiliser,
+        own_weights=None if weights is None else _own_weights(sample.rows, weights),
+        trim=trim,
+        tilt=float(tilt),
+        se=se,
+        n_boot=n_boot,
+        seed=int(np.random.default_rng().integers(2**63)) if seed is None else seed,  # refits share it
+        n_jobs=n_jobs,
+        check=check,
+        call=Call(analysis_of, arguments),
     )
 
 
@@ -185,8 +227,10 @@ def _target(quantiles: object, lower: object, upper: object) -> Quantiles | Mean
 def _check_visit_options(
     intensity: object, end: object, periods: object, trim: float | None, stabilise: object, tilt: float
 ) -> None:
-    if not isinstance(stabilise, bool | str):
-        raise ValueError(f'stabilise must be True, False or terms such as "arm", not {stabilise!r}.')
+    if not isinstance(stabilise, str):
+        check_flag("stabilise", stabilise)
+    elif stabilise.strip().casefold() in ("", "true", "false"):
+        raise ValueError(f'stabilise must be True or False without quotes, or terms such as "arm", not {stabilise!r}.')
     if intensity is None and (periods is not None or trim is not None or stabilise or tilt):
         raise ValueError(
             "periods, trim, stabilise and tilt belong to the visit model. Leave them out when intensity is None."
@@ -195,7 +239,7 @@ def _check_visit_options(
         raise ValueError(f'intensity must be terms such as "last(y)", or None, not {intensity!r}.')
     if intensity is not None and end is None:
         raise ValueError("The visit model needs end, the time at which follow-up stops, as a number or a column.")
-    if trim is not None and not (isinstance(trim, numbers.Real) and 0.5 <= trim <= 1):
+    if trim is not None and not (isinstance(trim, numbers.Real) and trim is not True and 0.5 <= trim <= 1):
         raise ValueError(f"trim is the quantile at which weights are capped, from 0.5 to 1, not {trim!r}.")
 
 
@@ -205,7 +249,7 @@ def _stabilising(rows: Rows, stabilise: bool | str, covariates: Sequence[str]) -
     if not allowed:
         raise ValueError("stabilise needs a covariate in the formula that is constant within subjects. Leave it out.")
     stable = read_formula(stabilise if isinstance(stabilise, str) else " + ".join(map(quoted, allowed)))
-    if stable.own or stable.strata or not set(stable.columns()) <= set(allowed):
+    if stable.own or stable.strata or stable.due or not set(stable.columns()) <= set(allowed):
         raise ValueError(
             f"stabilise may use only {listing(allowed)}: the formula's covariates that are constant within subjects. "
             "Anything else would bring the bias back."

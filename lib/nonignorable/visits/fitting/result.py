@@ -1,5 +1,6 @@
 """What ``visits.fit`` returns."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -10,12 +11,13 @@ import pandas as pd
 from nonignorable import style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
+from nonignorable._errors import AssumptionWarning, check_flag
 from nonignorable._inference import hypotheses
 from nonignorable._inference.checks import Check
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Regression
 from nonignorable._inference.results import describe
-from nonignorable.visits.fitting import balance, checks, plots, process, sensitivity
+from nonignorable.visits.fitting import balance, checks, outcome_checks, plots, process, sensitivity
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.estimation import Estimates, estimate
 from nonignorable.visits.fitting.uncertainty import parameters_of
@@ -44,6 +46,7 @@ class Result(Regression):
         Each quantile is fitted alone, so two can cross. ``noncrossing`` sorts each row's values into the order of
         their levels, which never takes them further from the true quantiles in total.
         """
+        check_flag("noncrossing", noncrossing)
         new_data, sample = as_frame(new_data), self._fit.analysis.sample
         values = sample.terms.matrix(new_data) @ sample.coefficients(self._fit.b).T
         values += sample.terms.offset(new_data)[:, None]
@@ -53,8 +56,12 @@ class Result(Regression):
 
     def uncorrected(self) -> "Result":
         """The standard analysis of the same rows, in which every weight is 1, your own too."""
-        plain = replace(self._fit.analysis, history=None, stabiliser=None, own_weights=None, trim=None, tilt=0.0)
-        return result_of(plain)
+        analysis = self._fit.analysis
+        changes = {"intensity": None, "periods": None, "stabilise": False, "weights": None, "trim": None, "tilt": 0.0}
+        plain = replace(analysis, history=None, stabiliser=None, own_weights=None, trim=None, tilt=0.0)
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # this fit has given them
+            result = result_of(replace(plain, call=analysis.call.changed(changes)))
+        return self._derive(result, **changes)
 
     def bands(self, level: float = 0.95) -> pd.DataFrame:
         """The outcome's rows of ``tidy()``, with limits that hold for each term at all the fitted quantiles at once.
@@ -145,8 +152,11 @@ class Result(Regression):
         analysis, sample = self._fit.analysis, self._fit.analysis.sample
         return {"outcome": Predictor(sample.terms, sample.outcome, sample.rows, analysis.time)}
 
+    def _quick_checks(self) -> Iterable[Check]:
+        return checks.quick(self._fit, self._parameters.cov)
+
     def _further_checks(self) -> Iterable[Check]:
-        return checks.further(self._fit)
+        return outcome_checks.follows_time(self._fit)
 
     def _visits(self) -> pd.DataFrame:
         analysis = self._fit.analysis
@@ -165,7 +175,7 @@ def result_of(analysis: Analysis) -> Result:
         analysis.rows,
         {**_facts(fit), "Standard errors": method},
         problems=[*checks.problems(fit), *problems],
-        checks=checks.quick(fit),
+        checks=checks.quick(fit, parameters.cov) if analysis.check else None,
         notes=_notes(fit),
     )
     return Result(

@@ -11,7 +11,7 @@ from nonignorable._errors import AssumptionWarning, warn
 from nonignorable._inference.parameters import Parameters, check_level
 from nonignorable._inference.resampling import check_seed
 from nonignorable._progress import in_threads
-from nonignorable.visits.fitting import checks
+from nonignorable.visits.fitting import checks, visit_checks
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.estimation import Estimates, estimate
 from nonignorable.visits.fitting.history import History
@@ -55,16 +55,28 @@ def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float
         parameters, _, problems = parameters_of(fit)
         return fit, parameters, [*checks.problems(fit), *problems]
 
-    tables = []
+    tables, failures, doubts = [], [], []
     for fit, parameters, problems in in_threads(refit, list(map(float, tilts)), n_jobs=1, what="sweep", unit="tilt"):
         value = fit.analysis.tilt
-        for problem in problems:
-            warn(f"At a tilt of {value:.3g}: {problem}")
-        if not (spread := checks.no_subject_dominates(fit)).passed:
-            warn(f"At a tilt of {value:.3g}: {spread.advice}", AssumptionWarning)
+        if problems and value != analysis.tilt:  # of its own tilt, the fit has warned already
+            failures.append((value, problems[0]))
+        spread = visit_checks.no_subject_dominates(fit)
+        if not spread.passed and value != analysis.tilt:
+            doubts.append((value, spread.advice))
         tables.append(parameters.table(level))
         tables[-1].insert(0, "tilt", value)
+    if failures:
+        warn(_at_tilts(failures))
+    elif doubts and analysis.check:
+        warn(_at_tilts(doubts), AssumptionWarning)
     return pd.concat(tables, ignore_index=True)
+
+
+def _at_tilts(findings: list[tuple[float, str]]) -> str:
+    """The first finding in full, and the tilts of the others."""
+    (tilt, text), *others = findings
+    also = f" The fit is in doubt at {', '.join(f'{value:.3g}' for value, _ in others)} too." if others else ""
+    return f"At a tilt of {tilt:.3g}: {text}{also}"
 
 
 def _history(analysis: Analysis) -> History:

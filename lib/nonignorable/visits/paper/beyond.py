@@ -18,7 +18,8 @@ def _fit(data: pd.DataFrame, rng: np.random.Generator, formula: str = "y ~ arm +
     return fit(data, formula, subject="id", time="time", end="end", seed=int(rng.integers(2**32)), **options)
 
 
-def _found(table: pd.DataFrame) -> dict[str, tuple[float, float, float]]:
+def intervals(table: pd.DataFrame) -> dict[str, tuple[float, float, float]]:
+    """From ``tidy()`` at one quantile, each term's estimate and limits."""
     rows = table[table["part"] == "outcome"]
     return dict(zip(rows["term"], zip(rows["estimate"], rows["lower"], rows["upper"], strict=True), strict=True))
 
@@ -39,7 +40,7 @@ def _ordinary(rng: np.random.Generator, *, kind: str, recorded: str = "", **desi
     elif recorded == "ended at last visit":
         data["end"] = data.groupby("id")["time"].transform("max")
     result, warned = watch(lambda: _fit(data, rng, **options))
-    return score(_found(result.tidy()), true, warned)
+    return score(intervals(result.tidy()), true, warned)
 
 
 def _extensions(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], **design: Any) -> dict[Key, float]:
@@ -48,7 +49,7 @@ def _extensions(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], **
     record: dict[Key, float] = {}
     for method, options in fits.items():
         result, warned = watch(partial(_fit, data, rng, n_boot=100, **options))
-        record |= score(_found(result.tidy()), truth(options.get("quantiles", 0.5)), warned, method)
+        record |= score(intervals(result.tidy()), truth(options.get("quantiles", 0.5)), warned, method)
     return record
 
 

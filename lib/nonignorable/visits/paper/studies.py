@@ -11,13 +11,15 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation
 from nonignorable.visits import Result, fit
 from nonignorable.visits.maths import powell
-from nonignorable.visits.paper import beyond, simulate, standin
+from nonignorable.visits.paper import beyond, booked, pairs, simulate, standin
 
 QUANTILES = [0.25, 0.5, 0.75, 0.85, 0.9, 0.95]
 
 
 def _fit(data: pd.DataFrame, **options: Any) -> Result:
-    return fit(data, "y ~ z1 + z2 + time", subject="id", time="time", end="end", **{"lower": 0.0, **options})
+    return fit(
+        data, "y ~ z1 + z2 + time", subject="id", time="time", end="end", check=False, **{"lower": 0.0, **options}
+    )
 
 
 def _record(method: str, result: Result, column: str = "estimate", quantity: str = "estimate") -> dict[Key, float]:
@@ -92,7 +94,7 @@ def _findings(rng: np.random.Generator, *, n_boot: int) -> dict[Key, float]:
     """Which of the paper's findings a stand-in from another seed shows."""
     data = standin.generate(rng)
     common: dict[str, Any] = {"subject": "id", "time": "time", "end": "end", "lower": 0.0, "quantiles": QUANTILES}
-    common |= {"n_boot": n_boot, "seed": int(rng.integers(2**32))}
+    common |= {"n_boot": n_boot, "seed": int(rng.integers(2**32)), "check": False}
     table = fit(data, "log(pbb) ~ time", intensity="first(log(pbb)):period", periods=standin.PERIODS, **common).tidy()
     alpha, slope = table.query("part == 'intensity'"), table.query("term == 'time'").set_index("quantile")
     naive = fit(data, "log(pbb) ~ time", intensity=None, **common).tidy().query("term == 'time'").set_index("quantile")
@@ -180,4 +182,6 @@ STUDIES = [
         summarise=averages,
     ),
     *beyond.STUDIES,
+    booked.STUDY,
+    pairs.STUDY,
 ]
