@@ -17,7 +17,7 @@ _JAGS = {"tau": 0.5, "warmup": 500, "draws": 4000}
 
 
 def _fit(data: pd.DataFrame, **options: Any) -> dropout.Result:
-    return dropout.fit(data, "y ~ time", subject="id", time="time", missing="b1", seed=1, **options)
+    return dropout.fit(data, "y ~ time", subject="id", time="time", missing="b1", seed=1, check=False, **options)
 
 
 def _trial(n: int) -> pd.DataFrame:

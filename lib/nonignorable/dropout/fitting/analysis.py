@@ -41,6 +41,7 @@ class Analysis:
     dropped_at: Hashable | None
     after_gap: str
     taus: Sequence[float]  #: the quantiles, or NaN for the mean
+    is_mixture: bool  #: whether the errors are a fitted mixture, or else follow the working likelihood
     scale: float  #: NaN to estimate it
     diagonal: bool
     priors: Mapping[str, Any]
@@ -50,10 +51,18 @@ class Analysis:
     thin: int | None
     seed: int
     n_jobs: int
+    check: bool
 
     @property
     def is_mean(self) -> bool:
         return math.isnan(self.taus[0])
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether some combination of the fixed terms is constant."""
+        ones = np.ones(len(self.x))
+        basis = np.linalg.qr(self.x)[0]
+        return bool(np.allclose(basis @ (basis.T @ ones), ones))
 
     @cached_property
     def observed(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from nonignorable.dropout.fitting.tiling import Tiling
-from nonignorable.dropout.maths import approximation, gibbs, transport
+from nonignorable.dropout.maths import approximation, gibbs, scores, transport
 
 # Longer steps swing the chain from one side to the other, which serves a mean well and a spread badly.
 _LONGEST_STEP = 0.6
@@ -79,6 +79,26 @@ class Chain(gibbs.Chain):
         on_b = np.einsum("amc,ac->mc", near.on_b, near.excess)
         on_beta = -np.einsum("mc,kmc->kc", on_b, self.tuning.centring[:, :, self._who])
         return np.vstack([on_beta, near.excess[self.model.statuses.kind] * near.terms])
+
+    def scores(self) -> tuple[np.ndarray, np.ndarray]:
+        """At the current state: each subject's scores, and each outcome's slope in its fitted value."""
+        outcomes = scores.outcome_scores(self)
+        return scores.subject_scores(self, outcomes), outcomes[1]
+
+    def log_density(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The errors' log density as it is now: from tables of residuals, visits by subjects, to each subject's sum."""
+        tau = self.model.tau
+        sigma = float(self.state.sigma[0])
+        visits = self.model.outcomes.seen.sum(axis=0)
+
+        def normal(r: np.ndarray) -> np.ndarray:
+            return -np.einsum("kji,kji->ki", r, r) / (2 * sigma**2) - visits * math.log(2 * math.pi * sigma**2) / 2
+
+        def laplace(r: np.ndarray) -> np.ndarray:
+            check_loss = (tau - 0.5) * r.sum(axis=1) + np.abs(r).sum(axis=1) / 2
+            return -check_loss / sigma + visits * math.log(tau * (1 - tau) / sigma)
+
+        return normal if math.isnan(tau) else laplace
 
     def tune(self, rounds: int) -> None:
         """Bring the approximation up to the present state. Each z keeps its value, so each b moves a little."""

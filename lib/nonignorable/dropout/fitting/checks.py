@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from nonignorable._errors import listing
-from nonignorable._inference.checks import Check
-from nonignorable.dropout.fitting import endings, omitted
+from nonignorable._inference.checks import Check, check
+from nonignorable.dropout.fitting import endings, omitted, population, trend, working
 from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.fitting.posterior import LEAST_ESS, MOST_RHAT, Posterior
 
-_MOST_INFLATION = 2.0
+_MOST_INFLATION = 2.0  # beyond this, the wild outcomes hold more of the variance than all the rest
+_MOST_RATIO = 1.2  # of the true standard error to the stated one. Beyond it, a 95% interval covers under 90%
 
 
 def problems(found: Estimates) -> list[str]:
@@ -45,36 +46,34 @@ def problems(found: Estimates) -> list[str]:
 
 
 def quick(found: Estimates) -> list[Check]:
-    """The checks that every fit makes. A wild outcome would fail the others too, so it comes alone."""
+    """The checks that can warn. A wild outcome would fail the others too, so it comes alone."""
     wild = _outliers(found)
     if not wild.passed:
         return [wild]
-    bends = list(omitted.trend(found)) if _is_extrapolated(found) else []
+    bends = list(trend.bend(found))
     checks = [wild, *_standard_errors(found), *bends]
-    checks += _level(found) if all(check.passed for check in bends) else ()  # a bend would pass for skewness
+    if not any(row.matters for row in bends):  # a bend would pass for skewness
+        checks += working.checks(found)
     if not found.risks.parts:
         return checks
     missed = list(omitted.missingness(found))
-    if all(check.passed for check in [*bends, *missed]):  # its corrected estimate rests on both models
+    if not any(row.matters for row in [*bends, *missed]):  # its corrected estimate rests on both models
         missed += endings.bias(found)
     return checks + missed
 
 
 def further(found: Estimates) -> Iterator[Check]:
-    """Those that are often harmless, and so do not warn."""
-    yield from endings.last_visit(found) if _is_extrapolated(found) else omitted.trend(found)
-
-
-def _is_extrapolated(found: Estimates) -> bool:
-    """Whether the model extends the lines of those who left, so that a wrong shape of trend biases it."""
-    return any(part.name == "dropout" for part in found.risks.parts)
+    """Those that say nothing new about the coefficients, and so do not warn."""
+    if found.risks.parts:
+        yield from endings.last_visit(found)
+    yield from population.shift_check(found)
 
 
 def _outliers(found: Estimates) -> Check:
     analysis, wild = found.analysis, found.pilot.wild
     name, inflation = "no few outcomes set the scale (factor by which they raise the variance)", found.pilot.inflation
     if inflation <= _MOST_INFLATION:
-        return Check(name, inflation, True, omitted.FINE)
+        return check(name, inflation, True, "")
     seen, worst = analysis.seen, wild[0]
     advice = (
         f"The outcome {analysis.outcome!r} is {analysis.observed[worst]:g} for subject "
@@ -83,32 +82,7 @@ def _outliers(found: Estimates) -> Check:
         "which distorts the random effects and all that rests on them. Correct it, or make it missing if it is a code "
         "for no value. If it is real, transform the outcome, as with a log."
     )
-    return Check(name, inflation, False, advice)
-
-
-def _level(found: Estimates) -> Iterator[Check]:
-    """Skewed errors put the median below the mean by about a sixth of their skewness, in standard deviations.
-
-    With few outcomes a subject, the working likelihood finds only part of that gap.
-    """
-    analysis, (gap, z) = found.analysis, found.pilot.gap
-    if 0.5 not in analysis.taus or not z:
-        return
-    one, x = found.posteriors[analysis.taus.index(0.5)], analysis.x.mean(axis=0)
-    level = one.draws[..., : len(x)] @ x
-    lines = (one.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
-    fitted_gap = np.mean(analysis.observed - analysis.terms.fitted_offset - lines) - level.mean()
-    bias = (gap - fitted_gap) / level.std()
-    passed = bool(abs(bias) < 0.3 or abs(z) < 2.6 or bias * z < 0)
-    advice = (
-        f"The errors are skewed and subjects have few outcomes, so the median's level may be too "
-        f"{'high' if bias > 0 else 'low'} by about {abs(gap - fitted_gap):.2g}, or {abs(bias):.1f} standard errors. "
-        "Slopes and differences suffer far less. Transform the outcome towards symmetry, as with a log or a square "
-        'root, or pass quantiles="mean".'
-    )
-    yield Check(
-        "skewed errors do not shift the median (in standard errors)", bias, passed, omitted.FINE if passed else advice
-    )
+    return check(name, inflation, False, advice)
 
 
 def _standard_errors(found: Estimates) -> Iterator[Check]:
@@ -123,10 +97,15 @@ def _standard_errors(found: Estimates) -> Iterator[Check]:
     where = "" if analysis.is_mean else f" at quantile {tau:g}"
     advice = (
         f"Over subjects, the estimate of {term!r}{where} varies {ratio:.2f} times as much as its posterior says, so "
-        'its interval is too short. The errors do not follow the working likelihood. Pass se="sandwich".'
+        "its interval is too short."
     )
-    yield Check(
-        "the posterior is wide enough (sandwich over it)", ratio, excess < 0, omitted.FINE if excess < 0 else advice
+    yield check(
+        "the posterior is wide enough (sandwich over it)",
+        ratio,
+        excess < 0,
+        advice,
+        remedy={"se": "sandwich"},
+        at_risk=ratio >= _MOST_RATIO,
     )
 
 

@@ -1,12 +1,13 @@
 """Runs of gaps that last to the end of the study. They count as dropouts, unless the study recorded who withdrew."""
 
-import json
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from nonignorable._inference.checks import MOST_MOVE, Check, check
+from nonignorable._errors import p_text
+from nonignorable._inference.checks import MOST_MOVE, Check, Move, check, largest_move
 from nonignorable.dropout.fitting import omitted
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
 from nonignorable.dropout.fitting.estimation import Estimates
@@ -15,40 +16,45 @@ from nonignorable.dropout.maths import gibbs, scores
 _LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
 _MANY_DROPOUTS, _MANY_GAPS = 100, 20  # in all, and at a typical visit
 _ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
+_HOW = "If the study recorded who withdrew, pass dropped_at. Otherwise give the last visit terms of its own."
 
 
 def bias(found: Estimates) -> Iterator[Check]:
-    """How far the outcome's coefficients move once each dropout may instead be a run of gaps.
-
-    With few dropouts and few gaps that move is mostly noise, and is not looked for.
-    """
-    analysis, central, (gaps, dropouts) = found.analysis, found.central, found.risks.events.sum(axis=1)
-    is_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * (len(analysis.attendance.times) - 2)
-    if not (is_many and central.mixed.all()) or math.isnan(_test(found)):
+    """How far the outcome's coefficients move once each dropout may instead be a run of gaps."""
+    move = _move(found)
+    if math.isnan(move.size):
         return
-    part = found.scaling.parts[0]
-    size = len(part.terms)
-    before, after = central.draws[..., :size].mean(axis=(0, 1)), part.back @ _unmasked(found)[:size] + part.shift
-    moves = np.abs(after - before) / np.sqrt(np.diag(central.cov)[:size])
-    k = int(moves.argmax())
-    advice = (
-        "Gaps that ran to the end of the study count as dropouts, which weakens the correction. If gaps are as common "
-        f"at the last visits as before, the {'mean' if analysis.is_mean else 'median'}'s coefficient of "
-        f"{part.terms[k]!r} is about {after[k]:.3g}, in place of {before[k]:.3g}. {_remedy(analysis)}"
-    )
+    advice = f"Gaps that ran to the end of the study count as dropouts, which weakens the correction. {_HOW}"
     name = "gaps that ran to the end leave the estimates alone (largest move, in standard errors)"
-    yield check(name, moves[k], moves[k] <= MOST_MOVE, advice)
+    yield check(name, move.size, move.size < MOST_MOVE, advice, remedy=_remedy(found.analysis), move=move)
 
 
 def last_visit(found: Estimates) -> Iterator[Check]:
-    """Whether such gaps show in the model of dropout."""
+    """Whether such gaps show in the model of dropout. Where that matters, `bias` has said so."""
     if math.isnan(p := _test(found)):
         return
     advice = (
-        f"Dropout at the last visit is unlike that at the others (p = {p:.1g}). A gap there counts as a dropout, which "
-        f"weakens the correction. {_remedy(found.analysis)}"
+        f"Dropout at the last visit is unlike that at the others ({p_text(p)}). A gap there counts as a dropout, which "
+        f"weakens the correction. {_HOW}"
     )
-    yield check("gaps at the last visit do not pass for dropout (p)", p, p >= _LEVEL, advice)
+    passed = p >= _LEVEL
+    move = None if passed else _move(found)
+    name = "gaps at the last visit do not pass for dropout (p)"
+    yield check(name, p, passed, advice, remedy=_remedy(found.analysis), move=move, at_risk=False)
+
+
+def _move(found: Estimates) -> Move:
+    """That of the median or the mean. With few dropouts and few gaps it is mostly noise, and is not measured."""
+    central = found.central
+    gaps, dropouts = found.risks.events.sum(axis=1)
+    is_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * (len(found.analysis.attendance.times) - 2)
+    if not (is_many and central.mixed.all()) or math.isnan(_test(found)):
+        return Move()
+    part = found.scaling.parts[0]
+    size = len(part.terms)
+    before = central.draws[..., :size].mean(axis=(0, 1))
+    after = part.back @ _unmasked(found)[:size] + part.shift
+    return largest_move([repr(term) for term in part.terms], after - before, np.sqrt(np.diag(central.cov)[:size]))
 
 
 def _test(found: Estimates) -> float:
@@ -58,6 +64,8 @@ def _test(found: Estimates) -> float:
     """
     last = omitted.blurred(found)[:1]
     if not len(last) or found.central.looks < omitted.LEAST_LOOKS:
+        return math.nan
+    if _is_last(found.analysis) in found.analysis.missing["dropout"]:
         return math.nan
     return scores.omitted(omitted.by_subject(found, last, omitted.excesses(found)[1]), found.central.averages.scores.T)
 
@@ -89,10 +97,10 @@ def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gi
     return recorded._replace(events=events, at_risk=at_risk)
 
 
-def _remedy(analysis: Analysis) -> str:
-    last = f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
-    formulas = {**analysis.missing, "dropout": f"({analysis.missing['dropout']}) * {last}"}
-    return (
-        "If the study recorded who withdrew, pass dropped_at. Otherwise give the last visit terms of its own, with "
-        f"missing={json.dumps(formulas, ensure_ascii=False)}."
-    )
+def _is_last(analysis: Analysis) -> str:
+    """The term that sets the last visit apart."""
+    return f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
+
+
+def _remedy(analysis: Analysis) -> dict[str, Any]:
+    return {"missing": {**analysis.missing, "dropout": f"({analysis.missing['dropout']}) * {_is_last(analysis)}"}}

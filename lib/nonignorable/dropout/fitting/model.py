@@ -12,12 +12,13 @@ from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import Terms, columns_in, model_matrix, split_formula
 from nonignorable._data.rows import Rows
-from nonignorable._errors import DataError, check_choice, check_count
+from nonignorable._errors import DataError, check_choice, check_count, listing
+from nonignorable._inference.calls import repeatable
 from nonignorable._inference.resampling import check_seed
 from nonignorable.dropout.fitting import missingness
 from nonignorable.dropout.fitting.analysis import Analysis, levels_of, quoted
 from nonignorable.dropout.fitting.attendance import read_rows
-from nonignorable.dropout.fitting.priors import check_priors
+from nonignorable.dropout.fitting.priors import WORKING_PRIORS, check_priors
 from nonignorable.dropout.fitting.result import Result, result_of
 
 MOST_RANDOM_TERMS = 6
@@ -25,6 +26,7 @@ MOST_SWEEPS = 10**7
 MOST_ENTRIES = 2 * 10**8  # subjects, times the most outcomes of any one, times terms
 
 
+@repeatable
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -49,14 +51,16 @@ def fit(
     n_jobs: int = 1,
     na: str = "raise",
     window: float | None = None,
+    errors: str = "working",
+    check: bool = True,
 ) -> Result:
     r"""Fit within-subject quantiles of an outcome whose gaps and dropouts depend on the subject's own trend.
 
-    The shared-parameter model of Yuan and Yin (2010), sections 2.2 to 2.4, by Gibbs sampling. Estimates and standard
+    The shared-parameter model of Yuan and Yin (2010), sections 2.2 to 2.4, by simulation. Estimates and standard
     errors are posterior means and standard deviations, and intervals are equal-tailed. The coefficients describe a
     quantile *given the random effects*; ``predictions(new, marginal=True)`` gives those of the population. With the
-    defaults, a change of units or origin changes the answer only by Monte Carlo error. The fit tests what its model of
-    missed visits leaves out, and warns with the terms to add.
+    defaults, a change of units or origin changes the answer only by Monte Carlo error. The fit tests what its models
+    leave out. It warns once at most, if a repair would change the answer, and gives the call that makes the repair.
 
     Parameters
     ----------
@@ -86,7 +90,7 @@ def fit(
         Whether the visit after a gap can only be attended or be another gap, or can be a dropout too. Only a study
         that recorded ``dropped_at`` can tell, so ``"free"`` needs it.
     quantiles : float, list of float or "mean"
-        Each level is a separate fit. ``"mean"`` has normal errors, whose standard deviation is the scale.
+        Under the working likelihood each level is a separate fit. ``"mean"`` has normal errors, whose standard deviation is the scale.
     scale : "estimate" or float
         The paper fixes it at 1, which makes the estimates depend on the outcome's units.
     covariance : {"full", "diagonal"}
@@ -101,8 +105,8 @@ def fit(
         as large as that spread. With s the spread about subjects' own lines,
         q random terms and m outcomes a subject, the rest are ``(q + 1, s^2 / m)`` and ``(0.01, 0.01 s)``.
     se : {"posterior", "sandwich"}
-        The sandwich is clustered by subject and does not trust the error's law. Its intervals are the estimate
-        :math:`\pm 1.96` standard errors, and it gives the covariance between quantiles.
+        The sandwich is clustered by subject and does not trust the errors' distribution. Its intervals are the
+        estimate :math:`\pm 1.96` standard errors. It repairs an interval's width, and not a bias.
     chains, draws : int
         The chains, and the draws kept from each after a warm-up.
     thin : int, optional
@@ -115,6 +119,14 @@ def fit(
     window : float, optional
         A row at most this far from a scheduled time counts as attending the nearest. Every row keeps its own time in
         the outcome model. Without ``schedule``, the scheduled times are the common ones.
+    errors : {"working", "mixture"}
+        The working likelihood is the paper's asymmetric Laplace one. It can bias an outer quantile, or a median with
+        skewed errors: the level if subjects have few outcomes, and the slopes too if some drop out, even at random.
+        ``"mixture"`` estimates the errors' distribution, as a mixture of three normals whose spread is linear in the
+        formula's terms, and gives all the quantiles from that one fit. It takes about three times as long as one
+        quantile. It assumes that covariates stretch the errors without changing their shape.
+    check : bool
+        False skips the checks and their warning, and changes no estimate.
 
     Returns
     -------
@@ -132,6 +144,7 @@ def fit(
     outcome, right = split_formula(formula)
     taus = levels_of(quantiles)
     _check_model(random, missing, dropped_at, after_gap, scale, covariance)
+    check_choice("errors", errors, ("working", "mixture"))
     _check_run(se, chains, draws, thin, seed, n_jobs)
     formulas = missingness.check_formulas(missing)
     priors = check_priors(priors, bool(formulas), scale == "estimate")
@@ -168,6 +181,7 @@ def fit(
         dropped_at=dropped_at,
         after_gap=after_gap,
         taus=taus,
+        is_mixture=errors == "mixture",
         scale=math.nan if scale == "estimate" else float(scale),
         diagonal=covariance == "diagonal",
         priors=priors,
@@ -177,7 +191,10 @@ def fit(
         thin=thin,
         seed=int(np.random.default_rng().integers(2**63) if seed is None else seed),
         n_jobs=n_jobs,
+        check=bool(check),
     )
+    if analysis.is_mixture:
+        _check_mixture(analysis)
     return result_of(analysis)
 
 
@@ -201,21 +218,34 @@ def _default_random(x: np.ndarray, terms: Terms, seen: Rows, time: Hashable) -> 
 
 
 def _check_model(
-    random: str, missing: object, dropped_at: Hashable | None, after_gap: str, scale: object, covariance: str
+    random: str, missing: object, dropped_at: Hashable | None, after_gap: str, scale: Any, covariance: str
 ) -> None:
     check_choice("after_gap", after_gap, ("renormalise", "free"))
     check_choice("covariance", covariance, ("full", "diagonal"))
     if not isinstance(random, str):
         raise ValueError(f'random must be terms such as "1 + time", not {random!r}.')
-    if not (0 < float(scale) < math.inf if isinstance(scale, numbers.Real) else scale == "estimate"):
+    is_number = isinstance(scale, numbers.Real) and not isinstance(scale, bool)
+    if not (0 < scale < math.inf if is_number else scale == "estimate"):
         raise ValueError(f'scale must be "estimate" or a positive number, not {scale!r}.')
     if missing is None and (dropped_at is not None or after_gap == "free"):
-        raise ValueError("dropped_at and after_gap belong to the model of missed visits. Leave them out here.")
+        raise ValueError(
+            "dropped_at and after_gap belong to the model of missed visits. Leave them out, or in update() pass "
+            'dropped_at=None and after_gap="renormalise".'
+        )
     if after_gap == "free" and dropped_at is None:
         raise ValueError(
             'after_gap="free" needs dropped_at, a column of recorded dropout times. Without it a final run of missed '
             "visits counts as a dropout, so no dropout ever follows a gap."
         )
+
+
+def _check_mixture(analysis: Analysis) -> None:
+    if not math.isnan(analysis.scale):
+        raise ValueError('errors="mixture" estimates the distribution of the errors. Pass scale="estimate".')
+    if given := [name for name in WORKING_PRIORS if name in analysis.priors]:
+        raise ValueError(f'errors="mixture" has its own priors for the outcome. Take {listing(given)} out of priors.')
+    if not analysis.has_intercept:
+        raise ValueError('errors="mixture" needs an intercept, in which the quantiles differ. Add one to the formula.')
 
 
 def _check_run(se: str, chains: int, draws: int, thin: int | None, seed: int | None, n_jobs: int) -> None:

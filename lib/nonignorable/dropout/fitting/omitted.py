@@ -1,23 +1,23 @@
-"""Score tests of the terms that a fit leaves out of its model of missed visits, and of its trend."""
+"""Score tests of the terms that a fit leaves out of its model of missed visits."""
 
-import json
-import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nonignorable._inference.checks import Check
+from nonignorable._data.formulas import columns_in
+from nonignorable._errors import DataError, p_text
+from nonignorable._inference.checks import Check, Move, check
+from nonignorable.dropout.fitting import moves
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.maths import scores
 
-_LEVEL_OF_MISSINGNESS, _LEVEL_OF_TREND = 0.02, 0.005  # the chances of a false alarm
+_LEVEL_OF_MISSINGNESS = 0.02  # the chance of a false alarm
 _LEVEL_OF_THE_REST = 0.05
 _LEAST_EVENTS = 10  # of a kind of missed visit, for a test about it
 LEAST_LOOKS = 10  # states behind the scores, for any test
-FINE = "Nothing to do."
 
 
 class _Candidate(NamedTuple):
@@ -56,20 +56,38 @@ def missingness(found: Estimates) -> Iterator[Check]:
     adjusted = {key: min(1.0, tests[key] * sum(weights.values()) / weight) for key, weight in weights.items()}
     is_alarmed = min(adjusted.values(), default=1) < _LEVEL_OF_MISSINGNESS
     failed = [key for key in adjusted if is_alarmed and tests[key] < _LEVEL_OF_THE_REST]
-    formulas = dict(found.analysis.missing)
-    for part in risks.parts:
-        wanted = dict.fromkeys(term for k, kind in failed if kind == part.name for term in candidates[k].terms)
-        formulas[part.name] += "".join(f" + {term}" for term in wanted if term not in part.terms)
-    remedy = json.dumps(formulas if len(set(formulas.values())) > 1 else formulas["gap"], ensure_ascii=False)
-    fine = f"Nothing to do, given that {len(adjusted)} such tests were made."
+    formulas = _with_terms(found, [(kind, candidates[k].terms) for k, kind in failed])
+    remedy, move = _remedy(found, formulas)
+    is_unmeasured = remedy is None and formulas != found.analysis.missing
     for what in dict.fromkeys(candidates[k].what for k, _ in sorted(adjusted)):
         p = min(tests[key] for key in adjusted if candidates[key[0]].what == what)
         kinds = " and of a ".join(dict.fromkeys(kind for k, kind in failed if candidates[k].what == what))
-        advice = (
-            f"The chance of a {kinds} depends on {what} (p = {p:.1g}), which the model of missed visits "
-            f"leaves out, so the estimates may be biased. Refit with missing={remedy}."
-        )
-        yield Check(f"missed visits need no term in {what} (p)", p, not kinds, advice if kinds else fine)
+        advice = f"The chance of a {kinds} depends on {what} in a way that its model leaves out ({p_text(p)})."
+        name = f"missed visits need no term in {what} (p)"
+        yield check(name, p, not kinds, advice, remedy=remedy, move=move, at_risk=is_unmeasured)
+
+
+def _with_terms(found: Estimates, wanted: list[tuple[str, list[str]]]) -> dict[str, str]:
+    """The formulas of missed visits, with those of the terms wanted for each kind that it lacks."""
+    formulas = dict(found.analysis.missing)
+    fitted = {part.name: part.terms for part in found.risks.parts}
+    for kind, terms in wanted:
+        for term in terms:
+            if term not in fitted[kind] and term not in formulas[kind].split(" + "):
+                formulas[kind] += f" + {term}"
+    return formulas
+
+
+def _remedy(found: Estimates, formulas: dict[str, str]) -> tuple[dict[str, Any] | None, Move | None]:
+    """The arguments for those formulas and their move, unless they are the fit's own or cannot be fitted."""
+    if formulas == found.analysis.missing:
+        return None, None
+    try:
+        repaired = moves.refit(found, missing=formulas)
+    except DataError:
+        return None, None
+    missing = formulas if formulas["gap"] != formulas["dropout"] else formulas["gap"]
+    return {"missing": missing}, moves.of_effects(found, moves.coefficients(repaired) - moves.coefficients(found))
 
 
 def excesses(found: Estimates) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +128,7 @@ def _candidates(found: Estimates) -> Iterator[_Candidate]:
     latest, when = attendance.latest[who, visit], _centred(attendance.times[visit][None])
     if (known := latest >= 0).any():
         last = np.where(known, analysis.y[latest] - analysis.y[latest[known]].mean(), 0)
-        terms = [f"last({analysis.outcome})", time]  # together, since an outcome is high only for its time
+        terms = [f"last({analysis.outcome})", *_terms_of_the_trend(analysis)]
         yield _Candidate("the last outcome or time", terms, np.vstack([last, when]), none, weight=4)
     yield _Candidate("the last outcome or time", [time], when, none)
     effects = [f"b{m}" for m in range(analysis.w.shape[1])]
@@ -120,6 +138,20 @@ def _candidates(found: Estimates) -> Iterator[_Candidate]:
         yield _Candidate(name, [name], values, none)
         products = [*effects, name, *(f"{name}:{effect}" for effect in effects)]
         yield _Candidate(f"{name} times a random effect", products, values, values, True)
+
+
+def _terms_of_the_trend(analysis: Analysis) -> Iterator[str]:
+    """What goes into a model of missed visits with the last outcome, which is high only for its time and its group.
+
+    Without these terms the random effects, which are measured from the group's line, would stand in for that outcome.
+    """
+    time = quoted(analysis.time)
+    yield time
+    crossed = [columns_in(term) for term in analysis.terms.groups if ":" in term]
+    for term, _ in _baseline_covariates(analysis):
+        yield term
+        if any({analysis.time, *columns_in(term)} <= set(columns) for columns in crossed):
+            yield f"{term}:{time}"
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:
@@ -142,26 +174,3 @@ def _baseline_covariates(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]
         codes, levels = pd.factorize(values)
         if len(levels) <= 6:
             yield term, (codes == np.arange(1, len(levels))[:, None]).astype(float)
-
-
-def trend(found: Estimates) -> Iterator[Check]:
-    """A score test of the square of time in the outcome model."""
-    analysis, central = found.analysis, found.central
-    (_, seen, x, _), t = central.model.outcomes, analysis.seen.values(analysis.time)
-    if len(np.unique(t)) < 3 or central.looks < LEAST_LOOKS:
-        return
-    square = np.zeros_like(seen)
-    square.T[seen.T > 0] = ((t - t.mean()) / t.std()) ** 2
-    square -= np.tensordot(np.tensordot(x, square, 2) / len(t), x, 1)  # x is orthonormal
-    if np.abs(square).max() < 1e-6:
-        return
-    averages = central.averages
-    if math.isnan(p := scores.omitted((averages.slope * square).sum(axis=0)[:, None], averages.scores.T)):
-        return
-    time = quoted(analysis.time)
-    advice = (
-        f"The outcome's trend bends away from the formula's (p = {p:.1g}), and the lines of those who left are "
-        f"extended along the wrong shape. Add I({time}**2) to the formula, or use a spline such as cr({time}, df=3)."
-    )
-    passed = p >= _LEVEL_OF_TREND
-    yield Check("the trend needs no square of time (p)", p, passed, FINE if passed else advice)

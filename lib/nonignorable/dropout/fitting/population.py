@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from nonignorable._inference.checks import Check
+from nonignorable._errors import p_text
+from nonignorable._inference.checks import Check, check
 from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.estimation import Estimates
 
 _DRAWS, _FEWEST_DRAWS, _MOST_ENTRIES = 400, 100, 2 * 10**7
 _MOST_KNOTS, _LEAST_ROWS = 12, 30
+_DRAWS_TO_CHECK = 30  # the check needs only each subject's chance of lying outside the quartiles
+_LEVEL = 0.005  # its chance of a false alarm
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Population:
     """Posterior draws of every subject's outcome at any time, whether or not they were still there.
 
     At a knot, a subject's outcome is their line plus their own residual, or another subject's if they were not seen.
-    So the quantiles are those of the data where nobody is missing, and trust neither the normal law of b nor the
+    So the quantiles are those of the data where nobody is missing, and trust neither the normality of b nor the
     working likelihood. Between knots they are interpolated. The weights are those of a Bayesian bootstrap.
     """
 
@@ -46,7 +49,7 @@ class Population:
         return fixed[:, :, None] + spread[:, which.ravel()]
 
 
-def population_of(found: Estimates) -> Population:
+def population_of(found: Estimates, most: int = _DRAWS) -> Population:
     """Its draws depend only on the fit, so a prediction does not depend on the other rows."""
     analysis, who, n = found.analysis, found.analysis.seen.subject, found.analysis.rows.n_subjects
     used = [name for name in analysis.random_terms.columns if analysis.seen.frame[name].dtype != "category"]
@@ -55,7 +58,7 @@ def population_of(found: Estimates) -> Population:
     knots = _knots(t, n)
     knot = np.searchsorted((knots[1:] + knots[:-1]) / 2, t)
     pools, rng, draws = [np.flatnonzero(knot == k) for k in range(len(knots))], found.generator(None, 2), []
-    count = int(np.clip(_MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1])), _FEWEST_DRAWS, _DRAWS))
+    count = int(np.clip(_MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1])), _FEWEST_DRAWS, most))
     for chain in found.states(found.central, count, None):
         (beta, b, residuals), weights = found.lines(chain), rng.standard_exponential(n)
         errors = np.array(
@@ -67,33 +70,30 @@ def population_of(found: Estimates) -> Population:
     return Population(analysis, clock, knots, *map(np.array, zip(*draws, strict=True)))
 
 
-def shift_check(fitted: Population) -> Iterator[Check]:
+def shift_check(found: Estimates) -> Iterator[Check]:
     """Whether the chance of lying outside the population's quartiles depends on a subject's fixed terms."""
-    analysis, who = fitted.analysis, fitted.analysis.seen.subject
+    analysis = found.analysis
+    who = analysis.seen.subject
     starts = np.flatnonzero(np.diff(who, prepend=-1))
     x = analysis.x[starts][:, (analysis.x == np.repeat(analysis.x[starts], np.diff(starts, append=len(who)), 0)).all(0)]
     basis, sizes, _ = np.linalg.svd((x - x.mean(axis=0)) / np.abs(x).max(axis=0), full_matrices=False)
     if not (basis := basis[:, sizes > 1e-9]).size:
         return
+    fitted = population_of(found, _DRAWS_TO_CHECK)
     t = np.zeros(len(who)) if fitted.clock is None else analysis.seen.values(fitted.clock)
     outside = np.zeros(analysis.rows.n_subjects)
     for k, knot in enumerate(fitted.knots):
-        values = fitted.b[:50] @ analysis.w[np.abs(t - knot).argmin()] + fitted.errors[:50, k]
+        values = fitted.b @ analysis.w[np.abs(t - knot).argmin()] + fitted.errors[:, k]
         lower, upper = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
         outside += ((values < lower) | (values > upper)).mean(axis=0)
     scores = basis * (outside - outside.mean())[who[starts], None]
     total = scores.sum(axis=0)
     p = float(chdtrc(len(total), total @ np.linalg.lstsq(scores.T @ scores, total)[0]))
     advice = (
-        f"The outcome is more widely spread at some values of the covariates than at others (p = {p:.1g}), while "
+        f"The outcome is more widely spread at some values of the covariates than at others ({p_text(p)}), while "
         "marginal=True takes them only to shift it. Compare groups' quantiles with sweep(), or fit each group apart."
     )
-    yield Check(
-        "covariates shift the outcome without spreading it (p)",
-        p,
-        p >= 0.005,
-        "Nothing to do." if p >= 0.005 else advice,
-    )
+    yield check("covariates shift the outcome without spreading it (p)", p, p >= _LEVEL, advice, at_risk=False)
 
 
 def _knots(t: np.ndarray, n: int) -> np.ndarray:

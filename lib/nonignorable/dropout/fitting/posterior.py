@@ -3,9 +3,9 @@
 import itertools
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,10 +15,13 @@ from scipy.linalg import block_diag, solve_triangular
 
 from nonignorable._progress import LOG, progress
 from nonignorable.dropout.fitting.chain import Chain
-from nonignorable.dropout.fitting.missingness import Part
+from nonignorable.dropout.fitting.missingness import KINDS, Part
+from nonignorable.dropout.fitting.mixture_chain import MixtureChain
 from nonignorable.dropout.fitting.priors import DEFAULT_SD
 from nonignorable.dropout.maths import gibbs, scores
 from nonignorable.dropout.maths.transport import LEAST_SWEEPS
+
+AnyChain = Chain | MixtureChain
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
 MOST_THIN = 30  # of those chosen automatically
@@ -88,7 +91,7 @@ class Posterior:
     """One quantile's chains, on the user's scale."""
 
     model: gibbs.Model
-    chains: list[Chain]  #: as they stopped
+    chains: list[AnyChain]  #: as they stopped
     averages: Averages
     looks: int  #: the states in the averages
     draws: np.ndarray  #: chains by draws by parameters
@@ -104,6 +107,18 @@ class Posterior:
     def mixed(self) -> np.ndarray:
         """Whether each parameter's diagnostics are good."""
         return (self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)
+
+    def take(self, places: Sequence[int], tau: float) -> "Posterior":
+        """Some of the parameters, as the posterior of one quantile."""
+        return replace(
+            self,
+            model=self.model._replace(tau=tau),
+            draws=self.draws[..., places],
+            cov=self.cov[np.ix_(places, places)],
+            influence=self.influence[:, places],
+            ess=self.ess[places],
+            rhat=self.rhat[places],
+        )
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
@@ -132,12 +147,13 @@ def sample(
     thin: int | None,
     looks: int,
     n_jobs: int,
+    start: Callable[[gibbs.Model, np.random.Generator], AnyChain] = Chain,
 ) -> Posterior:
     """Run a chain per stream, and look at the state of each at least ``looks`` times.
 
     With ``thin=None``, chains that have not mixed go on, and the draws are spaced evenly over all their sweeps.
     """
-    runs = [_Run(Chain(model, np.random.default_rng(stream))) for stream in streams]
+    runs = [_Run(start(model, np.random.default_rng(stream))) for stream in streams]
     spacing, done, warmup = thin or 1, 0, max(_WARM_UP, draws * (thin or 1) // 8)
     what = "sampling" + ("" if math.isnan(model.tau) else f" quantile {model.tau:g}")
     for attempt in itertools.count():
@@ -176,7 +192,7 @@ def _stopping() -> Iterator[threading.Event]:
 class _Run:
     """A chain, and all that it has given since its warm-up."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: AnyChain) -> None:
         self.chain, self.looks, self.sum_b = chain, 0, np.zeros_like(chain.state.b)
         self.pieces: list[list[np.ndarray]] = []
         self.sums = [np.zeros(1)] * len(Averages._fields)
@@ -206,12 +222,11 @@ class _Run:
         return gibbs.Draws(theta[every], precision[every], sigma[every], self.sum_b / len(sigma))
 
 
-def _look(chain: Chain) -> Averages:
+def _look(chain: AnyChain) -> Averages:
     b, (first, second) = chain.state.b, chain.chances()
     effects = np.vstack([np.ones(b.shape[1]), b])
     chances = np.array([first, first * second, second])[:, None] * effects[:, chain.model.statuses.subject]
-    slope = scores.outcome_scores(chain)[1]
-    return Averages(scores.subject_scores(chain), slope, effects, chances)
+    return Averages(*chain.scores(), effects, chances)
 
 
 def _summarise(runs: Sequence[_Run], size: int, scaling: Scaling, thin: int) -> Posterior:
@@ -221,7 +236,9 @@ def _summarise(runs: Sequence[_Run], size: int, scaling: Scaling, thin: int) -> 
     cov = np.cov(draws.reshape(-1, draws.shape[2]), rowvar=False)
     theta, adrift = np.concatenate([chain.theta for chain in kept]), []
     ends = np.cumsum([len(part.terms) for part in scaling.parts])
-    for part, block in list(zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True))[1:]:
+    for part, block in zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True):
+        if part.name not in KINDS:
+            continue
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(block, rowvar=False)))
         if variances[-1] > (0.25 * DEFAULT_SD) ** 2 and not part.is_sparse:
             share = np.abs(part.back @ axes[:, -1]) / np.linalg.norm(part.back, axis=1)

@@ -13,6 +13,7 @@ from nonignorable.dropout.fitting.pilot import Pilot
 from nonignorable.dropout.maths import gibbs
 
 DEFAULT_SD = 10.0
+WORKING_PRIORS = ("outcome", "scale")  #: those that only the working likelihood takes from the user
 _SHARED_SD = 2.0  # of the log odds that a typical random effect adds. Wider lets a few leavers be separated by their b
 _SMALL = 0.01
 

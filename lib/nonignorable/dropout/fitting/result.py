@@ -1,6 +1,6 @@
 """What ``dropout.fit`` returns, and the way there from an `Analysis`."""
 
-import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from nonignorable import style
 from nonignorable._compiling import interruptible
@@ -17,15 +16,13 @@ from nonignorable._data.labels import match_labels
 from nonignorable._errors import AssumptionWarning, check_count, listing, suggestion, warn
 from nonignorable._inference.checks import Check
 from nonignorable._inference.effects import Mixed
-from nonignorable._inference.parameters import Label, Parameters
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
-from nonignorable.dropout.fitting import checks, plots, population, predictive, sensitivity, validation
+from nonignorable.dropout.fitting import checks, plots, population, predictive, report, sensitivity, validation, working
 from nonignorable.dropout.fitting.analysis import Analysis, levels_of
 from nonignorable.dropout.fitting.estimation import MOST_STATES, Estimates, estimate
 from nonignorable.dropout.fitting.missingness import KINDS
-from nonignorable.dropout.maths import status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +34,9 @@ if TYPE_CHECKING:
 class Result(Mixed):
     """A posterior at one or more quantiles, or for the mean.
 
-    ``tidy()`` adds ``ess``, the bulk effective sample size, and ``rhat``. The quantiles are fitted apart, so ``cov``
-    is NaN between two of them and they cannot be contrasted, unless the fit has ``se="sandwich"``. Nothing is
-    maximised, so there is no ``loglik`` or ``aic``; `loo` compares models.
+    ``tidy()`` adds ``ess``, the bulk effective sample size, and ``rhat``. Under the working likelihood the quantiles
+    are fitted apart, so ``cov`` is NaN between two of them unless the fit has ``se="sandwich"``. To contrast two, use
+    `hypotheses`. Nothing is maximised, so there is no ``loglik`` or ``aic``; `loo` compares models.
 
     With ``marginal=True``, `predictions`, `comparisons` and `plot_curves` give the population's quantiles. They are
     the quantiles of all subjects' outcomes, seen or drawn from the fit of the median, and assume that covariates shift
@@ -70,11 +67,44 @@ class Result(Mixed):
         fitted = self._surface(new_data, "outcome")(self._parameters.estimate[None])[0]
         return pd.DataFrame(fitted, new_data.index, self._levels)
 
+    def hypotheses(
+        self,
+        hypothesis: str | Sequence[str],
+        level: float = 0.95,
+        *,
+        exponentiate: bool = False,
+        part: str | None = None,
+    ) -> pd.DataFrame:
+        """Test linear equations in the terms of ``tidy()``, such as ``"arm + 6 * arm:time = 0"``, at each quantile.
+
+        Returns ``hypothesis, quantile, estimate, se, lower, upper, p``, where the estimate is the left side less the
+        right. ``part`` is by default ``"outcome"``, or else the one part that has the terms.
+
+        ``"time[0.75] = time[0.25]"`` contrasts two quantiles. The working likelihood biases each quantile in its own
+        way, so such a row always comes from the fit with ``errors="mixture"``, which is made now if need be. Its
+        estimate is then not the difference of this fit's coefficients. It finds quantiles that fan out because the
+        errors' spread changes, and not a change in their shape alone.
+        """
+        options: dict[str, Any] = {"level": level, "exponentiate": exponentiate, "part": part}
+        analysis = self._estimates.analysis
+        as_if_joint = replace(self, _parameters=replace(self._parameters, joint=True))
+        table = Mixed.hypotheses(as_if_joint, hypothesis, **options)
+        is_across = table["quantile"].isna()
+        if analysis.is_mean or analysis.is_mixture or table.attrs["part"] != "outcome" or not is_across.any():
+            return super().hypotheses(hypothesis, **options)
+        table[is_across] = self._as_mixture.hypotheses(hypothesis, **options)[is_across]
+        return table
+
     def uncorrected(self) -> "Result":
-        """The standard analysis: the same model of the outcome, with the missed visits ignored."""
+        """The standard analysis: the same model of the outcome, with the missed visits ignored.
+
+        It does not warn of its assumptions. Its ``summary()`` and ``check()`` have the findings.
+        """
         analysis = self._estimates.analysis
         priors = {name: prior for name, prior in analysis.priors.items() if name not in KINDS}
-        return result_of(replace(analysis, missing={}, priors=priors))
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+            result = result_of(replace(analysis, missing={}, priors=priors))
+        return self._derive(result, missing=None, dropped_at=None, after_gap="renormalise", priors=priors)
 
     def draw_effects(self, draws: int = 200, *, seed: int | None = None) -> pd.DataFrame:
         """Posterior draws of each subject's random effects: ``draw, subject, quantile, term, value``.
@@ -189,17 +219,21 @@ class Result(Mixed):
         if other is not None:
             self._check_comparable(other)
         rows = []
+        unreliable: list[Hashable] = []
         for k, tau in enumerate(self._estimates.analysis.taus):
             own = self._left_out(k, draws, seed)
             if other is not None:
                 theirs = other._left_out(k, draws, seed).reindex(own.index)
                 own = (own - theirs).assign(pareto_k=np.fmax(own["pareto_k"], theirs["pareto_k"]))
-            if unreliable := list(own.index[own["pareto_k"] > 0.7]):
-                advice = "Look at them with plot_trajectories(subjects=...), or raise draws."
-                text = f"The subjects {listing(unreliable)} move the fit too much for elpd to be reliable. {advice}"
-                warn(text, AssumptionWarning)
+            unreliable += list(own.index[own["pareto_k"] > validation.MOST_PARETO_K])
             elpd = own["elpd"]
             rows.append((tau, elpd.sum(), elpd.std() * len(own) ** 0.5, own["p_loo"].sum(), own["pareto_k"].max()))
+        if unreliable:
+            warn(
+                f"The subjects {listing(dict.fromkeys(unreliable))} move the fit too much for elpd to be reliable. "
+                "Look at them with plot_trajectories(subjects=...), or raise draws.",
+                AssumptionWarning,
+            )
         return pd.DataFrame(rows, columns=["quantile", "elpd", "se", "p_loo", "pareto_k"])
 
     def plot(
@@ -263,6 +297,13 @@ class Result(Mixed):
     def _population(self) -> population.Population:
         return population.population_of(self._estimates)
 
+    @cached_property
+    def _as_mixture(self) -> "Result":
+        analysis = self._estimates.analysis
+        if not analysis.has_intercept:
+            raise ValueError("Two quantiles can be contrasted only with an intercept. Add one to the formula.")
+        return result_of(replace(analysis, **working.as_mixture(analysis), check=False))
+
     def _predictors(self) -> Mapping[str, Predictor]:
         analysis = self._estimates.analysis
         return {"outcome": Predictor(analysis.terms, analysis.outcome, analysis.seen, analysis.time)}
@@ -282,9 +323,11 @@ class Result(Mixed):
         table = pd.DataFrame(self._parameters._summarise(draws.mean(axis=0), draws.var(axis=0, ddof=1), None, level))
         return self._by_row(table, new, part)
 
+    def _quick_checks(self) -> Iterable[Check]:
+        return checks.quick(self._estimates)
+
     def _further_checks(self) -> Iterable[Check]:
-        yield from checks.further(self._estimates)
-        yield from population.shift_check(self._population)
+        return checks.further(self._estimates)
 
     def _left_out(self, k: int, draws: int, seed: int | None) -> pd.DataFrame:
         found = self._estimates
@@ -314,60 +357,14 @@ def result_of(analysis: Analysis) -> Result:
     effects = np.hstack([one.effects for one in found.posteriors])
     # A blank row only says that a visit was missed, so it is neither used nor dropped.
     used = replace(analysis.seen, index=pd.RangeIndex(len(analysis.seen) + rows.n_dropped))
+    problems = checks.problems(found)
+    made = checks.quick(found) if analysis.check else None
     notes = [*analysis.notes, *found.risks.notes]
-    if found.pilot.visits < 10 and any(abs(tau - 0.5) > 0.1 for tau in analysis.taus):
-        notes.append(
-            f"With {found.pilot.visits:.1f} outcomes a subject, the level of an outer quantile rests on the working "
-            "likelihood, and its interval can miss. Slopes, differences and marginal=True rest on it far less."
-        )
     return Result(
-        **describe(
-            title, used, _facts(found), problems=checks.problems(found), checks=checks.quick(found), notes=notes
-        ),
+        **describe(title, used, report.facts(found), problems=problems, checks=made, notes=notes),
         random_effects=pd.DataFrame(effects, pd.Index(list(rows.ids), name=analysis.subject), by_term).iloc[
             analysis.order
         ],
-        _parameters=_parameters(found),
+        _parameters=report.parameters(found),
         _estimates=found,
     )
-
-
-def _facts(found: Estimates) -> dict[str, str]:
-    analysis = found.analysis
-    facts = {"Model": analysis.formula, "Random": analysis.random}
-    if not analysis.is_mean:
-        facts["Quantiles"] = "conditional on the random effects; for the population's, use marginal=True"
-    modelled = "; ".join(f"{part.name} ~ {analysis.missing[part.name]}" for part in found.risks.parts)
-    facts["Missingness"] = modelled or ("none" if analysis.missing else "ignored")
-    if analysis.missing or analysis.schedule is not None or analysis.window is not None:
-        counts = np.bincount(analysis.attendance.status.ravel(), minlength=4)
-        facts["Visits"] = (
-            f"{counts[status.OBSERVED]:,} observed, {counts[status.GAP]:,} gaps, {counts[status.DROPOUT]:,} dropouts, "
-            f"on a schedule of {len(analysis.attendance.times)}"
-        ) + ("" if analysis.window is None else f", each with a window of {analysis.window:g}")
-    facts["Scale"] = "estimated" if math.isnan(analysis.scale) else f"fixed at {analysis.scale:g}"
-    thinning = listing([one.thin for one in found.posteriors], 20)
-    facts["Sampler"] = f"{analysis.chains} x {analysis.draws:,} draws, thinned by {thinning}"
-    facts["Standard errors"] = "sandwich, by subject" if analysis.sandwich else "posterior standard deviations"
-    return facts
-
-
-def _parameters(found: Estimates) -> Parameters:
-    """The quantiles are fitted apart, so only the subjects' influences can give the covariance between two."""
-    posteriors, is_sandwich = found.posteriors, found.analysis.sandwich
-    draws = np.hstack([one.draws.reshape(-1, len(one.ess)) for one in posteriors])
-    if is_sandwich:
-        influence = np.hstack([one.influence for one in posteriors])
-        cov = influence.T @ influence
-    else:
-        known = block_diag(*(np.ones_like(one.cov) for one in posteriors)) > 0
-        cov = np.where(known, block_diag(*(one.cov for one in posteriors)), np.nan)
-
-    def label(part: str, tau: float, term: str) -> Label:
-        is_positive = part == "random" and not term.startswith("cov(")
-        return Label(part, tau, term, "log" if is_positive else "identity", "odds ratio" if part in KINDS else None)
-
-    labels = [label(part, one.model.tau, term) for one in posteriors for part, term in found.scaling.labels()]
-    columns = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in ("ess", "rhat")}
-    source = "sandwich" if is_sandwich else "posterior"
-    return Parameters(labels, draws.mean(axis=0), cov, source, draws, joint=is_sandwich, columns=columns)

@@ -14,6 +14,7 @@ from nonignorable.dropout.fitting.posterior import Posterior
 from nonignorable.dropout.maths import gibbs
 
 _NODES, _DF = 64, 5  # of the importance sample of each subject's b, and of the t law that it is drawn from
+MOST_PARETO_K = 0.7  # beyond this, importance sampling needs more draws than is practical
 _MOST_ENTRIES = 5 * 10**7  # nodes times outcomes
 
 
@@ -49,25 +50,23 @@ def log_likelihoods(found: Estimates, one: Posterior, draws: int, seed: int | No
     Given b the weights would be useless, since leaving a subject out changes their b entirely. The integral is an
     importance sample from a t law with the subject's posterior mean and covariance, the same for every state.
     """
-    (y, seen, x, w), missed, tau = one.model.outcomes, one.model.statuses, one.model.tau
+    y, seen, x, w = one.model.outcomes
+    missed = one.model.statuses
     if _NODES * y.size > _MOST_ENTRIES:
         raise DataError(f"loo takes up to {_MOST_ENTRIES // _NODES:,} subjects times visits. Fit a sample of subjects.")
-    states = [gibbs.State(*(values.copy() for values in chain.state)) for chain in found.states(one, draws, seed)]
+    states, densities = [], []
+    for chain in found.states(one, draws, seed):
+        states.append(gibbs.State(*(values.copy() for values in chain.state)))
+        densities.append(chain.log_density())
     nodes, log_proposal = _nodes(np.array([state.b for state in states]), found.generator(seed, 4))
     (q, count, n), cells = nodes.shape, len(missed.subject)
     lines, visits = np.einsum("mji,mki->kji", w, nodes), seen.sum(axis=0)
     who = (missed.subject + n * np.arange(count, dtype=np.uint64)[:, None]).ravel()
     u, events, at_risk = (np.tile(values, count) for values in (missed.u, missed.events, missed.at_risk))
     copies = gibbs.Statuses(who, u, missed.kind, events, at_risk)
-    for theta, _, precision, (sigma,) in states:
+    for (theta, _, precision, _), log_density in zip(states, densities, strict=True):
         r = y - np.tensordot(theta[: len(x)], x, 1) - lines
-        if math.isnan(tau):
-            log = -np.einsum("kji,kji->ki", r, r) / (2 * sigma**2) - visits * math.log(2 * math.pi) / 2
-        else:
-            log = -((tau - 0.5) * r.sum(axis=1) + np.abs(r).sum(axis=1) / 2) / sigma + visits * math.log(
-                tau * (1 - tau)
-            )
-        log -= visits * math.log(sigma * found.scaling.unit) + log_proposal
+        log = log_density(r) - visits * math.log(found.scaling.unit) - log_proposal
         log -= (
             (np.tensordot(precision, nodes, 1) * nodes).sum(axis=0) - np.linalg.slogdet(precision / (2 * math.pi))[1]
         ) / 2

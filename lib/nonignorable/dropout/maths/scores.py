@@ -29,10 +29,15 @@ def outcome_scores(chain: Any) -> tuple[np.ndarray, np.ndarray]:
     return r, r / state.sigma[0] ** 2 if math.isnan(tau) else seen * (tau - (r < 0)) / state.sigma[0]
 
 
-def subject_scores(chain: Any) -> np.ndarray:
-    """Each subject's score at a chain's state, as if b were known: for theta, the covariance's entries, and sigma."""
+def subject_scores(chain: Any, outcomes: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+    """Each subject's score at a chain's state, as if b were known: for theta, the covariance's entries, and sigma.
+
+    ``outcomes`` takes the place of `outcome_scores`, for errors with another distribution.
+    """
+    r, slope = outcome_scores(chain) if outcomes is None else outcomes
     state, (centring, within, _, _), seen = chain.state, chain.tuning, chain.model.outcomes.seen
-    (r, slope), pull, who = outcome_scores(chain), state.precision @ state.b, chain.model.statuses.subject.astype(int)
+    pull = state.precision @ state.b
+    who = chain.model.statuses.subject.astype(int)
     theta = np.array([np.bincount(who, row, seen.shape[1]) for row in chain.status_scores()], dtype=float)
     theta[: len(within)] += np.einsum("kji,ji->ki", within, slope) + np.einsum("kmi,mi->ki", centring, pull)
     covariance = (pull[:, None] * pull - state.precision[:, :, None]) / 2

@@ -13,12 +13,15 @@ AUGMENTED = {"as published": "arm * (b0 + b1 + latest)", "lagged": "arm * (b0 + 
 
 
 def analyse(data: pd.DataFrame, missing: str | None = SHARED, **options: Any) -> Result:
-    """Fit the paper's model to a stand-in. In the outcome model the arms are coded as -0.5 and 0.5."""
+    """Fit the paper's model to a stand-in. In the outcome model the arms are coded as -0.5 and 0.5.
+
+    The paper makes no checks, so nor does this unless it is given ``check=True``.
+    """
     due = pd.MultiIndex.from_product([data["id"].unique(), np.unique(data["time"])], names=["id", "time"])
     full = data.set_index(["id", "time"]).reindex(due)
     carried = full.groupby("id").ffill()
     full = full.assign(arm=carried["arm"], low=carried["arm"] - 0.5, latest=carried["y"]).reset_index()
-    paper: dict[str, Any] = {"scale": 1.0, "covariance": "diagonal"}
+    paper: dict[str, Any] = {"scale": 1.0, "covariance": "diagonal", "check": False}
     return fit(full, "y ~ low * time", subject="id", time="time", missing=missing, **paper | options)
 
 

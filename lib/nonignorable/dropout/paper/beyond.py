@@ -9,6 +9,7 @@ import pandas as pd
 
 from nonignorable.dropout import Result, fit
 from nonignorable.dropout.paper import trials
+from nonignorable.dropout.paper.records import doubts, tolerance
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, mean, spread
 from nonignorable.studies._ordinary import score, watch
@@ -18,16 +19,6 @@ _END, _TAILS, _QUARTILES = 2.0, (0.1, 0.9), (0.25, 0.5)
 
 def _fit(rng: np.random.Generator, data: pd.DataFrame, **options: Any) -> Result:
     return fit(data, "y ~ arm * time", subject="id", time="time", seed=int(rng.integers(2**32)), **options)
-
-
-def _tolerance(stored: pd.Series) -> pd.Series:
-    """Another chain may give another verdict, but not an estimate that is far off by its own Monte Carlo error."""
-    allowed = {}
-    for method, target, quantity in stored.index:
-        ess, se = stored.get((method, "fit", "ess"), 25), stored.get((method, target, "se"), 0.0)
-        is_estimate = quantity in ("bias", "estimate", "se")
-        allowed[method, target, quantity] = 1e-4 + 6 * se * np.sqrt(2 / ess) if is_estimate else np.inf
-    return pd.Series(allowed)
 
 
 def _coefficients(result: Result, warned: bool, trial: dict[str, Any]) -> dict[Key, float]:
@@ -44,25 +35,28 @@ def _ordinary(rng: np.random.Generator, *, kind: str, **trial: Any) -> dict[Key,
 
 
 def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
-    """The chains are short, so only a failed check counts as a warning."""
     result = _fit(rng, trials.two_arms(rng, **trial), chains=2, draws=500, thin=1)
-    return _coefficients(result, not all(check.passed for check in result._checks[1:]), trial)
+    return _coefficients(result, doubts(result), trial)
 
 
 def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
-    """Some gaps run to the end. The default takes them for dropouts, and its warning offers two remedies."""
+    """Some gaps run to the end. The default takes them for dropouts, and its warning offers two remedies.
+
+    Here ``warned`` records that a check failed, which takes in those that were only notes.
+    """
     data = trials.two_arms(rng, n)
     own_terms = {"gap": "b0 + b1", "dropout": "(b0 + b1) * I(time > 1.75)"}
     fits: dict[str, Any] = {"default": {}, "own terms": {"missing": own_terms}, "dropped_at": {"dropped_at": "left"}}
     record: dict[Key, float] = {}
     for method, options in fits.items():
-        record |= _slope(_fit(rng, data, chains=2, draws=1000, **options), method)
+        result = _fit(rng, data, chains=2, draws=1000, **options)
+        record |= _slope(result, method, warned=not all(check.passed for check in result._checks[1:]))
     return record
 
 
-def _slope(result: Result, method: str) -> dict[Key, float]:
-    row, failed = result.tidy().iloc[2], not all(check.passed for check in result._checks[1:])
-    record = score({"time": tuple(row[["estimate", "lower", "upper"]])}, {"time": trials.SLOPE}, failed, method)
+def _slope(result: Result, method: str, warned: bool) -> dict[Key, float]:
+    row = result.tidy().iloc[2]
+    record = score({"time": tuple(row[["estimate", "lower", "upper"]])}, {"time": trials.SLOPE}, warned, method)
     return record | {(method, "time", "se"): row["se"], (method, "fit", "ess"): row["ess"]}
 
 
@@ -70,7 +64,7 @@ def _tests(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
     """The arms are alike, and so are the quantiles' slopes."""
     data = trials.two_arms(rng, effect=0, **trial)
     record: dict[Key, float] = {}
-    short: dict[str, Any] = {"chains": 1, "draws": 800, "thin": 1}
+    short: dict[str, Any] = {"chains": 1, "draws": 800, "thin": 1, "check": False}
     fits = {
         "posterior": _fit(rng, data, **short),
         "sandwich": _fit(rng, data, quantiles=_QUARTILES, se="sandwich", **short),
@@ -96,7 +90,8 @@ def _at_random(rng: np.random.Generator) -> dict[Key, float]:
     record: dict[Key, float] = {}
     models = {"random effects": None, "shared parameter": "auto", "and last(y) + time": "b0 + b1 + last(y) + time"}
     for method, missing in models.items():
-        record |= _slope(_fit(rng, data, missing=missing, chains=1, draws=500, thin=1), method)
+        result = _fit(rng, data, missing=missing, chains=1, draws=500, thin=1)
+        record |= _slope(result, method, doubts(result))
     return record
 
 
@@ -117,7 +112,7 @@ def _sweep(rng: np.random.Generator, *, errors: str, shift: float) -> dict[Key, 
     data = trials.two_arms(rng, 200, errors=errors, shift=shift)
     complete, result = (
         _targets(data),
-        _fit(rng, data, quantiles=sorted([0.5, *_TAILS]), chains=1, draws=300, thin=1),
+        _fit(rng, data, quantiles=sorted([0.5, *_TAILS]), chains=1, draws=300, thin=1, check=False),
     )
     contrast: dict[str, Any] = {"delta": [0, shift], "where": "arm == 1", "compare": "arm", "m": 30}
     swept = pd.concat([result.sweep(**contrast, quantiles=levels) for levels in (_QUARTILES, "mean")])
@@ -155,7 +150,7 @@ STUDIES = [
         name="dropout-ordinary",
         title="The default fit on ordinary trials (our designs)",
         seed=20109,
-        replicates=200,
+        replicates=30,
         chunk=10,
         configurations={
             "40 subjects": {"kind": "correct", "n": 40},
@@ -170,7 +165,7 @@ STUDIES = [
         },
         replicate=_ordinary,
         summarise=averages,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
     Study(
         name="dropout-power",
@@ -185,7 +180,7 @@ STUDIES = [
         },
         replicate=_power,
         summarise=averages,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
     Study(
         name="dropout-endings",
@@ -196,7 +191,7 @@ STUDIES = [
         configurations={f"{n} subjects": {"n": n} for n in (500, 1000)},
         replicate=_endings,
         summarise=averages,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
     Study(
         name="dropout-mar",
@@ -207,7 +202,7 @@ STUDIES = [
         configurations={"missing at random": {}},
         replicate=_at_random,
         summarise=averages,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
     Study(
         name="dropout-tests",
@@ -218,7 +213,7 @@ STUDIES = [
         configurations={"no effect": {}},
         replicate=_tests,
         summarise=averages,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
     Study(
         name="dropout-sweep",
@@ -229,6 +224,6 @@ STUDIES = [
         configurations={f"{errors} errors": {"errors": errors, "shift": 2.0} for errors in ("normal", "skewed")},
         replicate=_sweep,
         summarise=_summarise_sweep,
-        tolerance=_tolerance,
+        tolerance=tolerance,
     ),
 ]

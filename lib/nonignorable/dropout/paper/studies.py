@@ -54,7 +54,7 @@ def _scale(rng: np.random.Generator, *, times: float, scale: float | str) -> dic
     data = simulate.trial(rng).frame()
     data["z"] = rng.normal(size=len(data))
     data["y"] = times * (data["complete"] + data["z"])
-    model: dict[str, Any] = {"missing": None, "quantiles": 0.25, "scale": scale, "se": "sandwich"}
+    model: dict[str, Any] = {"missing": None, "quantiles": 0.25, "scale": scale, "se": "sandwich", "check": False}
     result = fit(data, "y ~ time + z", subject="id", time="time", **model, **_short(rng, 800))
     table = result.tidy().iloc[:3]
     columns = {"estimate": table["estimate"], "se (sandwich)": table["se"]}

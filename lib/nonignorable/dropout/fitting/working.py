@@ -1,0 +1,129 @@
+"""Whether the working likelihood has shifted a quantile's coefficients.
+
+Without random effects, the asymmetric Laplace likelihood finds the quantile whatever the errors are. With them it does
+not. It places a subject's line by the assumed shape when they have few outcomes, and by their own quantile when they
+have many. Dropout makes the late outcomes those of long series, so the difference passes for a slope. And dropout at
+random is ignorable only under the true likelihood. ``errors="mixture"`` estimates the shape, and is the yardstick here.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from nonignorable._inference.checks import MOST_MOVE, Check, Move, check, largest_move
+from nonignorable.dropout.fitting import moves
+from nonignorable.dropout.fitting.analysis import Analysis
+from nonignorable.dropout.fitting.estimation import Estimates
+from nonignorable.dropout.fitting.priors import WORKING_PRIORS
+
+# Skewness is reported from this bias of the median, in standard errors, and from this z, which has a p of 0.01.
+_LEAST_BIAS = 0.3
+_LEAST_Z_OF_SKEWNESS = 2.6
+_LEAST_Z_OF_DIFFERENCE = 2.0  # lenient, since the difference must also be large enough to matter
+
+
+def as_mixture(analysis: Analysis) -> dict[str, Any]:
+    """The fields to change, for the same analysis with ``errors="mixture"``."""
+    priors = {name: prior for name, prior in analysis.priors.items() if name not in WORKING_PRIORS}
+    return {"is_mixture": True, "scale": math.nan, "priors": priors}
+
+
+def checks(found: Estimates) -> Iterator[Check]:
+    """The comparison with the mixture costs a short chain, so a median makes it only if there is a reason to."""
+    analysis = found.analysis
+    if analysis.is_mixture or analysis.is_mean:
+        return
+    mixture = cache(lambda: moves.refit(found, **as_mixture(analysis)))
+    yield from _skewness(found, mixture)
+    if not _is_doubtful(found):
+        return
+    if analysis.has_intercept:
+        yield _against_mixture(found, mixture())
+    else:
+        advice = (
+            "Without an intercept the working likelihood cannot be compared with fitted errors, and it may have "
+            "shifted the coefficients. Add an intercept to the formula."
+        )
+        yield check("the formula has an intercept", 0, False, advice)
+
+
+def _is_doubtful(found: Estimates) -> bool:
+    """Whether the working likelihood can be biased even by symmetric errors."""
+    analysis = found.analysis
+    last_times = analysis.seen.values(analysis.time)[np.diff(analysis.seen.subject, append=-1) != 0]
+    is_ignored = not analysis.missing and np.ptp(last_times) > 0
+    reads_outcomes = any("last(" in term for part in found.risks.parts for term in part.terms)
+    return list(analysis.taus) != [0.5] or not math.isnan(analysis.scale) or is_ignored or reads_outcomes
+
+
+def _against_mixture(found: Estimates, mixture: Estimates) -> Check:
+    """Hausman's test: the two fits aim at the same values, so they should differ only by chance.
+
+    Each subject's influences on the two give the spread of a difference.
+    """
+    shifts = moves.coefficients(mixture) - moves.coefficients(found)
+    p = shifts.shape[1]
+    chance = [
+        np.linalg.norm(own.influence[:, :p] - other.influence[:, :p], axis=0)
+        for own, other in zip(found.posteriors, mixture.posteriors, strict=True)
+    ]
+    z = np.abs(shifts) / chance
+    is_large = np.abs(shifts) >= MOST_MOVE * moves.standard_errors(found)
+    advice = (
+        "The asymmetric Laplace likelihood has the wrong shape for these errors. With few outcomes a subject that "
+        "shifts a quantile's level, and with dropout its slopes too."
+    )
+    return check(
+        "the working likelihood agrees with fitted errors (largest z)",
+        z.max(),
+        not (is_large & (z >= _LEAST_Z_OF_DIFFERENCE)).any(),
+        advice,
+        remedy=_remedy(found.analysis),
+        move=_move(found, shifts),
+    )
+
+
+def _skewness(found: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Check]:
+    """Skewed errors put the median below the mean by about a sixth of their skewness, in standard deviations.
+
+    With few outcomes a subject, the working likelihood finds only part of that gap. In a small trial so does the
+    mixture, so a large bias by this measure puts the answer at risk whatever the move.
+    """
+    analysis = found.analysis
+    gap, z = found.pilot.gap
+    if 0.5 not in analysis.taus or not z:
+        return
+    median = found.posteriors[analysis.taus.index(0.5)]
+    typical = analysis.x.mean(axis=0)
+    level = median.draws[..., : len(typical)] @ typical
+    lines = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
+    fitted_gap = np.mean(analysis.observed - analysis.terms.fitted_offset - lines) - level.mean()
+    bias = (gap - fitted_gap) / level.std()
+    passed = abs(bias) < _LEAST_BIAS or abs(z) < _LEAST_Z_OF_SKEWNESS or bias * z < 0
+    advice = (
+        "The errors are skewed and subjects have few outcomes, so the median's level may be too "
+        f"{'high' if bias > 0 else 'low'} by about {abs(gap - fitted_gap):.2g}. Slopes and differences suffer far less."
+    )
+    remedy = move = None
+    if not passed and analysis.has_intercept:
+        remedy = _remedy(analysis)
+        move = _move(found, moves.coefficients(mixture()) - moves.coefficients(found))
+    name = "skewed errors do not shift the median (in standard errors)"
+    yield check(name, bias, passed, advice, remedy=remedy, move=move, at_risk=abs(bias) >= MOST_MOVE)
+
+
+def _move(found: Estimates, shifts: np.ndarray) -> Move:
+    """The intercept counts here, since its level is what sets one quantile apart from another."""
+    return largest_move(moves.names(found).ravel().tolist(), shifts, moves.standard_errors(found))
+
+
+def _remedy(analysis: Analysis) -> dict[str, Any]:
+    remedy: dict[str, Any] = {"errors": "mixture"}
+    if not math.isnan(analysis.scale):
+        remedy["scale"] = "estimate"
+    if (priors := as_mixture(analysis)["priors"]) != analysis.priors:
+        remedy["priors"] = priors
+    return remedy

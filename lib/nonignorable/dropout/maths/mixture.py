@@ -1,0 +1,213 @@
+"""Errors of any shape, whose spread is linear in the covariates: a location-scale mixture of normal distributions.
+
+An error is s e. The spread is s = 1 + u'd, with u the centred covariates, and e is a mixture with mean 0. So the
+error's quantile is s times that of e, which is linear in the covariates at every level, and one likelihood serves for
+all quantiles. It can stand in for the asymmetric Laplace likelihood of Yuan and Yin (2010), Biometrics 66:105.
+
+This file runs alone, with NumPy, SciPy and numba. MIT licence, copyright 2026 The nonignorable developers.
+
+Normal errors whose standard deviation is 1 + u / 2, so that the upper decile of e is 1.28:
+
+>>> rng = np.random.default_rng(1)
+>>> u = rng.choice([-1.0, 1.0], (1, 3000))
+>>> residuals = (1 + u[0] / 2) * rng.standard_normal(3000)
+>>> errors = start(size=1.0, terms=1)
+>>> for _ in range(200):
+...     _ = update(errors, residuals, u, 1.0, rng, np.empty(3000), np.empty(3000))
+>>> bool(abs(errors.spread[0] - 0.5) < 0.05), bool(abs(quantile(errors, 0.9) - 1.28) < 0.15)
+(True, True)
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.special import ndtr
+
+_kernel = njit(cache=__name__.startswith("nonignorable."), nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+
+COMPONENTS = 3  # a body and two more, for skewness and heavy tails. A few outcomes a subject cannot resolve more
+LEAST_SPREAD = 0.1  # of the average spread. Nearer to 0, the random effects could absorb an outcome entirely
+# The priors, for errors of size 1. A component's variance is inverse gamma with mean 1/2, and its mean is normal with
+# variance 1 about a common centre. The weights are uniform.
+_VARIANCE_SHAPE = 2.0
+_VARIANCE_RATE = 0.5
+_SPREAD_SD = 0.5  # of d. A term with that coefficient triples the spread between its values of -1 and 1
+_BISECTIONS = 40  # which narrow a quantile to 1e-12 of its bracket
+
+
+class Errors(NamedTuple):
+    """The parameters. `update` changes these arrays in place. Stacked draws have the components on the last axis."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    sds: np.ndarray
+    spread: np.ndarray  #: d
+
+
+def start(size: float, terms: int) -> Errors:
+    """Nearly normal errors with a standard deviation of about ``size``, and a constant spread."""
+    weights = np.full(COMPONENTS, 1 / COMPONENTS)
+    return Errors(weights, np.zeros(COMPONENTS), size * np.linspace(0.7, 1.3, COMPONENTS), np.zeros(terms))
+
+
+def quantile(errors: Errors, tau: float) -> np.ndarray:
+    """The quantile of e, by bisection."""
+    low = (errors.means - 10 * errors.sds).min(axis=-1)
+    high = (errors.means + 10 * errors.sds).max(axis=-1)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = (errors.weights * ndtr((middle[..., None] - errors.means) / errors.sds)).sum(axis=-1)
+        low = np.where(below < tau, middle, low)
+        high = np.where(below < tau, high, middle)
+    return (low + high) / 2
+
+
+def standard_deviation(errors: Errors) -> np.ndarray:
+    """That of e."""
+    return np.sqrt((errors.weights * (errors.means**2 + errors.sds**2)).sum(axis=-1))
+
+
+@_kernel
+def spreads(d: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Each outcome's s. ``u`` is terms by outcomes."""
+    s = np.ones(u.shape[1])
+    for term in range(len(d)):
+        for j in range(len(s)):
+            s[j] += d[term] * u[term, j]
+    return s
+
+
+@_kernel
+def density(errors: Errors, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each residual: its log density, the slope of that in the fitted value, and each component's chance."""
+    log_density = np.empty(len(r))
+    slope = np.empty(len(r))
+    chances = np.empty((len(r), COMPONENTS))
+    log_heights = np.log(errors.weights / errors.sds / math.sqrt(2 * math.pi))
+    precisions = 1 / errors.sds**2
+    for j in range(len(r)):
+        e = r[j] / s[j]
+        largest = -np.inf
+        for k in range(COMPONENTS):
+            chances[j, k] = log_heights[k] - precisions[k] * (e - errors.means[k]) ** 2 / 2
+            largest = max(largest, chances[j, k])
+        total = 0.0
+        for k in range(COMPONENTS):
+            chances[j, k] = math.exp(chances[j, k] - largest)
+            total += chances[j, k]
+        pull = 0.0
+        for k in range(COMPONENTS):
+            chances[j, k] /= total
+            pull += chances[j, k] * precisions[k] * (e - errors.means[k])
+        log_density[j] = largest + math.log(total / s[j])
+        slope[j] = pull / s[j]
+    return log_density, slope, chances
+
+
+@_kernel
+def update(
+    errors: Errors,
+    r: np.ndarray,
+    u: np.ndarray,
+    size: float,
+    rng: np.random.Generator,
+    offsets: np.ndarray,
+    precisions: np.ndarray,
+) -> float:
+    """One sweep given the residuals ``r``, under priors for errors of about ``size``.
+
+    The new mixture is centred again, and the mean that it lost is returned: the caller adds that multiple of s to the
+    fitted line, whose prior must be flat. Given the components that were drawn, the residuals about that line are
+    normal. Their means and inverse variances are written to ``offsets`` and ``precisions``.
+    """
+    chances = _draw_spread(errors, r, u, rng)
+    s = spreads(errors.spread, u)
+    labels = np.zeros(len(r), dtype=np.int64)
+    for j in range(len(r)):
+        left = rng.random() - chances[j, 0]
+        while left > 0 and labels[j] < COMPONENTS - 1:
+            labels[j] += 1
+            left -= chances[j, labels[j]]
+    _draw_components(errors, r / s, labels, size, rng)
+
+    mean = (errors.weights * errors.means).sum()
+    for k in range(COMPONENTS):
+        errors.means[k] -= mean
+    for j in range(len(r)):
+        offsets[j] = s[j] * errors.means[labels[j]]
+        precisions[j] = 1 / (s[j] * errors.sds[labels[j]]) ** 2
+    return mean
+
+
+@_kernel
+def _draw_spread(errors: Errors, r: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A Langevin step for d, with the components summed out. It returns their chances where it ends."""
+    d = errors.spread
+    height, gradient, chances = _spread_posterior(errors, d, r, u)
+    # With orthonormal u and normal errors, the information about each d is twice the number of outcomes. Other errors
+    # can have more, so the step's length is random.
+    step = (0.2 + 1.3 * rng.random()) / math.sqrt(2 * len(r))
+    proposal = np.empty(len(d))
+    gain = rng.standard_exponential()
+    for term in range(len(d)):
+        z = rng.standard_normal()
+        proposal[term] = d[term] + step**2 / 2 * gradient[term] + step * z
+        gain += z**2 / 2
+    if spreads(proposal, u).min() < LEAST_SPREAD:
+        return chances
+
+    new_height, new_gradient, new_chances = _spread_posterior(errors, proposal, r, u)
+    gain += new_height - height
+    for term in range(len(d)):
+        gain -= ((d[term] - proposal[term] - step**2 / 2 * new_gradient[term]) / step) ** 2 / 2
+    if not gain >= 0:
+        return chances
+    for term in range(len(d)):
+        d[term] = proposal[term]
+    return new_chances
+
+
+@_kernel
+def _spread_posterior(
+    errors: Errors, d: np.ndarray, r: np.ndarray, u: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """At d: the log of its conditional density, the gradient of that, and the components' chances."""
+    s = spreads(d, u)
+    log_density, slope, chances = density(errors, r, s)
+    height = log_density.sum()
+    gradient = np.empty(len(d))
+    for term in range(len(d)):
+        height -= (d[term] / _SPREAD_SD) ** 2 / 2
+        total = -d[term] / _SPREAD_SD**2
+        for j in range(len(r)):
+            total += u[term, j] * (slope[j] * r[j] - 1) / s[j]
+        gradient[term] = total
+    return height, gradient, chances
+
+
+@_kernel
+def _draw_components(errors: Errors, e: np.ndarray, labels: np.ndarray, size: float, rng: np.random.Generator) -> None:
+    """Each component's weight, mean and standard deviation, given which errors came from it."""
+    counts = np.zeros(COMPONENTS)
+    sums = np.zeros(COMPONENTS)
+    squares = np.zeros(COMPONENTS)
+    for j in range(len(e)):
+        counts[labels[j]] += 1
+        sums[labels[j]] += e[j]
+        squares[labels[j]] += e[j] ** 2
+
+    centre = errors.means.sum() / COMPONENTS + size / math.sqrt(COMPONENTS) * rng.standard_normal()
+    for k in range(COMPONENTS):
+        precision = 1 / size**2 + counts[k] / errors.sds[k] ** 2
+        pull = centre / size**2 + sums[k] / errors.sds[k] ** 2
+        mean = pull / precision + rng.standard_normal() / math.sqrt(precision)
+        about_mean = squares[k] - 2 * mean * sums[k] + counts[k] * mean**2
+        rate = _VARIANCE_RATE * size**2 + about_mean / 2
+        errors.means[k] = mean
+        errors.sds[k] = math.sqrt(rate / rng.standard_gamma(_VARIANCE_SHAPE + counts[k] / 2))
+        errors.weights[k] = rng.standard_gamma(1 + counts[k])
+    total = errors.weights.sum()
+    for k in range(COMPONENTS):
+        errors.weights[k] /= total
