@@ -30,7 +30,7 @@ def of_visits(fit: Estimates, model: VisitModel, mover: Mover) -> Iterator[Check
     analysis = fit.analysis
     residual = _residual_ranks(fit)
     ends = _end_is_not_last_visit(analysis, mover)
-    yield ends
+    yield ends._replace(at_risk=True)  # whatever it moves, since it leaves the visit model unchecked
     if not ends.passed:
         return
     positivity, booked = _booking(analysis, model, residual, mover)

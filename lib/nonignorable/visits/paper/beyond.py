@@ -57,7 +57,7 @@ def _tests(rng: np.random.Generator, *, quantiles: Sequence[float], se: str, **d
     """Each test at the 5% level, of a hypothesis that is true unless the design has a fan."""
     data, fan = clinic(rng, **design), design.get("fan", 0.0)
     data["noise"] = pd.Categorical(rng.integers(3, size=len(data))[data["id"] - 1])
-    result = _fit(data, rng, "y ~ arm + time + noise", quantiles=quantiles, se=se, n_boot=200)
+    result = _fit(data, rng, "y ~ arm + time + noise", quantiles=quantiles, se=se, n_boot=200, check=False)
     constant, bands = result.test_constant().set_index("term")["p"], result.bands()
     terms = result.test_terms().set_index(["term", "quantile"])["p"]
     zero = result.hypotheses("arm + 2 * time = -1.1").set_index("quantile")["p"]
@@ -82,7 +82,7 @@ STUDIES = [
         name="visits-ordinary",
         title="The default call on ordinary designs: bias, coverage and warnings (our designs)",
         seed=20166,
-        replicates=300,
+        replicates=100,
         chunk=100,
         configurations={
             "heaped times": {"kind": "correct", "monthly": True},
@@ -108,7 +108,7 @@ STUDIES = [
         name="visits-extensions",
         title="Visit histories, visits without an outcome, stabilised weights, the mean and the tilt (our designs)",
         seed=20167,
-        replicates=200,
+        replicates=100,
         chunk=100,
         configurations={
             "history": {"rule": "history", "fits": {"count, gap and strata": {"intensity": _ALL}}},

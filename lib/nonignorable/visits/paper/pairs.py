@@ -43,7 +43,7 @@ _FACTORS: dict[str, list[Any]] = {
     "target": [0.5, 0.7, "mean"],
     "outcome": list(_OUTCOMES),
     "na": ["raise", "keep_visit", "drop"],
-    "se": ["bootstrap", "sandwich"],
+    "se": ["sandwich", "bootstrap"],
     "monthly": [False, True],
     "ends": ["same", "varied"],
 }

@@ -11,7 +11,7 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation
 from nonignorable.visits import Result, fit
 from nonignorable.visits.maths import powell
-from nonignorable.visits.paper import beyond, booked, pairs, simulate, standin
+from nonignorable.visits.paper import alarms, beyond, booked, pairs, simulate, standin
 
 QUANTILES = [0.25, 0.5, 0.75, 0.85, 0.9, 0.95]
 
@@ -184,4 +184,5 @@ STUDIES = [
     *beyond.STUDIES,
     booked.STUDY,
     pairs.STUDY,
+    alarms.STUDY,
 ]
