@@ -138,6 +138,8 @@ class Result(Fit):
         Parameters
         ----------
         of : {"occupation", "entry", "exit"}
+            Entry and exit are divided by a share at the last inspection, where the direct curves tend to overshoot. So
+            their upper limits also allow for that share being what it was before the last ten clusters.
         rule : {"unit-free", "paper"}
             How the smoothed bootstrap jitters times. The paper's rule depends on the units of time and of the
             covariate, and on the origin of time. The default depends on none, and jitters no time to before the first

@@ -13,6 +13,8 @@ from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import direct, gaps, occupation, smoothed_bootstrap
 
 _MOST_VALUES = 50_000_000
+#: Isotonic regression overshoots at the last times, where it pools few clusters. Ten were enough in our pilots.
+_LAST_CLUSTERS = 10
 
 
 class Errors(NamedTuple):
@@ -68,7 +70,7 @@ def errors_of(
     units: Units,
     of: str,
     times: np.ndarray,
-    in_gap: np.ndarray,
+    is_open: np.ndarray,
     rule: str = "unit-free",
     h: float | None = None,
     *,
@@ -77,40 +79,69 @@ def errors_of(
 ) -> Errors:
     """By the smoothed bootstrap for the product integral, and by the wild bootstrap for the direct curves.
 
-    There is a row for each time. Then, for the times ``in_gap``, there are rows for the least that the curves can be
-    there, and rows for the most.
+    There is a row for each time. Then, for those that `open_times` marks, there are rows for the least that the curves
+    can be there, and rows for the most.
     """
-    before, after = units.around(times[in_gap])
-    needed = np.concatenate([times, before, after])
+    before, after = units.around(times[is_open])
+    ends = [] if of == "occupation" else [units.span[1], _safe_end(units)]
+    needed = np.concatenate([times, before, after, ends])
+    sections = np.cumsum([len(times), len(before), len(after)])
     if units.method == "product":
-        resamples, centre = resample_curves(units, of, needed, rule, h, **options)
+        resamples, centre = resample_curves(units, "occupation", needed, rule, h, **options)
     else:
-        resamples, centre = _wild_curves(units, of, needed, **options)
-    clusters = units.clusters_near(np.clip(needed, *units.span), units.wide)[:, None]
-    parts = [len(times), len(times) + len(before)]
+        resamples, centre = _wild_curves(units, needed, **options)
 
-    def with_extremes(curves: np.ndarray) -> np.ndarray:
-        own, least, most = np.split(curves, parts, axis=-2)  # entry and exit only rise, so the edges are their extremes
+    def with_extremes(p: np.ndarray) -> np.ndarray:
+        own, at_before, at_after, at_ends = np.split(p, sections, axis=-2)
         if of == "occupation":
-            least, most = gaps.extremes(least, most, direct.includes(units.parent))
+            least, most = gaps.extremes(at_before, at_after, direct.includes(units.parent))
+        else:
+            at_end, at_safe_end = np.split(at_ends, 2, axis=-2)
+            own = occupation.entry_and_exit(own, at_end, units.parent)[of == "exit"]
+            least = occupation.entry_and_exit(at_before, at_end, units.parent)[of == "exit"]
+            most = occupation.entry_and_exit(at_after, at_safe_end, units.parent)[of == "exit"]
         return np.concatenate([own, most, least] if most_first else [own, least, most], axis=-2)
 
-    near_time, near_before, near_after = np.split(clusters, parts)
+    clusters = units.clusters_near(np.clip(needed, *units.span), units.wide)[:, None]
+    near_time, near_before, near_after, _ = np.split(clusters, sections)
     near_edges = np.minimum(near_before, near_after)
     return Errors(
-        with_extremes(units.curves(of, needed)).clip(0, 1),
+        with_extremes(units.occupation(needed)).clip(0, 1),
         with_extremes(resamples.draws),
         with_extremes(centre),
         np.concatenate([near_time, near_edges, near_edges]),
     )
 
 
+def open_times(units: Units, of: str, times: np.ndarray) -> np.ndarray:
+    """Where the data give a curve only between two extremes.
+
+    That is so in a gap between inspections. It is so at all times for entry and exit, if the share by which they are
+    divided is known only to be no less than at `_safe_end`.
+    """
+    has_open_end = of != "occupation" and _safe_end(units) < units.span[1]
+    return np.less(*units.around(times)) | has_open_end
+
+
+def _safe_end(units: Units) -> float:
+    """The time from which the last few clusters' worth of weight were inspected, or else the last half of it.
+
+    The smoothed bootstrap resamples the last clusters, so for the product integral it is the last time itself.
+    """
+    if units.method == "product":
+        return units.span[1]
+    by_cluster = np.bincount(units.cluster, units.w)
+    late_weight = min(_LAST_CLUSTERS * by_cluster @ by_cluster / by_cluster.sum(), by_cluster.sum() / 2)
+    from_the_end = np.cumsum(units.table[:-1].sum(axis=0)[::-1])
+    return float(units.distinct[0][::-1][from_the_end.searchsorted(late_weight * (1 - 1e-9))])
+
+
 def intervals(
     units: Units, of: str, times: np.ndarray, level: float, rule: str, h: float | None, **options: Any
 ) -> dict[str, np.ndarray]:
     """``estimate, se, lower, upper, failed``, each times by states."""
-    in_gap = np.less(*units.around(times))
-    errors = errors_of(units, of, times, in_gap, rule, h, **options)
+    is_open = open_times(units, of, times)
+    errors = errors_of(units, of, times, is_open, rule, h, **options)
     estimate = errors.estimate
     if units.method == "product":
         margin = smoothed_bootstrap.margin(errors.resampled.clip(0, 1), errors.centre.clip(0, 1), level)
@@ -122,8 +153,8 @@ def intervals(
         lower, upper = (np.where(_is_fixed(units, of), estimate, limit) for limit in limits)
     failed = np.isnan(errors.draws).sum(axis=0)
     found = {"estimate": estimate, "se": np.sqrt(variance), "lower": lower, "upper": upper, "failed": failed}
-    found = _widened(found, in_gap)
-    found["se"][in_gap] = implied_error(found["lower"], found["upper"], level)[in_gap]
+    found = _widened(found, is_open)
+    found["se"][is_open] = implied_error(found["lower"], found["upper"], level)[is_open]
     return found
 
 
@@ -137,14 +168,14 @@ def differences(
 ) -> dict[str, np.ndarray]:
     """``estimate, lower, upper, failed, p`` of the first group less the second, each times by states.
 
-    Both groups are refitted to the same resamples, so a cluster may have units in both. In a gap the difference runs
-    from the least of the first less the most of the second, to the reverse.
+    Both groups are refitted to the same resamples, so a cluster may have units in both. At an open time the difference
+    runs from the least of the first less the most of the second, to the reverse.
     """
     if options["seed"] is None:
         options["seed"] = int(np.random.default_rng().integers(2**63))
-    in_gap = np.any([np.less(*units.around(times)) for units in groups], axis=0)
-    first = errors_of(groups[0], of, times, in_gap, **options)
-    second = errors_of(groups[1], of, times, in_gap, most_first=True, **options)
+    is_open = np.any([open_times(units, of, times) for units in groups], axis=0)
+    first = errors_of(groups[0], of, times, is_open, **options)
+    second = errors_of(groups[1], of, times, is_open, most_first=True, **options)
     estimate = first.estimate - second.estimate
     draws = first.draws - second.draws
     # Each group's part allows for few clusters, and for a share of 0 or 1, which shows no variance.
@@ -161,40 +192,40 @@ def differences(
         p = np.maximum(p, (1 + np.searchsorted(least, p, "right")) / (1 + len(least)))
     margin = np.nan_to_num(-stdtrit(df, tail) * se)
     limits = {"lower": np.maximum(estimate - margin, -1), "upper": np.minimum(estimate + margin, 1)}
-    found = _widened({"estimate": estimate, **limits, "failed": np.isnan(draws).sum(axis=0), "p": p}, in_gap)
-    signs = np.sign(_of_gaps(estimate, in_gap))
-    could_be_zero = (signs != signs[0]).any(axis=0) & np.isfinite(found["p"][in_gap])
-    found["p"][in_gap] = np.where(could_be_zero, 1, _of_gaps(p, in_gap).max(axis=0))
+    found = _widened({"estimate": estimate, **limits, "failed": np.isnan(draws).sum(axis=0), "p": p}, is_open)
+    signs = np.sign(_of_open(estimate, is_open))
+    could_be_zero = (signs != signs[0]).any(axis=0) & np.isfinite(found["p"][is_open])
+    found["p"][is_open] = np.where(could_be_zero, 1, _of_open(p, is_open).max(axis=0))
     return found
 
 
-def _of_gaps(values: np.ndarray, in_gap: np.ndarray) -> np.ndarray:
-    """From the rows of `errors_of`, three tables for the times in gaps: their own values, and the two extremes."""
-    own, extremes = np.split(values, [len(in_gap)])
-    return np.stack([own[in_gap], *np.split(extremes, 2)])
+def _of_open(values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """From the rows of `errors_of`, three tables for the open times: their own values, and the two extremes."""
+    own, extremes = np.split(values, [len(is_open)])
+    return np.stack([own[is_open], *np.split(extremes, 2)])
 
 
-def _widened(columns: dict[str, np.ndarray], in_gap: np.ndarray) -> dict[str, np.ndarray]:
-    """A row for each time, whose limits in a gap take in those of both extremes."""
-    found = {name: values[: len(in_gap)].copy() for name, values in columns.items()}
-    found["lower"][in_gap] = _of_gaps(columns["lower"], in_gap).min(axis=0)
-    found["upper"][in_gap] = _of_gaps(columns["upper"], in_gap).max(axis=0)
+def _widened(columns: dict[str, np.ndarray], is_open: np.ndarray) -> dict[str, np.ndarray]:
+    """A row for each time, whose limits at an open time take in those of both extremes."""
+    found = {name: values[: len(is_open)].copy() for name, values in columns.items()}
+    found["lower"][is_open] = np.fmin.reduce(_of_open(columns["lower"], is_open))
+    found["upper"][is_open] = np.fmax.reduce(_of_open(columns["upper"], is_open))
     return found
 
 
-def _wild_curves(units: Units, of: str, times: np.ndarray, **options: Any) -> tuple[Resamples, np.ndarray]:
+def _wild_curves(units: Units, times: np.ndarray, **options: Any) -> tuple[Resamples, np.ndarray]:
     """The direct curves in wild resamples, and the pilot curves on which they centre."""
     _check_request(units, times, options["n_boot"])
-    (points, point), needed = units.coarse, np.clip(units.needed(of, times), *units.span)
+    (points, point), needed = units.coarse, np.clip(times, *units.span)
     shape = (len(units.parent) * len(points), units.n_clusters)
     tallies = sparse.csr_array((units.w, (units.state * len(points) + point, units.cluster)), shape=shape)
     truth, centre = np.split(units.pilot(np.append(points, needed)), [len(points)])
     refit = direct.wild_bootstrap(points, tallies, truth, units.parent, units.b, needed)
 
     def statistic(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return units.derive(of, refit(rng.standard_normal(counts.shape)))
+        return refit(rng.standard_normal(counts.shape))
 
-    return bootstrap(statistic, units.n_clusters, **options), units.derive(of, centre)
+    return bootstrap(statistic, units.n_clusters, **options), centre
 
 
 def _is_fixed(units: Units, of: str) -> np.ndarray:

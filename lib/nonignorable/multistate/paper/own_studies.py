@@ -44,7 +44,7 @@ def _tests(rng: np.random.Generator, *, covariate: str = "group", **settings: An
     data, seed = Survey(**settings).frame(rng), _seed(rng)
     record: dict[Key, float] = {}
     for method in ("product", "direct"):
-        result = multistate.fit(data, states=STATES, covariate=covariate, method=method, **_COLUMNS)
+        result = multistate.fit(data, states=STATES, covariate=covariate, method=method, check=False, **_COLUMNS)
         p = result.test(n_boot=59, seed=seed)["p_value"]
         record |= {(method, f"P{k}", "rejects at 5%"): value <= 0.05 for k, value in p.items()}
     return record | {("cluster size", "any state", "rejects at 5%"): result.test_cluster_size()["p"].iloc[0] <= 0.05}
@@ -52,7 +52,7 @@ def _tests(rng: np.random.Generator, *, covariate: str = "group", **settings: An
 
 def _differences(rng: np.random.Generator, *, method: str = "direct", **settings: Any) -> dict[Key, float]:
     survey = Survey(**settings)
-    result = multistate.fit(survey.frame(rng), states=STATES, covariate="group", method=method, **_COLUMNS)
+    result = multistate.fit(survey.frame(rng), states=STATES, covariate="group", method=method, check=False, **_COLUMNS)
     truth, seed = (survey.truth(_BAND, 1) - survey.truth(_BAND, 0)).ravel(), _seed(rng)
     pointwise, band = (
         result.differences(_BAND, at=[1, 0], simultaneous=each, n_boot=_N_BOOT, seed=seed) for each in (False, True)
@@ -81,7 +81,7 @@ def _regress(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
 
 def _lost(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
     data = lost_teeth(rng, n)
-    result = multistate.fit(data, states=[0, 1], method="direct", **_COLUMNS)
+    result = multistate.fit(data, states=[0, 1], method="direct", check=False, **_COLUMNS)
     options: dict[str, Any] = {"times": _TIMES, "n_boot": _N_BOOT, "seed": _seed(rng)}
     tables = {
         "weighted": result.intervals(**options),

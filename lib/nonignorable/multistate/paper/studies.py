@@ -12,7 +12,7 @@ from nonignorable.multistate.fitting.model import fit
 from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import smoothed_bootstrap
 from nonignorable.multistate.maths.bandwidth import plug_in
-from nonignorable.multistate.paper import own_studies, simulate, standin
+from nonignorable.multistate.paper import own_studies, pairs, simulate, standin, warning_study
 from nonignorable.multistate.paper.simulate import STATES, Design
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
@@ -20,7 +20,7 @@ from nonignorable.studies._measures import Key, averages
 _CHAIN = np.array([-1, 0, 1])
 _COVERAGE_TIMES = np.arange(0.75, 3.01, 0.25)
 _BIAS_TIMES = np.array([0.25, 1.0, 2.0])
-_COLUMNS: dict[str, Any] = {"time": "time", "state": "state", "cluster": "cluster", "states": STATES}
+_COLUMNS: dict[str, Any] = {"time": "time", "state": "state", "cluster": "cluster", "states": STATES, "check": False}
 
 
 def _units(data: dict[str, np.ndarray]) -> Units:
@@ -124,7 +124,7 @@ def _test(rng: np.random.Generator, *, covariate: str, n_boot: int, **settings: 
 def _findings(rng: np.random.Generator, *, n_boot: int) -> dict[Key, float]:
     """Which of the paper's findings a stand-in from another seed shows."""
     data, seed = standin.generate(rng), int(rng.integers(2**32))
-    columns: dict[str, Any] = {"time": "time", "state": "state", "cluster": "id", "states": range(4)}
+    columns: dict[str, Any] = {"time": "time", "state": "state", "cluster": "id", "states": range(4), "check": False}
     fits = {name: fit(data, covariate=name, **columns) for name in ("female", "smoker", "hba1c", "bmi")}
     times, bmi = np.linspace(35, 60, 26), fits.pop("bmi")
     gap = {name: (each.occupation(times, at=1) - each.occupation(times, at=0)).mean() for name, each in fits.items()}
@@ -261,4 +261,6 @@ STUDIES = [
         summarise=averages,
     ),
     *own_studies.STUDIES,
+    pairs.STUDY,
+    warning_study.STUDY,
 ]

@@ -1,0 +1,190 @@
+"""The study in which every two options or features of the data meet, against a known truth. The design is ours.
+
+The odds of having entered state k by time t are a_k(t) exp(0.6 x) for a typical unit of a typical cluster. So the
+curves, their differences and the regression all have an exact truth. A cluster's units share a frailty.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from nonignorable import multistate
+from nonignorable._errors import DataError
+from nonignorable.studies import Study
+from nonignorable.studies._measures import Key, averages
+from nonignorable.studies._ordinary import refused, score, watch
+from nonignorable.studies._pairs import Settings, all_pairs
+
+EFFECT = 0.6
+_MEDIANS = np.array([40.0, 70.0])  # of entering the two states of the chain
+_TIMES = np.array([40.0, 55.0])  # with waves, the first is at a wave and the second between two
+_WAVES = (20.0, 40.0, 60.0, 80.0)
+_N_BOOT = 100
+
+FACTORS: dict[str, list[Any]] = {
+    "answer": ["curves", "entry", "difference", "sweep", "regress"],
+    "x": ["group", "type", "score", "dose"],  # binary, of the cluster and of the unit; then continuous, likewise
+    "ages": ["even", "normal", "waves", "by unit"],
+    "weights": ["cluster", "subcluster", "none", "independent"],
+    "method": ["direct", "product"],  # for the regression, these stand for by_state True and False
+    "states": ["chain", "tree"],
+    "rows": ["units", "counts", "missing"],
+    "n": [80, 300],
+}
+
+
+def is_allowed(settings: Settings) -> bool:
+    """A sweep needs whole clusters, and to be told the covariate of what they lost."""
+    can_sweep = settings["weights"] in ("cluster", "none") and settings["x"] != "dose"
+    return settings["answer"] != "sweep" or can_sweep
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """One level of each of the `FACTORS`."""
+
+    answer: str
+    x: str
+    ages: str
+    weights: str
+    method: str
+    states: str
+    rows: str
+    n: int  #: clusters. Independent units are four times as many
+
+    def entered(self, time: np.ndarray, x: np.ndarray | float) -> np.ndarray:
+        """The chances of having entered states 1 and 2, as columns."""
+        odds = (time[:, None] / _MEDIANS) ** 3
+        if self.states == "tree":  # two branches from state 0, neither of which takes half of the units
+            odds = 0.5 * odds / (1 + odds)
+        odds = odds * np.exp(EFFECT * np.reshape(x, (-1, 1)))
+        return odds / (1 + odds)
+
+    def occupation(self, x: float) -> np.ndarray:
+        """The true curves, times by states."""
+        first, second = self.entered(_TIMES, x).T
+        if self.states == "tree":
+            return np.column_stack([1 - first - second, first, second])
+        return np.column_stack([1 - first, first - second, second])
+
+    def frame(self, rng: np.random.Generator) -> pd.DataFrame:
+        """All the units that the clusters ever had. The weights' own kind of size is informative."""
+        n_clusters = 4 * self.n if self.weights == "independent" else self.n
+        frailty = np.repeat(rng.normal(size=n_clusters), 2)  # by part, of which a cluster has two
+        if self.weights == "subcluster":
+            frailty = (frailty + rng.normal(size=len(frailty))) / np.sqrt(2)
+        sizes = 1 + rng.poisson(3 * np.exp(-0.6 * frailty * (self.weights != "none")))
+        if self.weights == "independent":
+            sizes = np.tile([1, 0], n_clusters)
+        part = np.repeat(np.arange(len(frailty)), sizes)
+        cluster = part // 2
+
+        time = self._ages(rng, cluster)
+        carrier = cluster if self.x in ("group", "score") else np.arange(len(cluster))
+        n_carriers = carrier[-1] + 1
+        x = (rng.integers(2, size=n_carriers) if self._is_binary else rng.uniform(-1, 1, n_carriers))[carrier]
+        rank = ndtr(-0.6 * frailty[part] + 0.8 * rng.normal(size=len(part)))  # uniform, and low for the frail
+        first, second = self.entered(time, x).T
+        is_last = rank > 1 - second if self.states == "tree" else rank < second
+        state = np.where(is_last, 2, rank < first)
+        return pd.DataFrame({"cluster": cluster, "part": part % 2, "time": time, "x": x, "state": state})
+
+    def analyse(self, rng: np.random.Generator) -> tuple[pd.DataFrame, bool]:
+        """One data set's ``estimate, lower, upper, truth``, indexed by target, and whether anything warned."""
+        whole = self.frame(rng)
+        seen = self._remaining(whole, rng) if self.answer == "sweep" else whole
+        data, options = self._as_recorded(seen, rng)
+        if self.answer == "regress":
+            return watch(lambda: self._regression(data, options))
+        seed = int(rng.integers(2**32))
+        return watch(lambda: self._curves(data, options, whole, seed))
+
+    @property
+    def _is_binary(self) -> bool:
+        return self.x in ("group", "type")
+
+    def _ages(self, rng: np.random.Generator, cluster: np.ndarray) -> np.ndarray:
+        n_clusters = cluster[-1] + 1
+        if self.ages == "by unit":
+            return rng.uniform(5, 90, len(cluster))
+        if self.ages == "normal":
+            return rng.normal(50, 12, n_clusters).clip(10)[cluster]
+        if self.ages == "waves":
+            return rng.choice(_WAVES, n_clusters)[cluster]
+        return rng.uniform(5, 90, n_clusters)[cluster]
+
+    def _remaining(self, whole: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+        """Units in the last state are lost, more often if x is positive. Each cluster keeps its first."""
+        chance = np.where(whole["x"] > 0, 0.7, 0.2) * (whole["state"] == 2) * whole["cluster"].duplicated()
+        return whole[rng.random(len(whole)) >= chance]
+
+    def _as_recorded(self, units: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The table that an analyst has, and the arguments that describe it."""
+        options: dict[str, Any] = {"time": "time", "state": "state"}
+        options["states"] = {0: [1, 2]} if self.states == "tree" else [0, 1, 2]
+        if self.weights == "independent":
+            units = units.drop(columns=["cluster", "part"])
+        else:
+            options |= {"cluster": "cluster", "weighting": self.weights}
+        if self.weights == "subcluster":
+            options["subcluster"] = "part"
+        if self.rows == "counts":
+            return units.value_counts().reset_index(), options | {"counts": "count"}
+        if self.rows == "missing":  # further units, whose state was not recorded
+            blank = units.sample(frac=0.1, random_state=rng).assign(state=np.nan)
+            return pd.concat([units, blank]), options | {"na": "drop"}
+        return units, options
+
+    def _regression(self, data: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+        result = multistate.regress(data, "x", by_state=self.method == "direct", **options)
+        effects = result.tidy().query("part == 'outcome'").set_index("term").assign(truth=EFFECT)
+        chances = result.predictions(pd.DataFrame({"time": _TIMES, "x": 0}), state=1, scale="response")
+        chances = chances.assign(truth=self.entered(_TIMES, 0)[:, 0]).set_axis([f"N1 at {time:g}" for time in _TIMES])
+        return pd.concat([effects, chances])[["estimate", "lower", "upper", "truth"]]
+
+    def _curves(self, data: pd.DataFrame, options: dict[str, Any], whole: pd.DataFrame, seed: int) -> pd.DataFrame:
+        result = multistate.fit(data, covariate="x", method=self.method, **options)
+        at, other = (1, 0) if self._is_binary else (0.5, -0.5)
+        resampling: dict[str, Any] = {"times": _TIMES, "n_boot": _N_BOOT, "seed": seed}
+        truth = self.occupation(at)
+        if self.answer == "difference":
+            table = result.differences(at=[at, other], **resampling)
+            truth = truth - self.occupation(other)
+        elif self.answer == "entry":
+            table = result.intervals(at=at, of="entry", **resampling)
+            last = whole["time"][whole["x"] == at].max() if self._is_binary else whole["time"].max()
+            truth = np.column_stack([np.ones(2), self.entered(_TIMES, at) / self.entered(np.array([last]), at)])
+        elif self.answer == "sweep":
+            sizes: dict[str, Any] = {"full_size": whole.groupby("cluster").size()}
+            if self.x == "type":
+                sizes["full_size_at"] = whole.groupby("cluster")["x"].sum()
+            table = result.sweep([1], lost_state=2, at=at, **sizes, **resampling)
+        else:
+            table = result.intervals(at=at, **resampling)
+        table = table.assign(truth=truth.ravel()).set_axis([f"P{k} at {time:g}" for time in _TIMES for k in range(3)])
+        is_estimated = (table["state"] > 0) | (self.answer != "entry")  # all have entered the first state
+        return table.loc[is_estimated, ["estimate", "lower", "upper", "truth"]]
+
+
+def _replicate(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
+    try:
+        table, warned = Pairing(**settings).analyse(rng)
+    except DataError:
+        return refused()
+    found = dict(zip(table.index, table[["estimate", "lower", "upper"]].to_numpy(), strict=True))
+    return score(found, dict(zip(table.index, table["truth"], strict=True)), warned)
+
+
+STUDY = Study(
+    name="multistate-pairs",
+    title="Every pair of options and features of the data, against a known truth (our design)",
+    seed=20183,
+    replicates=100,
+    chunk=100,
+    configurations=all_pairs(FACTORS, is_allowed),
+    replicate=_replicate,
+    summarise=averages,
+)
