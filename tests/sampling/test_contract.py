@@ -48,7 +48,7 @@ class TestNormalWithCuts(TestMixed):
         return super().data().eval("y = y + sin(1000 * (id + time))")
 
     def fit(self, data, **options):
-        return super().fit(data, **{"design": sampling.Design.from_cuts("at(y, 0)", [0.4], [0.3, 1]), **options})
+        return super().fit(data, **{"design": sampling.Design.from_cuts("first(y)", [0.4], [0.3, 1]), **options})
 
 
 class TestConditional(Calls, FitContract):

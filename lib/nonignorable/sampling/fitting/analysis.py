@@ -62,8 +62,7 @@ class Analysis:
 
     def standard(self) -> "Analysis":
         """The same model for a random sample."""
-        method = "mixed" if self.fell_back else self.method
-        return replace(self, method=method, strata=None, summaries=None, patterns=None, model=None, fell_back=False)
+        return replace(self, strata=None, summaries=None, patterns=None, model=None, fell_back=False)
 
     def weighted(self) -> "Analysis":
         """The same mixed model, fitted by inverse-probability weighting."""
@@ -71,7 +70,7 @@ class Analysis:
 
     def updated(self, **changes: Any) -> "Analysis":
         """The analysis of the same rows, with some arguments of ``fit`` changed."""
-        family = next(name for name, each in FAMILIES.items() if each is self.family)
+        family = next(name for name, each in FAMILIES.items() if each == self.family)
         options = {"formula": self.formula, "method": self.method, "random": self.random_formula, "family": family}
         design = changes.pop("design", self.strata.design if self.strata else None)
         standard = analysis_of(self.rows, self.y, time=self.time, dropped=self.dropped, **options | changes)

@@ -75,7 +75,8 @@ def _stages(fitted: Fitted) -> Iterator[list[Check]]:
     yield list(groups_alike(fitted))
     yield [*one_trend(fitted), *selection_checks.selection_model(fitted)]
     if a.strata:
-        yield [*selection_checks.strata_sizes(fitted), *_first_visit(fitted), *_agrees_with_weighted(fitted)]
+        yield [*selection_checks.strata_sizes(fitted), *_first_visit(fitted)]
+        yield list(_agrees_with_weighted(fitted))
 
 
 def _dispersion(fitted: Fitted) -> Iterator[Check]:

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import chdtrc, expit
+from scipy.special import chdtrc, log_expit, logit, ndtr
 
 from nonignorable._errors import p_text
-from nonignorable._inference.checks import MOST_MOVE, Check, check, largest_move
+from nonignorable._inference.checks import Check, check, largest_move
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
 from nonignorable.sampling.fitting.estimation import marginal_estimate
 from nonignorable.sampling.fitting.families import Counts, Poisson
@@ -25,8 +25,9 @@ from nonignorable.sampling.maths.newton import maximise
 
 _FALL_BACK = 0.02  # the size of the test that turns to weights. A false alarm costs precision, and not validity
 _SIZE = 0.005  # of the tests that warn
+_WORKING_MODEL = 0.02  # and of one that is made only after such a test has failed
 _NAME = "visits do not depend on the outcomes (p)"
-_SAME_GAP = 1e-6  # gaps that differ by less than this share of the longest are one, but for rounding
+_SAME_GAP = 1e-6  # gaps that differ by less than this share of the usual one are one, but for rounding
 
 
 def run_or_weight(a: Analysis) -> Fitted:
@@ -63,21 +64,13 @@ def _p_for_visits(fitted: Fitted, size: float) -> float:
 def _later_visits(a: Analysis) -> dict[str, np.ndarray]:
     """What followed each row, beside other subjects' rows at the same visit number."""
     number, is_last = _visit_numbers(a)
-    gap = np.diff(a.rows.values(a.time), append=0) * ~is_last
-
-    def centred(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-        usual = np.bincount(number, values * among) / np.maximum(np.bincount(number, among), 1)
-        return (values - usual[number]) * among
-
-    everyone = np.ones(len(number))
-    terms = {
-        "last visit": centred(1.0 * is_last, everyone),
-        "visits in all": centred(1.0 * np.diff(a.rows.starts)[a.rows.subject], everyone),
+    everyone = np.ones(len(number), dtype=bool)
+    sizes = np.diff(a.rows.starts)[a.rows.subject]
+    return {
+        "last visit": is_last - _usual(1.0 * is_last, number, everyone),
+        "visits in all": sizes - _usual(1.0 * sizes, number, everyone),
+        "gap to the next visit": _extra_gaps(a),
     }
-    longer = centred(gap, 1.0 * ~is_last)
-    if np.abs(longer).max() > _SAME_GAP * gap.max():
-        terms["gap to the next visit"] = longer
-    return terms
 
 
 def _visit_numbers(a: Analysis) -> tuple[np.ndarray, np.ndarray]:
@@ -85,30 +78,69 @@ def _visit_numbers(a: Analysis) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(len(a.y)) - a.rows.starts[a.rows.subject], np.roll(a.rows.is_first, -1)
 
 
-def _leaving(a: Analysis) -> tuple[float, np.ndarray]:
-    """Regress dropping out on the latest outcome. Returns its p-value, and each row's chance of having been seen."""
+def _usual(values: np.ndarray, number: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each row, the mean of the values at its visit number."""
+    return (np.bincount(number, values * among) / np.maximum(np.bincount(number, among), 1))[number]
+
+
+def _extra_gaps(a: Analysis) -> np.ndarray:
+    """By what share the wait after each row was longer than usual. It is 0 after a last visit."""
     number, is_last = _visit_numbers(a)
-    share = (np.bincount(number, is_last) / np.bincount(number))[number]
+    gap = np.diff(a.rows.values(a.time), append=0)
+    ratio = np.divide(gap, _usual(gap, number, ~is_last), out=np.ones(len(gap)), where=~is_last)
+    return np.where(np.abs(ratio - 1) > _SAME_GAP, ratio - 1, 0.0)
+
+
+def _attendance(a: Analysis) -> tuple[float, np.ndarray]:
+    """Does the latest outcome predict dropping out, or the next wait? Returns the p-value, and weights that undo it."""
+    latest = np.log1p(a.y) if isinstance(a.family, Counts) else a.y
+    latest = (latest - latest.mean()) / latest.std()
+    others = np.column_stack([np.ones(len(latest)), a.fixed.z])
+    found = [each for each in (_dropping_out(a, latest, others), _waiting(a, latest, others)) if each]
+    if not found:
+        return np.nan, np.ones(len(latest))
+    statistics, weights = zip(*found, strict=True)
+    return float(chdtrc(len(found), sum(statistics))), np.prod(weights, axis=0)
+
+
+def _dropping_out(a: Analysis, latest: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """A logistic regression's chi-square, and one over each row's chance that its subject had stayed so long."""
+    number, is_last = _visit_numbers(a)
+    share = _usual(1.0 * is_last, number, np.ones(len(number), dtype=bool))
     at = np.flatnonzero((share > 0) & (share < 1))
     if not len(at):
-        return np.nan, np.ones(len(number))
-    usual = np.log(share[at] / (1 - share[at]))
-    others = np.column_stack([np.ones(len(at)), a.fixed.z[at]])
-    latest = np.log1p(a.y[at]) if isinstance(a.family, Counts) else a.y[at]
+        return None
+    usual = logit(share[at])
     outcomes = np.array([~is_last[at], is_last[at]], dtype=float)
 
     def regress(columns: np.ndarray) -> tuple[float, np.ndarray]:
-        terms = orth(columns, rcond=1e-9) * np.sqrt(len(at))
+        terms = orth(columns[at], rcond=1e-9) * np.sqrt(len(at))
         likelihood = partial(multinomial, terms=terms, observed=outcomes, offset=np.outer([0, 1], usual))
         found = maximise(likelihood, np.zeros(terms.shape[1]), tolerance=1e-4)
-        return found.value, expit(usual + terms @ found.x)
+        return found.value, usual + terms @ found.x
 
     without, _ = regress(others)
-    loglik, hazard = regress(np.column_stack([others, (latest - latest.mean()) / (latest.std() or 1)]))
+    loglik, log_odds = regress(np.column_stack([others, latest]))
     log_stays = np.zeros(len(number))
-    log_stays[at] = np.log1p(-hazard.clip(max=1 - 1e-9))
+    log_stays[at] = log_expit(-log_odds)
     before = log_stays.cumsum() - log_stays
-    return float(chdtrc(1, max(0, 2 * (loglik - without)))), np.exp(before - before[a.rows.starts[a.rows.subject]])
+    return max(0, 2 * (loglik - without)), np.exp(before[a.rows.starts[a.rows.subject]] - before)
+
+
+def _waiting(a: Analysis, latest: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """A linear regression's robust chi-square, and for each row the wait before it that the last outcome predicts."""
+    extra = _extra_gaps(a)
+    at = np.flatnonzero(~_visit_numbers(a)[1])
+    if not extra.any():
+        return None
+    basis = orth(others[at], rcond=1e-9)
+    new = latest[at] - basis @ (latest[at] @ basis)
+    products = np.bincount(a.rows.subject[at], new * extra[at])
+    if not products.any():
+        return None
+    weights = np.ones(len(extra))
+    weights[at + 1] = np.exp(new * products.sum() / (new @ new))
+    return products.sum() ** 2 / (products @ products), weights
 
 
 def _conditional(fitted: Fitted) -> Iterator[Check]:
@@ -127,17 +159,17 @@ def _conditional(fitted: Fitted) -> Iterator[Check]:
 def _marginal(fitted: Fitted) -> Iterator[Check]:
     """A mixed model has other coefficients, so the move is to the fit that weights rows by their chance to be seen."""
     a = fitted.analysis
-    p, seen = _leaving(a)
+    p, weights = _attendance(a)
     if np.isnan(p):
         return
     advice = (
-        f"Dropping out depends on the latest outcome ({p_text(p)}), which biases a marginal fit. A mixed model allows "
-        "for it, and its predictions(new, marginal=True) are the population's."
+        f"Subjects' later visits depend on their outcomes ({p_text(p)}), which biases a marginal fit. A mixed model "
+        "allows for it, and its predictions(new, marginal=True) are the population's."
     )
     move = None
     if p <= _SIZE:
         beta, se = fitted.coefficients
-        shifts = a.fixed.back @ marginal_estimate(a, 1 / seen).x[fitted.found.beta] - beta
+        shifts = a.fixed.back @ marginal_estimate(a, weights).x[fitted.found.beta] - beta
         at = [k for k, name in enumerate(a.fixed.names) if name != "Intercept"] or [0]
         move = largest_move([repr(a.fixed.names[k]) for k in at], shifts[at], se[at])
     yield check(_NAME, p, p > _SIZE, advice, remedy={"method": "mixed"}, move=move)
@@ -147,19 +179,26 @@ def _working_model(fitted: Fitted) -> Iterator[Check]:
     """A sandwich forgives a wrong variance, but not if the model must also stand in for those who dropped out."""
     a = fitted.analysis
     assert a.random
-    larger = {}
+    larger = {}  # from a parameter that the model lacks, to its name in words and the remedy
     if isinstance(a.family, Poisson):
-        larger["overdispersion"] = {"family": "negative_binomial"}
+        larger["dispersion"] = "overdispersion", {"family": "negative_binomial"}
     if a.random.names == ("Intercept",):
-        larger["a random slope"] = {"random": f"1 + {spelt(a.time)}"}
-    if not larger or not (a.fell_back or _leaving(a)[0] < _SIZE):
+        larger["slope"] = "random slope", {"random": f"1 + {spelt(a.time)}"}
+    if not larger or not (a.fell_back or _attendance(a)[0] < _SIZE):
         return
-    for what, remedy in larger.items():
-        move = move_to(run(a.updated(**remedy)), fitted)
-        if np.isfinite(move.size):
-            advice = f"Subjects' visits depend on their outcomes, so the answer rests on a model that lacks {what}."
-            name = f"with dropout, {what} changes nothing (largest move)"
-            yield check(name, move.size, move.size < MOST_MOVE, advice, remedy=remedy, move=move)
+    for parameter, (what, remedy) in larger.items():
+        refit = run(a.updated(**remedy))
+        at = refit.found.random.stop - 1 if parameter == "dispersion" else refit.found.random.start + 1
+        z = refit.parameters.estimate[at] / np.sqrt(np.abs(refit.parameters.cov[at, at]))
+        if parameter == "slope":
+            z /= 2  # from the SD to the variance, whose estimate is nearer to normal
+        p = ndtr(-z) if refit.maximised and np.isfinite(z) else 1.0
+        advice = (
+            f"The model has no {what}, and the data do ({p_text(p)}). Subjects' visits depend on their outcomes, so a "
+            "sandwich cannot make up for that."
+        )
+        name = f"with dropout, the model needs no {what} (p)"
+        yield check(name, p, p > _WORKING_MODEL, advice, remedy=remedy, move=move_to(refit, fitted))
 
 
 def _beyond_weighting(fitted: Fitted) -> Iterator[Check]:

@@ -66,9 +66,14 @@ class Result(Mixed):
         return pd.Series(eta, new_data.index, name="linear predictor")
 
     def uncorrected(self) -> "Result":
-        """The same model fitted as if the subjects were a random sample. Its checks wait for ``check()``."""
-        standard = result_of(run(self._fitted.analysis.standard()), check=False, is_derived=True)
-        return self._derive(standard, design=None, check=False)
+        """The same model fitted as if the subjects were a random sample. Its checks wait for ``check()``.
+
+        For a weighted fit this is the standard mixed model. To keep the sandwich, use ``update(design=None)``.
+        """
+        a = self._fitted.analysis
+        method = "mixed" if a.method == "weighted" else a.method
+        standard = result_of(run(replace(a.standard(), method=method)), check=False, is_derived=True)
+        return self._derive(standard, design=None, method=method, check=False)
 
     def test_slope(self) -> pd.Series:
         """The likelihood-ratio ``statistic`` for dropping the second random term, and its ``p_value``.

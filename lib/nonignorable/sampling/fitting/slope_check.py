@@ -12,10 +12,11 @@ from nonignorable.sampling.fitting.families import Discrete
 from nonignorable.sampling.fitting.likelihoods import blocks
 from nonignorable.sampling.fitting.remedies import consequence
 from nonignorable.sampling.fitting.reporting import Fitted, run
-from nonignorable.sampling.maths import conditional, marginal, mixed
+from nonignorable.sampling.maths import conditional, marginal, mixed, normal
 from nonignorable.sampling.maths.correction import log_probabilities
 
 _SIZE = 0.01  # of the screen, and of the test
+_NORMAL_SCREEN = 0.1  # wider, since that screen gives up the outcomes that selection reads
 
 
 def slope_test(without: Fitted, sloped: Fitted) -> tuple[float, float]:
@@ -32,9 +33,13 @@ def one_trend(fitted: Fitted) -> Iterator[Check]:
     name = "subjects share one trend (p for a random slope)"
     if isinstance(a.family, Discrete):
         p = _score_screen(fitted, a.family) if a.random else _screen_given_totals(fitted, a.family)
-        if p >= _SIZE:
-            yield check(name, p, True, "")
-            return
+        is_clear = p >= _SIZE
+    else:
+        p = _normal_screen(fitted)
+        is_clear = p >= _NORMAL_SCREEN
+    if is_clear:
+        yield check(name, p, True, "")
+        return
 
     remedy = {**({} if a.random else {"method": "mixed"}), "random": f"1 + {spelt(a.time)}"}
     sloped = run(a.updated(**remedy))
@@ -44,6 +49,34 @@ def one_trend(fitted: Fitted) -> Iterator[Check]:
         f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}."
     )
     yield check(name, p, not p < _SIZE, advice, **consequence(remedy, sloped, fitted))
+
+
+def _normal_screen(fitted: Fitted) -> float:
+    """Do subjects' trends scatter more than the noise explains, or follow their levels?
+
+    A trend is taken at right angles to the subject's level and to all that selection reads. Without a random slope it
+    is then pure noise, whatever the design.
+    """
+    a, found = fitted.analysis, fitted.found
+    first, who = a.rows.starts[:-1], a.rows.subject
+    residual = (a.y - a.offset - a.fixed.z @ found.centre) / found.unit - a.fixed.z @ found.x[found.beta]
+    residual /= np.exp(found.theta[-1])
+    t = a.rows.values(a.time) - a.rows.values(a.time)[first][who]
+    apart = np.column_stack([np.ones(len(t)), *([a.summaries.weights] if a.summaries else [])])
+    along = normal.project(apart, apart, apart, t, a.rows.starts)
+    contrast = t - (along.basis * along.y[who]).sum(axis=1)
+    variance = np.add.reduceat(contrast**2, first)
+    if variance.sum() < 1e-9 * (t @ t):  # selection reads the trend itself, so only the refit can tell
+        return 0.0
+
+    trend = np.add.reduceat(contrast * residual, first)
+    trend -= variance * trend.sum() / variance.sum()
+    level = np.add.reduceat(a.y, first) / np.diff(a.rows.starts)
+    level -= level @ variance / variance.sum()
+    spread = (trend**2 - variance).sum() / np.sqrt(2 * variance @ variance)
+    with np.errstate(invalid="ignore"):  # where everyone has one level
+        tilt = level @ trend / np.sqrt(level**2 @ variance)
+    return float(np.nanmin([1, 2 * ndtr(-spread), 4 * ndtr(-abs(tilt))]))
 
 
 def _score_screen(fitted: Fitted, family: Discrete) -> float:

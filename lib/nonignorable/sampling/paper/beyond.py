@@ -49,7 +49,7 @@ def _sample(rng: np.random.Generator, family: str, on: str, beta: dict[str, floa
 def _fit(data: pd.DataFrame, formula: str = "y ~ t * arm", **options: Any) -> Result:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit is singular|A conditional fit cannot")
-        return fit(data, formula, subject="id", time="t", **options)
+        return fit(data, formula, subject="id", time="t", check=False, **options)
 
 
 def _trajectories(rng: np.random.Generator, *, family: str, on: str, slope: bool) -> dict[Key, float]:

@@ -12,7 +12,7 @@ from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._ordinary import score, watch
 
 TRUTH = {"t": 0.2, "arm": 0.5}
-_LAWS = {"binomial": (-3.0, 1.8), "poisson": (-0.7, 0.7), "gaussian": (0.0, 1.0)}  # the intercept and its SD
+_INTERCEPTS = {"binomial": (-3.0, 1.8), "poisson": (-0.7, 0.7), "gaussian": (0.0, 1.0)}  # the intercept and its SD
 
 
 def generate(
@@ -38,7 +38,7 @@ def generate(
     after an event. ``registry`` samples within arms of a cohort of 50,000, and ``cut`` on the mean outcome. With
     ``keen`` those with a high random intercept are likelier to join.
     """
-    size, (level, sd), selects = 50_000 if registry else 20 * each, _LAWS[family], selects or {}
+    size, (level, sd), selects = 50_000 if registry else 20 * each, _INTERCEPTS[family], selects or {}
     t, arm = np.tile(np.arange(6.0), (size, 1)), 1 * (rng.random((size, 1)) < treated)
     if heaped:  # most come on schedule, and the rest early or late
         t[:, 1:] += (rng.random((size, 5)) < 0.3) * rng.uniform(-0.45, 0.45, (size, 5)).round(1)

@@ -46,7 +46,7 @@ def allowed(settings: Settings) -> bool:
 def analyse(data: pd.DataFrame, design: Design | None, scenario: Scenario, method: str, **changes: Any) -> Result:
     """The fit with the true model's terms, as far as the method has them."""
     formula = "y ~ t + t:arm" if method == "conditional" else "y ~ t * arm"
-    options = {
+    options: dict[str, Any] = {
         "formula": formula + " + offset(log(weeks))" * scenario.exposure,
         "random": "1 + t" if scenario.slope and method in ("mixed", "weighted") else "1",
         "family": scenario.family,

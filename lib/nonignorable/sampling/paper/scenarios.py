@@ -3,7 +3,7 @@
 It shares no code with `Population`, so that `plan` can be held against it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -79,9 +79,9 @@ class Scenario:
         """About ``n`` subjects, and the design by which they were drawn."""
         size = self.n if self.design == "none" else _COHORT * self.n
         cohort = self._cohort(rng, size)
-        level, rates = self._levels(rng, cohort)
+        level, relative = self._levels(rng, cohort)
         group = {"none": np.zeros(size, dtype=int), "arms": cohort["arm"][:, 0], "sites": cohort["site"][:, 0]}
-        rates = np.outer([1, _SECOND_GROUP], rates)
+        rates = np.outer([1, _SECOND_GROUP], relative)
         rates *= self.n / rates[group[self.groups], level].sum()
         is_sampled = rng.random(size) < rates[group[self.groups], level]
 
@@ -92,9 +92,9 @@ class Scenario:
         return data, self._design(rates, counts)
 
     def planned_design(self) -> Design | None:
-        """The design, before any cohort has been seen."""
+        """The design before any cohort has been seen, which must be stated by rates and not by counts."""
         rates = np.outer([1, _SECOND_GROUP], self._rates())
-        return replace(self, design="ratio" if self.design == "cohort" else self.design)._design(rates, rates)
+        return self._design(rates, counts=rates)
 
     def marginal_truth(self) -> dict[str, float]:
         """What a logistic regression on the whole population's binary outcomes would give."""

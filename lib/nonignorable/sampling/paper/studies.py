@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.sampling import Design, Result, fit
-from nonignorable.sampling.paper import beyond, ordinary, simulate, standin
+from nonignorable.sampling.paper import beyond, ordinary, pairs, planning, simulate, standin
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, covers, mean, spread
 
@@ -49,7 +49,7 @@ def as_published(result: Result) -> pd.DataFrame:
 def _fit(data: pd.DataFrame, formula: str, **options: Any) -> Result:
     with warnings.catch_warnings():  # both are expected: the first is recorded, and the second leaves a cell empty
         warnings.filterwarnings("ignore", "The fit is singular|A conditional fit cannot")
-        return fit(data, formula, subject="id", **options)
+        return fit(data, formula, subject="id", check=False, **options)
 
 
 def _replicate(
@@ -252,4 +252,6 @@ STUDIES = [
     ),
     ordinary.STUDY,
     *beyond.STUDIES,
+    pairs.STUDY,
+    planning.STUDY,
 ]
