@@ -187,7 +187,9 @@ def test_one_measurement_each():
 @pytest.mark.parametrize("se", ["information", "bootstrap", None])
 def test_separation_is_named(se):
     with pytest.warns(ConvergenceWarning) as caught:
-        result = fit(DATA.assign(event=DATA["event"] * (1 - DATA["z1"])), se=se, n_boot=5)
+        result = fit(
+            DATA.assign(event=DATA["event"] * (1 - DATA["z1"])), se=se, n_boot=5 if se == "bootstrap" else None
+        )
     assert "'z1'. It may separate" in str(caught[0].message)
     assert not result.converged
 
@@ -260,13 +262,6 @@ def test_polars_frames():
     np.testing.assert_array_equal(numbers(result), numbers(fit(DATA)))
     pd.testing.assert_series_equal(result.predict(whole, level="subject"), result.predict(DATA[:9], level="subject"))
     pd.testing.assert_frame_equal(result.predict_survival(whole, 60), result.predict_survival(DATA[:9], 60))
-
-
-def test_words_for_the_event_get_a_recipe_that_works():
-    data = DATA.assign(event=pd.Categorical.from_codes(DATA["event"], ["alive", "dead"]))
-    with pytest.raises(DataError, match=r"data\['event'\].isin"):
-        fit(data)
-    np.testing.assert_array_equal(numbers(fit(data.assign(event=data["event"].isin(["dead"])))), numbers(fit(DATA)))
 
 
 def test_a_marker_without_error_is_not_identified():

@@ -7,15 +7,16 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from nonignorable._data.times import same_times
-from nonignorable._errors import DataError, check_count, warn
+from nonignorable._errors import AssumptionWarning, DataError, check_count, warn
 from nonignorable._inference.resampling import check_seed
 from nonignorable._progress import in_threads
 from nonignorable.joint.fitting import prediction
-from nonignorable.joint.fitting.analysis import Analysis, Fitted
+from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories
 from nonignorable.joint.fitting.engines import estimate
 from nonignorable.joint.maths.censoring import Window
 
 _MORE_FOLDS = "Use more folds, or merge rare categories."
+_REPRESENTED = 0.85  # the weights average 1 under a right model, give or take a few per cent
 
 
 class Forecasts(NamedTuple):
@@ -26,9 +27,11 @@ class Forecasts(NamedTuple):
     event: np.ndarray  #: whether follow-up ended in an event of any cause
     case: np.ndarray  #: whether it ended in the event that was forecast
     horizon: float
+    covariates: np.ndarray  #: what censoring may depend on, a row for each subject
+    doubts: list[str]  #: the problems of the fits that left out a fold
 
     def window(self, who: np.ndarray | slice = slice(None)) -> Window:
-        return Window(self.end[who], self.event[who], self.case[who], self.horizon)
+        return Window(self.end[who], self.event[who], self.case[who], self.horizon, self.covariates[who])
 
 
 def forecasts(
@@ -37,9 +40,8 @@ def forecasts(
 ) -> Forecasts:  # fmt: skip
     """Each risk uses only the measurements up to the landmark, and with ``folds`` a fit that never saw the subject."""
     people, n = analysis.histories, len(analysis.end)
-    entry = np.zeros(n) if analysis.entry is None else analysis.entry
     given = _one_time(landmark, "landmark"), _one_time(horizon, "horizon")
-    (start, stop), time, entry, end = same_times(given, people.time, entry, analysis.end)
+    (start, stop), time, entry, end = same_times(given, people.time, analysis.start, analysis.end)
     if not start < stop <= end.max():
         raise ValueError(
             f"The horizon is a time, not a gap. It must come after the landmark, {start:g}, and no later than the end "
@@ -65,14 +67,17 @@ def forecasts(
         return [] if folds is None else own.problems
 
     found = in_threads(forecast, np.unique(fold[at_risk]).tolist(), n_jobs=n_jobs, what="forecasts", unit="fold")
-    for problem in dict.fromkeys(problem for problems in found for problem in problems):
-        warn(f"Without one of the folds: {problem} {_MORE_FOLDS}")
-    return Forecasts(risk[at_risk], end[at_risk], analysis.cause[at_risk] > 0, case[at_risk], float(stop))
+    problems = dict.fromkeys(problem for problems in found for problem in problems)
+    doubts = [f"Without one of the folds: {problem} {_MORE_FOLDS}" for problem in list(problems)[:1]]
+    covariates = _known_at(analysis, people, start)[at_risk]
+    has_event = analysis.cause[at_risk] > 0
+    return Forecasts(risk[at_risk], end[at_risk], has_event, case[at_risk], float(stop), covariates, doubts)
 
 
 def accuracy(found: Forecasts, z: float) -> pd.DataFrame:
     """One row of scores, with limits that are symmetric on the logit scale."""
     window = found.window()
+    _warn_once(found, window)
     if not (window.weight * ~window.case).any():
         raise DataError("Everyone who is followed to the horizon has the event. Choose an earlier horizon.")
     scores = {"auc": window.auc(found.risk), "brier": window.mean((window.case - found.risk) ** 2)}
@@ -86,6 +91,7 @@ def accuracy(found: Forecasts, z: float) -> pd.DataFrame:
 def calibration(found: Forecasts, groups: int, z: float) -> pd.DataFrame:
     """The mean forecast and the observed risk in groups of rising forecasts. Equal forecasts share a group."""
     check_count("groups", groups, 1, len(found.risk))
+    _warn_once(found, found.window())
     group = np.searchsorted(np.quantile(found.risk, np.arange(1, groups) / groups), found.risk)
     rows = []
     for k in np.unique(group):
@@ -100,16 +106,50 @@ def calibration(found: Forecasts, groups: int, z: float) -> pd.DataFrame:
 
 
 def cox_snell(analysis: Analysis, fitted: Fitted) -> np.ndarray:
-    """Each subject's hazard of any event, given the measurements so far, summed from the first of them."""
-    people = analysis.histories
-    entry = 0.0 if analysis.entry is None else analysis.entry[people.who]
+    """Each subject's hazard of any event, given the measurements so far, summed over their time at risk."""
+    people, starts = analysis.histories, analysis.rows.starts
     until = np.append(people.time[1:], 0)
-    until[analysis.rows.starts[1:] - 1] = analysis.end
-    since, total = np.maximum(people.time, entry), np.zeros(people.n)
-    for at in prediction.batches(len(since), 1):
-        alive = prediction.risks(fitted, people.take(people.who[at], people.time[at]), since[at], until[at, None])
-        total -= np.bincount(people.who[at], np.log(np.maximum(alive[:, 0, 0], 1e-300)), people.n)
+    until[starts[1:] - 1] = analysis.end
+
+    # A stretch follows each measurement, and one comes before the first if the subject was at risk by then.
+    first = people.time[starts[:-1]]
+    waiting = np.flatnonzero(analysis.start < first)
+    known_before = first[waiting] if analysis.is_naive else np.full(len(waiting), -np.inf)  # a naive fit looks ahead
+    who = np.append(people.who, waiting)
+    known = np.append(people.time, known_before)
+    since = np.maximum(np.append(people.time, analysis.start[waiting]), analysis.start[who])
+    until = np.append(until, first[waiting])
+
+    total = np.zeros(people.n)
+    for at in prediction.batches(len(who), 1):
+        alive = prediction.risks(fitted, people.take(who[at], known[at]), since[at], until[at, None])
+        total -= np.bincount(who[at], np.log(np.maximum(alive[:, 0, 0], 1e-300)), people.n)
     return total
+
+
+def _known_at(analysis: Analysis, people: Histories, landmark: float) -> np.ndarray:
+    """By subject: the survival model's terms, any other column that the fit reads, and each marker's last reading."""
+    in_survival = analysis.covariates.columns if analysis.covariates else ()
+    others = people.constants.drop(columns=list(in_survival))
+    others = pd.get_dummies(others).to_numpy(float) if others.size else np.empty((people.n, 0))
+    so_far = people.time <= landmark
+    readings = pd.DataFrame(people.y[so_far]).groupby(people.who[so_far]).last().reindex(range(people.n))
+    readings = readings.fillna(readings.mean()).fillna(0)
+    return np.column_stack([analysis.z, others, readings])
+
+
+def _warn_once(found: Forecasts, window: Window) -> None:
+    """Warn of a fold's fit, or else if some kinds of subject are nearly all censored, which no weight makes up for."""
+    represented = window.weight.mean()
+    if found.doubts:
+        warn(found.doubts[0])
+    elif represented < _REPRESENTED:
+        warn(
+            f"Some kinds of subject are nearly all censored before {found.horizon:g}, so those whose outcome is known "
+            f"stand for only {represented:.0%} of all at risk, and the scores leave out the rest. "
+            "Choose an earlier horizon.",
+            AssumptionWarning,
+        )
 
 
 def _without(analysis: Analysis, left_out: np.ndarray) -> Fitted:

@@ -16,6 +16,10 @@ from nonignorable._inference.resampling import Resamples
 
 #: The methods that take the measurements as exact, and so have no model of the marker.
 NAIVE = ("last_value", "carry_forward")
+#: The parametric baseline that has an intercept under each link.
+BASELINE = {"odds": "loglogistic", "hazards": "weibull"}
+#: One term of a formula, as the text of its factors. The intercept has none.
+Term = tuple[str, ...]
 
 
 class Histories(NamedTuple):
@@ -25,6 +29,7 @@ class Histories(NamedTuple):
     time: np.ndarray  #: by row
     y: np.ndarray  #: rows by markers, on the user's scale; NaN where a marker was not measured
     constants: pd.DataFrame  #: a row for each subject, with the columns that the formulas read besides time
+    origin: float = 0.0  #: the user's time at which ``time`` is 0
 
     @property
     def n(self) -> int:
@@ -32,7 +37,12 @@ class Histories(NamedTuple):
 
     def frame(self, who: np.ndarray, t: np.ndarray, time: Hashable) -> pd.DataFrame:
         """What a formula reads for the subjects ``who`` at the times ``t``. ``time`` names the column."""
-        return pd.DataFrame({**{name: column.array.take(who) for name, column in self.constants.items()}, time: t})
+        constants = {name: column.array.take(who) for name, column in self.constants.items()}
+        return pd.DataFrame({**constants, time: t + self.origin})
+
+    def counted_from(self, origin: float) -> "Histories":
+        """The same measurements, on a clock that starts at the user's time ``origin``."""
+        return self._replace(time=self.time + (self.origin - origin), origin=origin)
 
     def rows_of(self, who: np.ndarray, until: np.ndarray | float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the subjects ``who`` up to the times ``until``, and for each row its place in ``who``."""
@@ -46,7 +56,8 @@ class Histories(NamedTuple):
     def take(self, who: np.ndarray, until: np.ndarray | float = np.inf) -> "Histories":
         """The subjects ``who``, who may repeat, as they were known at the times ``until``."""
         rows, place = self.rows_of(who, until)
-        return Histories(place, self.time[rows], self.y[rows], self.constants.iloc[who].reset_index(drop=True))
+        constants = self.constants.iloc[who].reset_index(drop=True)
+        return Histories(place, self.time[rows], self.y[rows], constants, self.origin)
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,7 @@ class Marker:
     random_names: tuple[str, ...]
     random: np.ndarray  #: terms by random terms: the latter are ``x @ random``
     association: str = "value"
+    random_terms: tuple[Term, ...] = ()  #: the random part, as terms of a formula
 
 
 @dataclass(frozen=True)
@@ -74,7 +86,8 @@ class Analysis:
     markers: tuple[Marker, ...]
     covariates: Terms | None  #: their first name is the intercept's
     z: np.ndarray  #: subjects by covariates, without the intercept
-    entry: np.ndarray | None  #: by subject, the time at which follow-up began; None if it is 0 for all
+    entry: np.ndarray | None  #: by subject, the time at which follow-up began; None if it was not given
+    origin: float  #: the time at which the survival model starts
     end: np.ndarray  #: by subject, the time of the event or censoring
     cause: np.ndarray  #: by subject, 0 if censored, or else the event's place in ``causes``, from 1
     causes: tuple[str, ...]
@@ -91,6 +104,38 @@ class Analysis:
     @property
     def is_naive(self) -> bool:
         return self.method in NAIVE
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the baseline can absorb a constant factor, and so stand in for an intercept."""
+        return self.has_knots or (self.baseline == "loglogistic") == (self.link == "odds")
+
+    @property
+    def has_knots(self) -> bool:
+        return self.baseline in ("steps", "spline")
+
+    @property
+    def start(self) -> np.ndarray:
+        """By subject, the time from which they were at risk."""
+        return np.full(len(self.end), self.origin) if self.entry is None else self.entry
+
+    @property
+    def is_late(self) -> np.ndarray:
+        """By subject, whether they entered after the origin."""
+        return self.start > self.origin
+
+    def elapsed(self) -> "Analysis":
+        """The same analysis with its times counted from the origin, as the estimators take it.
+
+        Its histories remember the user's clock, which the formulas and the knots still read.
+        """
+        return replace(
+            self,
+            histories=self.histories.counted_from(self.origin),
+            entry=self.start - self.origin,
+            end=self.end - self.origin,
+            origin=0.0,
+        )
 
     def prefix(self, marker: str) -> str:
         """What the names of a marker's coefficients start with."""
@@ -115,7 +160,7 @@ class Increments(NamedTuple):
     """One cause's score, split over nodes in time. Weighting it by a function of time gives the score of a new term."""
 
     who: np.ndarray  #: by node, the subject's number
-    time: np.ndarray
+    time: np.ndarray  #: since the origin
     level: np.ndarray  #: the derivative of the subject's log-likelihood with respect to log r at the node
     association: np.ndarray  #: associations by nodes: each node's share of the score of that coefficient
 
@@ -132,6 +177,8 @@ class Fitted(ABC):
     scores: np.ndarray  #: subjects by ``theta``
     problems: list[str]  #: why the fit did not converge or is not identified
     is_singular: bool  #: whether the covariance of the random effects lies on its boundary
+    origin: float  #: the user's time at which the survival model starts
+    undetermined: np.ndarray  #: by label, whether the parameter belongs to a group without events
     notes: Sequence[str] = ()  #: for the summary
 
     @abstractmethod
@@ -162,6 +209,12 @@ class Fitted(ABC):
     def risks_and_slopes(self, people: Histories, since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, ...]:
         """The chances of `risks` at the estimate, and their derivatives along a further axis."""
         return with_slopes(self.risks(people, since, times), self.theta)
+
+    def on_clock(
+        self, people: Histories, since: np.ndarray, times: np.ndarray
+    ) -> tuple[Histories, np.ndarray, np.ndarray]:
+        """The arguments of `risks` or `paths`, counted from the origin. Nobody has an event before it."""
+        return people.counted_from(self.origin), np.maximum(since - self.origin, 0), times - self.origin
 
     @cached_property
     def estimates(self) -> np.ndarray:

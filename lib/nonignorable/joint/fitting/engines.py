@@ -4,17 +4,20 @@ from nonignorable.joint.fitting import estimation, general, terms
 from nonignorable.joint.fitting.analysis import Analysis, Fitted
 
 
-def estimate(analysis: Analysis, near: Fitted | None = None) -> Fitted:
-    """Take an analysis to numbers. For ``near``, see `estimation.estimate`."""
-    if isinstance(near, estimation.Estimate):
-        return estimation.estimate(analysis, near)
+def estimate(analysis: Analysis, rough: bool = False) -> Fitted:
+    """Take an analysis to numbers.
+
+    A ``rough`` fit serves only to see whether a remedy moves the estimates. It stops early and uses the coarsest rule,
+    unchecked, and its ``cov`` is only the search's guess.
+    """
     marker, *others = analysis.markers
     is_papers = (
         not others
         and marker.association.strip() == "value"
         and (len(marker.random_names) <= terms.MOST_RANDOM or analysis.method == "em")
-        and analysis.entry is None
+        and not analysis.is_late.any()
         and len(analysis.causes) == 1
         and analysis.method != "two_stage"
     )
-    return estimation.estimate(analysis) if is_papers else general.estimate(analysis)
+    estimator = estimation.estimate if is_papers else general.estimate
+    return estimator(analysis.elapsed(), rough)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from nonignorable._inference.resampling import Resamples, bootstrap
 from nonignorable._progress import LOG, progress
-from nonignorable.joint.fitting import em
+from nonignorable.joint.fitting import em, separation
 from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories, Increments
 from nonignorable.joint.fitting.terms import RULES, Model, Subjects, model_of
 from nonignorable.joint.maths import bfgs
@@ -18,6 +18,7 @@ from nonignorable.joint.maths.likelihood import Problem, Value, evaluate, hermit
 # A rule is accurate enough if the next one changes the estimates (in standard errors) and each subject's
 # log-likelihood (on average) by less than these.
 _SHIFT, _LOGLIK_SHIFT = 0.01, 5e-5
+ROUGH_TOLERANCE = 2e-3  #: the squared distance from its maximum, in standard errors, at which a rough fit stops
 _RUNAWAY = 50  # a log odds ratio per SD of the marker that only separation gives, and no finer rule mends
 _FORECAST_RULE = 2
 _BLOCK = 5000  # subjects
@@ -41,6 +42,8 @@ class Estimate(Fitted):
     scores: np.ndarray
     problems: list[str]
     is_singular: bool
+    origin: float
+    undetermined: np.ndarray
 
     def report(self, theta: np.ndarray) -> np.ndarray:
         return self.model.report(theta)
@@ -48,7 +51,7 @@ class Estimate(Fitted):
     def resample(self, n_boot: int, seed: int | None, n_jobs: int) -> Resamples:
         """Each resample is maximised directly, from the estimate."""
         theta, survival, failure = self.theta.copy(), self.model.slices.survival, np.full(len(self.theta), np.nan)
-        if self.weakest is not None:
+        if self.weakest is not None or self.undetermined.any():
             return Resamples(np.tile(failure, (n_boot, 1)))
         # The score of a diagonal entry of L vanishes with that entry, so a search that starts at zero would stay there.
         diagonal = np.diag(self.model.lower(np.arange(len(theta)))).astype(int)
@@ -79,16 +82,19 @@ class Estimate(Fitted):
         return bootstrap(block, len(self.data.event), n_boot=n_boot, seed=seed, n_jobs=n_jobs)
 
     def risks(self, people: Histories, since: np.ndarray, times: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        people, since, times = self.on_clock(people, since, times)
         alive = self._alive(people, np.column_stack([since, times]))
         return lambda theta: _chances(_evaluate(alive, theta), people.n)[0]
 
     def risks_and_slopes(self, people: Histories, since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, ...]:
+        people, since, times = self.on_clock(people, since, times)
         alive = self._alive(people, np.column_stack([since, times]))
         return _chances(_evaluate(alive, self.theta), people.n)
 
     def paths(
         self, people: Histories, since: np.ndarray, times: np.ndarray
     ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        people, since, times = self.on_clock(people, since, times)
         model, q, data = self.model, self.model.q, self._alive(people, since[:, None])
         assert model.trajectory is not None
         x = model.trajectory.at(people, np.arange(people.n).repeat(times.shape[1]), times.ravel())
@@ -122,31 +128,20 @@ def start(model: Model, data: Problem, end: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros(model.slices.beta_z.stop), alpha, marker])
 
 
-def _start_from(near: Estimate, model: Model) -> np.ndarray:
-    """The same fit, with its baseline read off at the knots of a spline."""
-    law, at = near.model.baseline, near.model.slices.alpha
-    alpha = law(near.theta[at], law.clock(model.baseline.knots))[0] + np.log(law.unit)
-    return np.concatenate([near.theta[: at.start], alpha, near.theta[at.stop :]])
-
-
-def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
-    """Maximise under ever finer rules, until the next rule makes no difference.
-
-    ``near`` is the fit under a parametric baseline with an intercept, where this one has a spline and serves only to
-    test it. The search then starts there and stops sooner, and ``cov`` is only its guess.
-    """
+def estimate(analysis: Analysis, rough: bool = False) -> Estimate:
+    """Maximise under ever finer rules, until the next rule makes no difference. See `engines.estimate`."""
     model, end, ones = model_of(analysis), analysis.end, np.ones(len(analysis.end))
     at, sample = model.slices, (model.sample(analysis), end, analysis.cause)
     data = model.problem(*sample, 0)
-    theta = first = _start_from(near, model) if near else start(model, data, end)
-    maximise = partial(bfgs.maximise, count=ones, tolerance=1e-4) if near else partial(bfgs.maximise, count=ones)
+    theta = first = start(model, data, end)
+    maximise = partial(bfgs.maximise, count=ones, tolerance=ROUGH_TOLERANCE if rough else 1e-9)
     with progress("joint likelihood", 20 + len(theta), "evaluation") as bar:
         for rule in range(1, len(RULES)):
             function = partial(_counted, bar, data)
             found = em.maximise(data, theta, bar.update) if model.method == "em" else maximise(function, theta)
             with np.errstate(all="ignore"):
                 coarse = evaluate(data, found.theta, True, by_node=True)
-                fine = _in_blocks(model, *sample, rule, found.theta)
+                fine = coarse if rough else _in_blocks(model, *sample, rule, found.theta)
                 change = (fine.scores - coarse.scores).sum(axis=0)
                 shift = float(np.sqrt(change @ bfgs.outer_inverse(np.nan_to_num(coarse.scores), ones) @ change))
                 error = abs((fine.survival - coarse.survival).mean())
@@ -156,7 +151,11 @@ def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
                 break
             data, theta = model.problem(*sample, rule), found.theta if shift < 10 else first
         theta = found.theta
-        cov, weakest = (found.inverse, None) if near else invert(bfgs.information(function, theta), at.survival)
+        information = None if rough else bfgs.information(function, theta)
+
+    directions = [] if rough else separation.flat_directions(analysis)
+    flat = np.reshape([model.direction(change) for change in directions], (-1, len(theta))).T
+    cov, weakest = (found.inverse, None) if information is None else invert(information, at.survival, flat)
 
     labels, path = model.labels(analysis.markers[0].name), model.trajectory
     loglik = float(fine.marker.sum() + fine.survival.sum() - bool(path) * data.size.sum() * np.log(model.unit))
@@ -164,10 +163,13 @@ def estimate(analysis: Analysis, near: Estimate | None = None) -> Estimate:
     effects, covariances = fine.mean @ back.T, back @ _covariances(data, coarse) @ back.T
     singular = path and np.linalg.svd(model.lower(theta))[1][-1] < 1e-3 * np.exp(theta[at.log_error][0] / 2)
     problems = problems_of(None if weakest is None else labels[weakest], found.converged, shift)
+    if directions and weakest is None:
+        problems.append(separation.problem(analysis, labels, directions))
     node_times = model.nodes(analysis.histories, end, rule - 1)[1]
     return Estimate(
         model, data, node_times, coarse.by_node, covariances, weakest, theta, cov, loglik, labels, effects,
-        coarse.scores, problems, bool(singular),
+        coarse.scores, problems, bool(singular), analysis.histories.origin,
+        separation.undetermined(analysis, labels, directions),
     )  # fmt: skip
 
 
@@ -177,7 +179,7 @@ def problems_of(weakest: tuple[str, str] | None, converged: bool, shift: float) 
         part, term = weakest
         cause = {
             "outcome": "It may separate those who have the event from those who do not, or hardly vary.",
-            "baseline": "There may be too few events for it, or time may not count from the start of follow-up.",
+            "baseline": "There may be too few events for it, or its origin may be long before follow-up starts.",
         }.get(part, "There may be too few measurements per subject for these random effects.")
         return [f"The fit is not identified: the data do not determine the {part} term {term!r}. {cause}"]
     if not converged:
@@ -227,8 +229,14 @@ def _chances(alive: Value, n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([np.exp(logs), -np.expm1(logs)], axis=2), np.stack([slopes, -slopes], axis=2)
 
 
-def invert(information: np.ndarray, survival: slice) -> tuple[np.ndarray, int | None]:
-    """The inverse, or else NaN and the parameter along which the likelihood is flattest."""
+def invert(information: np.ndarray, survival: slice, flat: np.ndarray | None = None) -> tuple[np.ndarray, int | None]:
+    """The inverse, or else NaN and the parameter along which the likelihood is flattest.
+
+    The columns of ``flat`` are directions along which it is known to be flat, because a group has no events.
+    """
+    if flat is not None and flat.size:
+        cov, weakest = invert(separation.held(information, flat), survival)
+        return separation.released(cov, flat), weakest
     unknown, diagonal = np.full(information.shape, np.nan), np.diag(information)
     if not np.isfinite(information).all() or diagonal.min() < 1e-6:
         return unknown, int(np.nan_to_num(diagonal).argmin())

@@ -9,15 +9,25 @@ import pandas as pd
 from nonignorable._compiling import interruptible
 from nonignorable._data.formulas import columns_in, fix_outcome, split_formula
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import DataError, check_choice, check_count, listing, suggestion
+from nonignorable._errors import DataError, check_choice, check_count, listing, suggestion, warn
+from nonignorable._inference.calls import repeatable
 from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
 from nonignorable.joint.fitting import formulas, general, tables
-from nonignorable.joint.fitting.analysis import NAIVE, Analysis
-from nonignorable.joint.fitting.checks import BASELINE
+from nonignorable.joint.fitting import origin as origins
+from nonignorable.joint.fitting.analysis import BASELINE, NAIVE, Analysis
 from nonignorable.joint.fitting.reporting import METHODS
 from nonignorable.joint.fitting.result import Result, result_of
 
 
+class _Default(str):
+    """A default that can be told from the same word typed by the caller."""
+
+
+_INFORMATION = _Default("information")
+_RESAMPLES = 500
+
+
+@repeatable
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -38,11 +48,13 @@ def fit(
     knots: int | Sequence[float] | None = None,
     link: str = "odds",
     method: str = "direct",
-    se: str | None = "information",
-    n_boot: int = 500,
+    se: str | None = _INFORMATION,
+    n_boot: int | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     na: str = "raise",
+    origin: float | None = None,
+    check: bool = True,
 ) -> Result:
     r"""Fit a survival time jointly with the true paths of markers that are measured with error.
 
@@ -50,7 +62,10 @@ def fit(
     :math:`\int_0^t r_0(s) \exp\{\beta_x X(s) + \beta_z'z\} ds`, so a negative coefficient means a longer life.
     The log-likelihood has all its constants, and variances are maximum likelihood, not REML. Intervals are Wald's, on
     the log scale for a variance. The integrals are refined until a finer rule changes nothing. The fit then tests its
-    assumptions against the data, and warns of each that fails.
+    assumptions against the data, and warns once at most: if a failure would change what you report.
+
+    The estimates are valid if visits and censoring depend on nothing but the covariates and the readings so far, the
+    paths have the formula's shape, and the baseline and link are right.
 
     Parameters
     ----------
@@ -61,7 +76,8 @@ def fit(
         ``time`` must be constant within a subject. A formula is code: never take one from a stranger.
     subject, time, duration, event : str
         The columns of the id, the time of a measurement, the time of the event or censoring, and 1 for an event or 0
-        for censoring. All times count from one origin, at which follow-up starts unless ``entry`` is given.
+        for censoring. All times are on one scale, such as time in the study, age or the calendar. Follow-up starts at
+        ``origin`` unless ``entry`` is given. For events written as words, see ``causes``.
     covariates : str, optional
         Terms of the survival model besides the markers. They must be known at the start, so none may read
         ``duration`` or ``event``.
@@ -73,13 +89,19 @@ def fit(
         correlated, within and between markers. The limit is 12 in all.
     association : str or dict
         What of a path acts on the event, for all markers or by marker: its ``value``, its ``slope`` in time, or its
-        ``area`` from time 0. Join them with +, and let a covariate modify one as in ``"value + value:arm"``.
+        ``area`` from ``origin``. Join them with +, and let a covariate modify one as in ``"value + value:arm"``.
     entry : str, optional
         The column of the time at which each subject came under follow-up. The likelihood is conditional on being free
-        of events until then.
+        of events until then. Name the column ``time`` here if each subject entered at their first measurement.
+    origin : float, optional
+        The time at which the survival model starts. The baseline counts from it, the curves start at it, and the
+        marker's model describes those who are free of events then. By default it is 0, unless the wait from 0 to the
+        first entry is over half as long as all that follows, as with ages and calendar years. Then it is the first
+        entry, or without ``entry`` the first measurement. Formulas, knots and forecasts stay on your own scale.
     causes : dict, optional
         From each code of ``event`` but 0 to a name, such as ``{1: "transplant", 2: "death"}``. Each competing cause
-        has its own baseline and effects.
+        has its own baseline and effects. If ``event`` holds words, give every word but that for censoring, as in
+        ``{"dead": "death"}``.
     errors : {"correlated", "independent"}
         The errors of markers that are measured at the same visit.
     baseline : {"loglogistic", "exponential", "weibull", "steps", "spline"}, optional
@@ -87,7 +109,7 @@ def fit(
         in the log-logistic and a time in the next two; ``alpha2`` is the shape. The last two make log r0 a step
         function, or a natural cubic spline in log time. The exponential and Weibull under the odds link, and the
         log-logistic under the hazards link, cannot absorb a constant factor. Their fits depend on where the marker
-        and the covariates have their zeros, and warn of it.
+        and the covariates have their zeros, and say so.
     knots : int or list of float, optional
         The times of the steps or of the spline's knots, or how many to put at quantiles of the events. By default 5.
     link : {"odds", "hazards"}
@@ -100,9 +122,11 @@ def fit(
     se : {"information", "bootstrap", None}
         The observed information, or resamples of subjects, which are maximised directly even after EM.
     n_boot, seed, n_jobs : int
-        The bootstrap's resamples, seed and threads.
+        The resamples (500 by default), seed and threads of ``se="bootstrap"``.
     na : {"raise", "drop"}
         A subject whose rows are all dropped leaves the survival model too.
+    check : bool
+        False skips the checks and their warning, and changes no estimate. ``check()`` still makes them when asked.
 
     Returns
     -------
@@ -120,12 +144,14 @@ def fit(
     >>> result.tidy().groupby("part", sort=False).size().to_dict()
     {'outcome': 1, 'baseline': 2, 'marker': 2, 'random': 4}
     """
+    _check_resamples(n_boot, se)
     analysis = analysis_of(
         data, formula, subject=subject, time=time, duration=duration, event=event, covariates=covariates,
         subjects=subjects, random=random, association=association, entry=entry, causes=causes, errors=errors,
         baseline=baseline, knots=knots, link=link, method=method, se=se, n_boot=n_boot, seed=seed, n_jobs=n_jobs, na=na,
+        origin=origin,
     )  # fmt: skip
-    return result_of(analysis)
+    return result_of(analysis, check)
 
 
 def analysis_of(
@@ -133,8 +159,8 @@ def analysis_of(
     event: Hashable, covariates: str | None = None, subjects: pd.DataFrame | None = None, random: Any = None,
     association: Any = "value", entry: Hashable | None = None, causes: Mapping[Any, str] | None = None,
     baseline: str | None = None, knots: int | Sequence[float] | None = None, link: str = "odds", method: str = "direct",
-    se: str | None = "information", n_boot: int = 500, seed: int | None = None, n_jobs: int = 1, na: str = "raise",
-    errors: str = "correlated",
+    se: str | None = "information", n_boot: int | None = None, seed: int | None = None, n_jobs: int = 1,
+    na: str = "raise", errors: str = "correlated", origin: float | None = None,
 ) -> Analysis:  # fmt: skip
     """Check the arguments of `fit`."""
     check_choice("link", link, BASELINE)
@@ -143,7 +169,6 @@ def analysis_of(
     check_choice("method", method, METHODS)
     check_choice("errors", errors, ("correlated", "independent"))
     check_choice("se", se, ("information", "bootstrap", None))
-    check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
     check_seed(seed, n_jobs)
     _check_terms("covariates", covariates)
     _check_causes(causes)
@@ -157,10 +182,10 @@ def analysis_of(
     read = [name for text in in_paths for name in columns_in(text) if name != time]
     read += [name for text in associations if text != "value" for name in general.columns_in_association(text)]
     constants = list(dict.fromkeys([*read, *columns_in(covariates or "1")]))
-    of_follow_up = [duration, event, *([] if entry is None else [entry])]
+    of_follow_up = [duration, event, *([] if entry is None or entry == time else [entry])]
     if subjects is not None:
         data = tables.join(data, subjects, subject, [*of_follow_up, *constants])
-    tables.check_codes(data, event)
+    data, causes = tables.coded_events(data, event, causes)
     used = {"numeric": of_follow_up, "other": constants, "na": na}
     rows = tables.measurements(data, subject, time, list(sides), blanks=len(sides) > 1, **used)
     rows, start, end = tables.follow_up(rows, time, duration, entry)
@@ -181,11 +206,24 @@ def analysis_of(
         for outcome, right, varies, acts in zip(outcomes, sides.values(), randoms, associations, strict=True)
     )
     z, terms = formulas.covariates(rows, covariates)
+    origin = origins.choose(origin, people.time, start, end, cause > 0)
     return Analysis(
         rows=rows, subject=subject, time=time, histories=people, markers=markers, covariates=terms, z=z, entry=start,
         end=end, cause=cause, causes=tuple(causes.values()) if causes else (str(event),), baseline=baseline,
-        knots=knots, errors=errors, link=link, method=method, se=se, n_boot=n_boot, seed=seed, n_jobs=n_jobs,
+        knots=knots, errors=errors, link=link, method=method, se=se and str(se), n_boot=n_boot or _RESAMPLES, seed=seed,
+        n_jobs=n_jobs, origin=origin,
     )  # fmt: skip
+
+
+def _check_resamples(n_boot: int | None, se: str | None) -> None:
+    """``n_boot`` alone means that a bootstrap was wanted. Beside another ``se``, it is left over from one."""
+    if n_boot is None:
+        return
+    check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
+    if se is _INFORMATION:
+        raise ValueError(f'n_boot={n_boot} makes no bootstrap by itself. Add se="bootstrap", or leave n_boot out.')
+    if se != "bootstrap":
+        warn(f'n_boot is not used under se={se!r}. Pass se="bootstrap", or n_boot=None.', UserWarning)
 
 
 def _sides(formula: Any) -> dict[str, str]:

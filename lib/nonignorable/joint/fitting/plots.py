@@ -9,22 +9,25 @@ import pandas as pd
 
 from nonignorable.joint.fitting import prediction
 from nonignorable.joint.fitting.analysis import Analysis, Fitted
+from nonignorable.joint.fitting.observed import observed
 from nonignorable.style import COLOURS, GREY, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PATTERNS = ("-", "--", "-.", ":")
+_ENOUGH_AT_RISK = 10  # with fewer, one early event among late entrants drags the whole observed curve down
 
 
 def survival(ax: "Axes", analysis: Analysis, fitted: Fitted, label: str, by: Hashable | None) -> "Axes":
     """Fitted curves, and the observed ones unless the axes have them already. Competing events show as incidence."""
-    competing, start = len(analysis.causes) > 1, prediction.first_entry(analysis)
+    competing = len(analysis.causes) > 1
     name = "Aalen-Johansen" if competing else "Kaplan-Meier"
     is_new, colours = name not in [line.get_label() for line in ax.lines], cycle(COLOURS)
     earlier = sum(line.get_linewidth() == 2 for line in ax.lines)
     groups, states = prediction.groups(analysis, by), range(1, 1 + len(analysis.causes)) if competing else [0]
     count = len(groups) * len(states)
+    start = _start(analysis, list(groups.values()))
     if is_new and count > 1:  # the observed curves take their groups' colours, so the legend needs one in black
         ax.step([], [], color="black", ls="-", linewidth=0.9, label=name)
     for value, who in groups.items():
@@ -37,9 +40,12 @@ def survival(ax: "Axes", analysis: Analysis, fitted: Fitted, label: str, by: Has
             if count > 1:
                 look = {"color": next(colours), "linestyle": _PATTERNS[earlier // count % 4]}
             if is_new:
-                _observed(ax, analysis, who, state, look.get("color"))
+                _observed(ax, analysis, who, start, state, look.get("color"))
             ax.plot(times, chances[:, state], linewidth=2, label=text, **look)
-    ax.set(xlabel=literal(analysis.time), ylabel="cumulative incidence" if competing else "share surviving")
+    ylabel = "cumulative incidence" if competing else "share surviving"
+    if start > 0:
+        ylabel += f" from {literal(analysis.time)} {start:.6g}"
+    ax.set(xlabel=literal(analysis.time), ylabel=ylabel)
     ax.set_ylim(0, None if competing else 1.02)
     _legend(ax)
     return ax
@@ -103,12 +109,10 @@ def calibration(ax: "Axes", table: pd.DataFrame, window: str, label: str) -> "Ax
 
 def cox_snell(ax: "Axes", residuals: np.ndarray, event: np.ndarray) -> "Axes":
     """Kaplan-Meier's curve of the residuals, beside the unit exponential's."""
-    from lifelines import KaplanMeierFitter
-
-    observed = KaplanMeierFitter().fit(residuals, event)
-    at, (low, high) = observed.timeline, observed.confidence_interval_.to_numpy().T
-    ax.fill_between(at, low, high, step="post", color=GREY, alpha=0.25, linewidth=0)
-    curve = observed.survival_function_.iloc[:, 0]
+    found = observed(np.zeros(len(event)), residuals, event.astype(int), start=0.0, n_causes=1)
+    at = found.times
+    ax.fill_between(at, found.lower, found.upper, step="post", color=GREY, alpha=0.25, linewidth=0)
+    curve = found.chances[:, 0]
     ax.step(at, curve, where="post", color="black", ls="-", linewidth=0.9, label="Kaplan-Meier of the residuals")
     at = np.linspace(0, at.max(), 100)
     ax.plot(at, np.exp(-at), linewidth=2, label="if the model is right")
@@ -117,30 +121,26 @@ def cox_snell(ax: "Axes", residuals: np.ndarray, event: np.ndarray) -> "Axes":
     return ax
 
 
-def _observed(ax: "Axes", analysis: Analysis, who: np.ndarray, state: int, colour: str | None) -> None:
-    """Kaplan-Meier's curve, or one cause's share of its steps. A curve that is alone in black has its 95% band."""
-    from lifelines import KaplanMeierFitter
+def _start(analysis: Analysis, groups: list[np.ndarray]) -> float:
+    """The first time at which every group has enough subjects at risk for an observed curve to start."""
+    starts = []
+    for who in groups:
+        entries = np.sort(analysis.start[who])
+        gone = np.searchsorted(np.sort(analysis.end[who]), entries, side="right")
+        at_risk = np.searchsorted(entries, entries, side="right") - gone
+        starts.append(entries[np.argmax(at_risk >= min(_ENOUGH_AT_RISK, at_risk.max() / 2))])
+    soonest_over = min(analysis.end[who].max() for who in groups)
+    return float(max(starts) if max(starts) < soonest_over else min(starts))
 
-    end, cause = analysis.end[who], analysis.cause[who]
-    found = KaplanMeierFitter().fit(end, cause > 0, entry=None if analysis.entry is None else analysis.entry[who])
-    times, curve = found.timeline, found.survival_function_.to_numpy()[:, 0]
-    if state:
-        own, every = (
-            np.bincount(np.searchsorted(times, end), each, len(times)) for each in (cause == state, cause > 0)
-        )
-        curve = np.cumsum(-np.diff(curve, prepend=1) * own / np.maximum(every, 1))
+
+def _observed(ax: "Axes", analysis: Analysis, who: np.ndarray, start: float, state: int, colour: str | None) -> None:
+    """Kaplan-Meier's curve, or one cause's share of its steps. A curve that is alone in black has its 95% band."""
+    found = observed(analysis.start[who], analysis.end[who], analysis.cause[who], start, len(analysis.causes))
     if colour is None:
-        low, high = found.confidence_interval_.to_numpy().T
-        ax.fill_between(times, low, high, step="post", color=GREY, alpha=0.25, linewidth=0)
-    ax.step(
-        times,
-        curve,
-        where="post",
-        color=colour or "black",
-        ls="-",
-        linewidth=0.9,
-        label=None if colour else "Kaplan-Meier",
-    )
+        ax.fill_between(found.times, found.lower, found.upper, step="post", color=GREY, alpha=0.25, linewidth=0)
+    label = None if colour else "Kaplan-Meier"
+    curve = found.chances[:, state]
+    ax.step(found.times, curve, where="post", color=colour or "black", ls="-", linewidth=0.9, label=label)
 
 
 def _band(ax: "Axes", table: pd.DataFrame, column: str, colour: str, pattern: str, label: str) -> None:
@@ -149,9 +149,7 @@ def _band(ax: "Axes", table: pd.DataFrame, column: str, colour: str, pattern: st
 
 
 def _legend(ax: "Axes", **options: Any) -> None:
-    """Given its handles, matplotlib also shows a user's name that starts with an underscore."""
-    drawn = [each for each in [*ax.lines, *ax.collections] if not str(each.get_label()).startswith("_child")]
-    ax.legend(handles=drawn, frameon=False, **options)
+    ax.legend(frameon=False, **options)
 
 
 def _setting(name: Hashable, value: Any) -> str:

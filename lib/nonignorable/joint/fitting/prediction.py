@@ -69,7 +69,7 @@ def groups(analysis: Analysis, by: Hashable | None) -> dict[Any, np.ndarray]:
 
 def first_entry(analysis: Analysis) -> float:
     """When the first subject came under follow-up."""
-    return 0.0 if analysis.entry is None else float(analysis.entry.min())
+    return float(analysis.start.min())
 
 
 def curve(
@@ -81,10 +81,11 @@ def curve(
     """
     people = analysis.histories.take(who, np.inf if analysis.is_naive else -np.inf)
     weight: np.ndarray = np.ones(len(who))
-    if since > 0 or analysis.entry is not None:
+    since = max(since, analysis.origin)
+    if since > analysis.origin or analysis.is_late.any():
         # The sample is of those who lived to enter, and the curve is for those alive at `since`.
-        start, entry = first_entry(analysis), 0 * weight if analysis.entry is None else analysis.entry[who]
-        ends = np.column_stack([entry, np.full(len(who), since)])
+        start = first_entry(analysis)
+        ends = np.column_stack([analysis.start[who], np.full(len(who), since)])
         alive = np.maximum(risks(fitted, people, np.full(len(who), min(start, since)), ends)[..., 0], 1e-12)
         weight = alive[:, 1] / alive[:, 0]
     if not analysis.is_naive:  # subjects with the same covariates share one curve
@@ -137,15 +138,26 @@ def check_times(times: Any, name: str = "times") -> np.ndarray:
 
 
 def warn_outside(analysis: Analysis, since: float, times: np.ndarray) -> None:
-    """Warn of a forecast over times at which nobody was followed."""
+    """Warn, once, of a forecast over times at which nobody was followed. A ``since`` of 0 means the origin."""
     (last,), (asked,) = same_times([analysis.end.max()], [times.max()])
-    doubt, start = "rests on the model's form alone, and its limits do not allow for that.", first_entry(analysis)
+    first = first_entry(analysis)
+    since = since or analysis.origin
+    doubt = "rests on the model's form alone, and its limits do not allow for that"
+    findings = []
     if asked > last:
-        message = f"past {analysis.time} = {last:.6g}, so the forecast for {asked:.6g} {doubt} Ask for earlier times."
-        warn(f"Nobody was followed {message}", AssumptionWarning)
-    if start - since > _EARLY * (last - start):
-        message = f"before {analysis.time} = {start:.6g}, so a forecast from {since:.6g} {doubt}"
-        warn(f"Nobody was followed {message} Start later, with alive_at in curves() or a forecast.", AssumptionWarning)
+        findings.append(
+            f"Nobody was followed past {analysis.time} = {last:.6g}, so the forecast for {asked:.6g} {doubt}. "
+            "Ask for earlier times."
+        )
+    if first - since > _EARLY * (last - first):
+        if since < analysis.origin:
+            doubt = f"leaves out all risk before the origin, {analysis.origin:.6g}"
+        findings.append(
+            f"Nobody was followed before {analysis.time} = {first:.6g}, so a forecast from {since:.6g} {doubt}. "
+            "Start later, with alive_at in curves() or a forecast."
+        )
+    if findings:
+        warn(" ".join(findings), AssumptionWarning)
 
 
 def _ascending(since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

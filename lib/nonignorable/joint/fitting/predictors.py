@@ -11,7 +11,7 @@ from nonignorable._data.formulas import columns_in
 from nonignorable._data.rows import check_rows
 from nonignorable._inference.comparison import Likelihood
 from nonignorable._inference.predictors import Predictor
-from nonignorable.joint.fitting import checks, terms
+from nonignorable.joint.fitting import terms
 from nonignorable.joint.fitting.analysis import Analysis, Fitted
 
 
@@ -86,16 +86,15 @@ def predictors(analysis: Analysis, fitted: Fitted, marker: int, cause: int) -> d
 def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     """What the log-likelihood gives a chance to, and the spans that tell whether one model lies within another."""
     people, ids, n = analysis.histories, pd.Index(analysis.rows.ids, dtype=object), len(analysis.end)
-    entry = np.zeros(n) if analysis.entry is None else analysis.entry
-    observed = pd.DataFrame({"entry": entry, "end": analysis.end, "cause": analysis.cause}, ids)
+    observed = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
     own = np.reshape([term for part, term in fitted.labels if part == "outcome"], (len(analysis.causes), -1))
     named = [*own[0, : own.shape[1] - analysis.z.shape[1]], *(t for _, t in fitted.labels if t.endswith(": error)"))]
     spans = {
         "covariates": pd.DataFrame(np.column_stack([np.ones(n), analysis.z]), ids),
-        "baseline": pd.DataFrame(_baseline_span(analysis), ids),
+        "baseline": pd.DataFrame(_baseline_span(analysis.elapsed()), ids),
         "named": pd.DataFrame(np.eye(len(named)), named),
     }
-    form: Hashable = analysis.link, checks.has_level(analysis)
+    form: Hashable = analysis.link, analysis.has_level, analysis.origin
     if analysis.is_naive:
         return Likelihood(f"the likelihood of survival alone, by method={analysis.method!r}", observed, n, spans, form)
     order = np.argsort([marker.name for marker in analysis.markers])
@@ -110,6 +109,6 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
 
 def _baseline_span(analysis: Analysis) -> np.ndarray:
     """The functions of time that the baseline combines, at the ends of follow-up."""
-    law = terms.baseline(analysis.baseline, analysis.link == "odds", analysis.knots, analysis.end[analysis.cause > 0])
+    law = terms.baseline(analysis, analysis.end[analysis.cause > 0])
     clock = law.clock(np.maximum(analysis.end, 1e-9 * law.unit)).T
     return clock if len(law.knots) else np.column_stack([np.ones(len(clock)), clock])[:, : len(law.names)]

@@ -31,6 +31,8 @@ def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) 
         steps = 1e-5 * np.eye(len(theta))
         slopes = (fitted.report(theta + steps) - fitted.report(theta - steps)) / 2e-5
         cov = slopes.T @ fitted.cov @ slopes
+    cov[fitted.undetermined] = np.nan
+    cov[:, fitted.undetermined] = np.nan
     return Parameters(labels, fitted.estimates, cov, analysis.se or "none", draws)
 
 
@@ -45,7 +47,10 @@ def facts(analysis: Analysis, fitted: Fitted, aic: float | None, resamples: Resa
         "Method": METHODS[analysis.method],
         "Baseline": analysis.baseline,
         "Events": by_cause if len(counts) > 1 else f"{counts[0]:,}",
-        "Late entry": "" if analysis.entry is None else f"{np.count_nonzero(analysis.entry):,} subjects",
+        "Origin": f"{analysis.time} = {analysis.origin:.6g}, for the baseline and the population"
+        if analysis.origin
+        else "",
+        "Late entry": f"{analysis.is_late.sum():,} subjects" if analysis.is_late.any() else "",
         "Log-likelihood": "" if aic is None else f"{fitted.loglik:.3f} (AIC {aic:.3f})",
         "Standard errors": how,
     }

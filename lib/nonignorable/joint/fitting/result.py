@@ -13,7 +13,7 @@ from nonignorable import style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import columns_in
-from nonignorable._errors import check_choice, listing
+from nonignorable._errors import check_choice, check_flag, listing
 from nonignorable._inference.checks import Check
 from nonignorable._inference.comparison import Likelihood
 from nonignorable._inference.effects import Mixed
@@ -106,15 +106,21 @@ class Result(Mixed):
     def uncorrected(self) -> "Result":
         """The standard analysis: the same survival model, with each measurement held until the next as if exact.
 
-        A slope or an area needs a path, so there it is the two-stage fit.
+        A slope or an area needs a path, so there it is the two-stage fit. It is for comparison, so it makes no checks
+        until ``check()`` is called.
         """
         analysis = self._analysis
         if analysis.is_naive:
             return self
+        changes: dict[str, Any]
         if any({"slope", "area"} & set(columns_in(marker.association)) for marker in analysis.markers):
-            return result_of(replace(analysis, method="two_stage"))
-        exact = [formulas.unmodelled(analysis.rows, m.outcome, m.right, m.association) for m in analysis.markers]
-        return result_of(replace(analysis, method="carry_forward", markers=tuple(exact)))
+            changes = {"method": "two_stage"}
+            standard = replace(analysis, method="two_stage")
+        else:
+            changes = {"method": "carry_forward", "random": None}
+            exact = [formulas.unmodelled(analysis.rows, m.outcome, m.right, m.association) for m in analysis.markers]
+            standard = replace(analysis, method="carry_forward", markers=tuple(exact))
+        return self._derive(result_of(standard, check=False), **changes, check=False)
 
     # Subjects' paths and residuals
 
@@ -140,9 +146,9 @@ class Result(Mixed):
         """Residuals of the ``"marker"`` from each subject's fitted path, on the data's index; or by subject.
 
         ``"cox_snell"`` adds up the hazard of any event, given at each moment the measurements so far. If the model is
-        right these are a censored sample of the unit exponential law. ``"martingale"`` is 1 for an event, plus the log
-        chance of surviving the follow-up given all the measurements. Later measurements reveal survival, so read those
-        for outliers and trends and not as a test.
+        right these are a censored sample of the unit exponential distribution. ``"martingale"`` is 1 for an event,
+        plus the log chance of surviving the follow-up given all the measurements. Later measurements reveal survival,
+        so read those for outliers and trends and not as a test.
         """
         check_choice("kind", kind, ("marker", "martingale", "cox_snell"))
         analysis, fitted = self._analysis, self._fitted
@@ -153,14 +159,13 @@ class Result(Mixed):
             raise ValueError(f"The {kind} residuals are of survival. Leave out marker.")
         if kind == "cox_snell":
             return self._by_subject(accuracy.cox_snell(analysis, fitted), [kind])[kind]
-        since = np.zeros(len(analysis.end)) if analysis.entry is None else analysis.entry
-        surviving = prediction.risks(fitted, analysis.histories, since, analysis.end[:, None])[:, 0, 0]
+        surviving = prediction.risks(fitted, analysis.histories, analysis.start, analysis.end[:, None])[:, 0, 0]
         return self._by_subject((analysis.cause > 0) + np.log(np.maximum(surviving, 1e-300)), [kind])[kind]
 
     # Curves and forecasts
 
     def survival(self, times: ArrayLike) -> pd.Series:
-        """The whole sample's fitted chance of no event, which Kaplan-Meier's curve should resemble."""
+        """The whole sample's fitted chance of no event since the origin. Kaplan-Meier's curve should resemble it."""
         analysis, at = self._analysis, check_times(times)
         prediction.warn_outside(analysis, 0.0, at)
         curve = prediction.curve(analysis, self._fitted, at, np.arange(len(analysis.end)), 0.0)[0]
@@ -173,7 +178,7 @@ class Result(Mixed):
 
         ``by`` is a column of the model, such as the arm. Each curve averages over that group's own covariates and over
         the random effects, so it includes what the arm does through the marker. Without ``by`` the group is ``"all"``.
-        The curves start at ``alive_at``. The limits take the covariates as fixed.
+        The curves start at ``alive_at``, or by default at the origin. The limits take the covariates as fixed.
         """
         return forecasts.curves(self._analysis, self._fitted, check_times(times), by, alive_at, _z(level))
 
@@ -211,6 +216,7 @@ class Result(Mixed):
         do not assume that the subject lives until then.
         """
         self._modelled(None)
+        check_flag("measured", measured)
         return forecasts.markers(self._analysis, self._fitted, self._ask(history, times, alive_at), _z(level), measured)
 
     # How good the forecasts are
@@ -226,7 +232,8 @@ class Result(Mixed):
         has ``_lower`` and ``_upper`` limits, which take the fitted model as given. ``brier_null`` is the score of one
         risk for all, and ``events`` counts the cases.
 
-        Censoring inside the window is allowed for by Kaplan-Meier weights, so it must not depend on the marker.
+        Censoring inside the window is allowed for by weights from a Cox model. It may depend on the fit's covariates
+        and on the last readings by the landmark, with proportional hazards, and on no other risk factor.
         ``cause`` names one kind of event; by default any counts. A fit flatters its own data: with ``folds``, each
         subject is forecast by a fit without their fold, ``seed`` fixes the folds, and ``n_jobs`` threads share them.
         """
@@ -240,7 +247,7 @@ class Result(Mixed):
     ) -> pd.DataFrame:  # fmt: skip
         """The forecasts of `accuracy` in groups of rising risk: ``at_risk, events, predicted, observed, lower, upper``.
 
-        ``observed`` is the group's Kaplan-Meier or Aalen-Johansen risk, and the limits are its own.
+        ``observed`` is the group's risk, with censoring allowed for as in `accuracy`, and the limits are its own.
         """
         of = self._cause(cause)
         found = accuracy.forecasts(self._analysis, self._fitted, landmark, horizon, of, folds, seed, n_jobs)
@@ -306,6 +313,9 @@ class Result(Mixed):
         self._modelled(None)
         return self._surface(new, "marker")  # the path is linear in the random effects
 
+    def _quick_checks(self) -> Iterable[Check]:
+        return checks.quick(self._analysis, self._fitted, self._parameters.cov)
+
     def _further_checks(self) -> Iterable[Check]:
         return checks.further(self._analysis, self._fitted)
 
@@ -338,23 +348,23 @@ class Result(Mixed):
         return pd.DataFrame(values, index, list(columns)).iloc[forecasts.order_given(rows)]
 
 
-def result_of(analysis: Analysis) -> Result:
+def result_of(analysis: Analysis, check: bool = True) -> Result:
     """Fit, check and report."""
     fitted = estimate(analysis)
     resamples = fitted.resample(analysis.n_boot, analysis.seed, analysis.n_jobs) if analysis.se == "bootstrap" else None
     aic = None if fitted.loglik is None else 2 * len(fitted.theta) - 2 * fitted.loglik
     singular = "The random effects' covariance is singular, so it has no intervals. Try fewer random terms."
     several = f"{len(analysis.markers)} longitudinal markers" if analysis.markers[1:] else "a longitudinal marker"
+    with np.errstate(all="ignore"):  # a fit that ran away says so among its problems
+        parameters = reporting.parameters(analysis, fitted, resamples)
     described = describe(
         f"Proportional {analysis.link} with {several}",
         analysis.rows,
         reporting.facts(analysis, fitted, aic, resamples),
         problems=[*fitted.problems, *(resamples.problems() if resamples else ())],
-        checks=checks.quick(analysis, fitted),
+        checks=checks.quick(analysis, fitted, parameters.cov) if check else None,
         notes=[*fitted.notes, *([singular] if fitted.is_singular else ())],
     )
-    with np.errstate(all="ignore"):  # a fit that ran away has said so already
-        parameters = reporting.parameters(analysis, fitted, resamples)
     return Result(
         **described, loglik=fitted.loglik, aic=aic, _parameters=parameters, _analysis=analysis, _fitted=fitted
     )

@@ -17,6 +17,8 @@ from nonignorable._errors import DataError, listing
 from nonignorable.joint.fitting.analysis import Histories
 
 _CHANCE = 1e-6  # an order that is rarer than this by chance is taken to be no accident
+#: How words for censoring start. They only shape the example in an error, and the fit itself never guesses.
+_CENSORED = ("alive", "cens", "lost", "no", "surviv", "withdr", "false")
 _ONE_CAUSE = 'Code an event as 1 and censoring as 0, or name competing events as in causes={1: "relapse", 2: "death"}.'
 
 
@@ -69,15 +71,39 @@ def measurements(
     return check_rows(data, subject=subject, time=time, outcome=markers, may_be_missing=may_be_missing, **columns)
 
 
-def check_codes(data: pd.DataFrame, event: Hashable) -> None:
-    """Refuse words in place of the event's codes, as a file's value labels give."""
+def coded_events(
+    data: pd.DataFrame, event: Hashable, causes: Mapping[Any, str] | None
+) -> tuple[pd.DataFrame, Mapping[Any, str] | None]:
+    """The data and the causes, with numbers for an event that is written in words, as a file's value labels give.
+
+    ``causes`` must then name every word but one, which is that for censoring.
+    """
     column = take_columns(data, [event])[event]
     words = [] if column.dtype.kind in "biuf" else column.dropna().unique().tolist()
-    if words and all(isinstance(word, str) and word[:1].isalpha() for word in words):
-        raise DataError(
-            f"Column {event!r} has the words {listing(words)}, and needs 0 for censoring and 1 for the event. Replace "
-            f"it by data[{event!r}].isin([...]), with the words that mean an event."
-        )
+    if not (words and all(isinstance(word, str) and word[:1].isalpha() for word in words)):
+        return data, causes
+    unnamed = [word for word in words if word not in (causes or {})]
+    if not causes or set(causes) - set(words) or len(unnamed) > 1:
+        raise DataError(_advice_on_words(event, sorted(words)))
+    codes = dict.fromkeys(unnamed, 0) | {word: code for code, word in enumerate(causes, start=1)}
+    coded = data.copy(deep=False)
+    coded[event] = column.astype(object).map(codes).astype(float)
+    return coded, dict(enumerate(causes.values(), start=1))
+
+
+def _advice_on_words(event: Hashable, words: list[str]) -> str:
+    censored = [word for word in words if word.casefold().startswith(_CENSORED)]
+    events = [word for word in words if word not in censored]
+    problem = f"Column {event!r} has the words {listing(words, 12)}, and the fit must be told which are events."
+    if len(censored) == 1 or len(words) == 1:
+        causes = {word: word for word in events}
+        return f"{problem} Name every word but that for censoring, as in causes={causes!r}."
+    example = censored or ["..."]
+    return (
+        f"{problem} For one kind of event, replace it by data[{event!r}].isin([...]), with the words that mean an "
+        f"event. For several, use one word for all censoring, as by data[{event!r}].astype(object)"
+        f".replace({example!r}, 'censored'), and name each other word, as in causes={ {word: word for word in events}!r}."
+    )
 
 
 def histories(rows: Rows, time: Hashable, y: Sequence[np.ndarray], constants: Sequence[Hashable]) -> Histories:
@@ -91,7 +117,10 @@ def histories(rows: Rows, time: Hashable, y: Sequence[np.ndarray], constants: Se
 def follow_up(
     rows: Rows, time: Hashable, duration: Hashable, entry: Hashable | None
 ) -> tuple[Rows, np.ndarray | None, np.ndarray]:
-    """The rows with their times made comparable, and the start and end of each subject's follow-up."""
+    """The rows with their times made comparable, and the start and end of each subject's follow-up.
+
+    If ``entry`` is the column ``time``, each subject starts at their first measurement.
+    """
     names = [time, duration, *([] if entry is None else [entry])]
     columns, frame = same_times(*map(rows.values, names)), rows.frame.copy(deep=False)
     for name, values in zip(names, columns, strict=True):
@@ -108,11 +137,13 @@ def follow_up(
     )
     if entry is None:
         return rows, None, end
+    if entry == time:
+        return rows, np.maximum(times[rows.starts[:-1]], 0), end
     start = rows.baseline(entry, "Give the time at which the subject's follow-up began in every row.")
     rows.refuse(columns[2] < 0, f"Column {entry!r} is negative", "Count all times from one origin, such as birth.")
     remedy = f"Give {duration!r} as the time of the event or censoring, from the same origin as {entry!r}."
     rows.refuse(columns[2] > ends, f"Column {entry!r} is later than the end of follow-up", remedy)
-    return rows, start if start.any() else None, end
+    return rows, start, end
 
 
 def events(
@@ -128,7 +159,7 @@ def events(
     rows.refuse(
         ((at_risk == 0) & (cause > 0))[rows.subject],
         f"Column {duration!r} has an event at time 0" + (" of follow-up" if rows.values(duration).all() else ""),
-        "Time runs from the start of follow-up, and an event must come after it.",
+        "An event must come after follow-up starts. Correct the times, or leave those subjects out.",
     )
     if not cause.any():
         raise DataError(f"There are no events: column {event!r} is 0 for everyone. Code an event as 1.")

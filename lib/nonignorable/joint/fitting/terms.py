@@ -1,7 +1,7 @@
 """The paper's model on a working scale: from histories to the likelihood's arrays, and from its parameters back."""
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -14,6 +14,7 @@ from nonignorable._data.formulas import Terms
 from nonignorable._data.scaling import whiten
 from nonignorable._errors import DataError, check_count
 from nonignorable.joint.fitting.analysis import Analysis, Histories, Marker
+from nonignorable.joint.fitting.separation import Direction
 from nonignorable.joint.maths import likelihood
 from nonignorable.joint.maths.baselines import Flexible, Parametric
 from nonignorable.joint.maths.quadrature import time_nodes
@@ -69,9 +70,11 @@ class Trajectory:
         try:
             return self.back.T @ self.terms.matrix(people.frame(who, t, self.time)).T
         except DataError as error:
+            start, stop = people.origin, people.origin + t.max()
             raise DataError(
-                f"The trajectory must be defined at every time from just after 0 to {t.max():.6g}, and is not. "
-                f"For a spline use ns(...), or give bs(...) a lower_bound of 0 and a late upper_bound. ({error})"
+                f"The trajectory must be defined at every time from just after {start:.6g} to {stop:.6g}, and is not. "
+                f"For a spline use ns(...), or give bs(...) a lower_bound of {start:.6g} and a late upper_bound. "
+                f"({error})"
             ) from None
 
 
@@ -165,6 +168,14 @@ class Model:
             parts += [gamma @ path.back.T, sigma, self.unit**2 * np.exp(theta[:, at.log_error])]
         return np.hstack(parts)
 
+    def direction(self, change: Direction) -> np.ndarray:
+        """The same change in theta."""
+        at = self.slices
+        theta = np.zeros(at.log_error.stop)
+        theta[at.beta_z] = np.linalg.solve(self.z_back, change.covariates)
+        theta[at.alpha] = self.baseline.start(change.level + self.z_origin @ change.covariates)
+        return theta
+
     def lower(self, theta: np.ndarray) -> np.ndarray:
         """The working L, for one theta or for rows of them."""
         lower = np.zeros((*theta.shape[:-1], self.q, self.q))
@@ -175,7 +186,7 @@ class Model:
 def model_of(analysis: Analysis) -> Model:
     """Choose the working scale."""
     (marker,), y, z, odds = analysis.markers, analysis.histories.y[:, 0], analysis.z, analysis.link == "odds"
-    law = baseline(analysis.baseline, odds, analysis.knots, analysis.end[analysis.cause > 0])
+    law = baseline(analysis, analysis.end[analysis.cause > 0])
     if (q := len(marker.random_names)) > MOST_RANDOM:
         raise DataError(
             f"There are {q} random effects, and the limit is {MOST_RANDOM}. "
@@ -213,13 +224,17 @@ def trajectory(marker: Marker, time: Hashable) -> Trajectory:
     return Trajectory(marker.terms, time, back @ turn, names, w_back, spans_one * constant @ turn)
 
 
-def baseline(law: str, odds: bool, knots: int | Sequence[float] | None, times: np.ndarray) -> Parametric | Flexible:
-    """The baseline, scaled to the event ``times`` and by default with knots at their quantiles."""
-    unit, least = float(np.median(times)), 1 if law == "steps" else 2
+def baseline(analysis: Analysis, times: np.ndarray) -> Parametric | Flexible:
+    """The baseline of an elapsed analysis, scaled to the event ``times``. By default its knots are their quantiles."""
+    law = analysis.baseline
+    knots = analysis.knots
+    origin = analysis.histories.origin
+    unit = float(np.median(times))
+    least = 1 if law == "steps" else 2
     if law not in ("steps", "spline"):
         if knots is not None:
             raise ValueError('knots belong to baseline="steps" or "spline". Leave them out.')
-        return Parametric(law, odds, unit)
+        return Parametric(law, analysis.link == "odds", unit)
     if knots is None or isinstance(knots, numbers.Number):
         count: Any = 5 if knots is None else knots
         check_count("knots", count, least, MOST_KNOTS)
@@ -228,10 +243,11 @@ def baseline(law: str, odds: bool, knots: int | Sequence[float] | None, times: n
         places = places if law == "spline" else places[places < times.max()]
         if len(places) < least:
             raise DataError(f"The events fall at too few distinct times for baseline={law!r}. Choose a parametric one.")
-        return Flexible(law, places, unit)
-    places = np.asarray(pd.to_numeric(np.ravel(knots), errors="coerce"), dtype=float)
+        return Flexible(law, places, unit, origin)
+    places = np.asarray(pd.to_numeric(np.ravel(knots), errors="coerce"), dtype=float) - origin
     if not (least <= len(places) <= MOST_KNOTS and (np.diff(places, prepend=0) > 0).all() and places[-1] < np.inf):
-        raise ValueError(f"knots must be a count, or {least} to {MOST_KNOTS} increasing positive times, not {knots!r}.")
+        wanted = f"increasing times after the origin, {origin:g}" if origin else "increasing positive times"
+        raise ValueError(f"knots must be a count, or {least} to {MOST_KNOTS} {wanted}, not {knots!r}.")
     if law == "steps" and (empty := np.bincount(np.searchsorted(places, times), minlength=len(places) + 1) == 0).any():
-        raise DataError(f"The step after {np.append(0, places)[empty][0]:g} has no events. Remove a knot.")
-    return Flexible(law, places, unit)
+        raise DataError(f"The step after {origin + np.append(0, places)[empty][0]:g} has no events. Remove a knot.")
+    return Flexible(law, places, unit, origin)

@@ -75,13 +75,14 @@ class Flexible:
     law: str  #: "steps" or "spline"
     knots: np.ndarray
     unit: float
+    origin: float = 0.0  #: added to each time in ``names``, for a clock that does not start at 0
     has_level = True
 
     @property
     def names(self) -> list[str]:
         if self.law == "spline":
-            return [f"log(r0) at {knot:.6g}" for knot in self.knots]
-        return [f"log(r0) after {knot:.6g}" for knot in (0, *self.knots)]
+            return [f"log(r0) at {knot + self.origin:.6g}" for knot in self.knots]
+        return [f"log(r0) after {knot + self.origin:.6g}" for knot in (0, *self.knots)]
 
     def start(self, level: float) -> np.ndarray:
         return np.full(len(self.names), level)

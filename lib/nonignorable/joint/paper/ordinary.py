@@ -101,7 +101,7 @@ def _tests(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
     data["site"] = np.array(list("abc"))[rng.integers(3, size=n + 1)[data["id"]]]
 
     def model(covariates: str | None, random: str) -> Result:
-        return fit(data, "y ~ t * arm", covariates=covariates, random=random, **_COLUMNS)
+        return fit(data, "y ~ t * arm", covariates=covariates, random=random, check=False, **_COLUMNS)
 
     small, large, sloped = model(None, "1"), model("arm + site", "1"), model(None, "1 + t")
     at_two = pd.DataFrame({"t": [2.0], "arm": 1})
@@ -120,11 +120,11 @@ def _tests(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
 def _best_scores() -> pd.Series:
     """The AUC and Brier score of the right model, fitted to 20,000 subjects of whom none is lost."""
     data = trial(np.random.default_rng(0), 20_000, lost=1e9)
-    return fit(data, "y ~ t", covariates="arm", se=None, **_COLUMNS).accuracy(_LANDMARK, _HORIZON).iloc[0]
+    return fit(data, "y ~ t", covariates="arm", se=None, check=False, **_COLUMNS).accuracy(_LANDMARK, _HORIZON).iloc[0]
 
 
 def _forecasts(rng: np.random.Generator, *, n: int, lost: float) -> dict[Key, float]:
-    result = fit(trial(rng, n, lost=lost), "y ~ t", covariates="arm", **_COLUMNS)
+    result = fit(trial(rng, n, lost=lost), "y ~ t", covariates="arm", check=False, **_COLUMNS)
     record: dict[Key, float] = {}
     for method, folds in {"same data": None, "five folds": 5}.items():
         row = result.accuracy(_LANDMARK, _HORIZON, folds, seed=int(rng.integers(2**32))).iloc[0]
@@ -167,7 +167,7 @@ STUDIES = [
         name="joint-ordinary",
         title="The default fit on designs that the paper did not use: bias, coverage and how often it warns",
         seed=20151,
-        replicates=600,
+        replicates=200,
         chunk=100,
         configurations={
             name: {"kind": kind, **design} for kind, designs in _DESIGNS.items() for name, design in designs.items()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nonignorable.joint import Result, fit
 from nonignorable.joint.maths.schoenfeld import schoenfeld
-from nonignorable.joint.paper import extensions, ordinary, simulate, standin
+from nonignorable.joint.paper import extensions, ordinary, pairs, simulate, standin
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation
 
@@ -26,7 +26,8 @@ def as_published(result: Result) -> pd.DataFrame:
 
 
 def _fit(data: pd.DataFrame, formula: str = "marker ~ 1 + time", **options: Any) -> Result:
-    return fit(data, formula, subject="id", time="time", duration="duration", event="event", covariates="z1", **options)
+    columns: dict[str, Any] = {"subject": "id", "time": "time", "duration": "duration", "event": "event"}
+    return fit(data, formula, covariates="z1", check=False, **columns, **options)
 
 
 def _record(method: str, result: Result, **quantities: str) -> dict[Key, float]:
@@ -69,7 +70,7 @@ def _compare_fits(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], 
 def _findings(rng: np.random.Generator) -> dict[Key, float]:
     """Which of the paper's findings a stand-in from another seed shows."""
     flies = standin.generate(rng)
-    call: dict[str, Any] = {"subject": "id", "time": "t", "duration": "lifetime", "event": "died"}
+    call: dict[str, Any] = {"subject": "id", "time": "t", "duration": "lifetime", "event": "died", "check": False}
     fits = [fit(flies, "y ~ 0 + log(t) + I(t - 1)", baseline=law, **call) for law in ("loglogistic", "exponential")]
     lifetimes, days = flies.groupby("id")["lifetime"].first().to_numpy(), np.arange(10, 101, 10)
     observed = (lifetimes > days[:, None]).mean(axis=1)  # Kaplan-Meier, since nobody is censored so early
@@ -149,4 +150,5 @@ STUDIES = [
     ),
     *ordinary.STUDIES,
     *extensions.STUDIES,
+    pairs.STUDY,
 ]

@@ -12,8 +12,9 @@ from tqdm import tqdm
 from nonignorable._errors import listing
 from nonignorable._inference.resampling import Resamples, bootstrap
 from nonignorable._progress import LOG, progress
+from nonignorable.joint.fitting import separation
 from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories, Increments
-from nonignorable.joint.fitting.estimation import invert, problems_of
+from nonignorable.joint.fitting.estimation import ROUGH_TOLERANCE, invert, problems_of
 from nonignorable.joint.fitting.general import prediction
 from nonignorable.joint.fitting.general.likelihood import RULES, Likelihood, likelihood_of
 from nonignorable.joint.fitting.general.terms import FEWEST_SHARED, Model, model_of
@@ -42,6 +43,8 @@ class Estimate(Fitted):
     scores: np.ndarray
     problems: list[str]
     is_singular: bool
+    origin: float
+    undetermined: np.ndarray
     notes: Sequence[str] = ()
 
     def report(self, theta: np.ndarray) -> np.ndarray:
@@ -50,7 +53,7 @@ class Estimate(Fitted):
     def resample(self, n_boot: int, seed: int | None, n_jobs: int) -> Resamples:
         """Each resample is fitted from the estimate, in both stages if there are two."""
         model, theta, failure = self.likelihood.model, self.theta.copy(), np.full(len(self.theta), np.nan)
-        if self.weakest is not None:
+        if self.weakest is not None or self.undetermined.any():
             return Resamples(np.tile(failure, (n_boot, 1)))
         at, function = model.slices, replace(self.likelihood, rule=None)
         # The score of a diagonal entry of L vanishes with that entry, so a search that starts at zero would stay there.
@@ -80,12 +83,12 @@ class Estimate(Fitted):
         return bootstrap(block, function.n, n_boot=n_boot, seed=seed, n_jobs=n_jobs)
 
     def risks(self, people: Histories, since: np.ndarray, times: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return prediction.risks(self.likelihood.model, self.theta, people, since, times)
+        return prediction.risks(self.likelihood.model, self.theta, *self.on_clock(people, since, times))
 
     def paths(
         self, people: Histories, since: np.ndarray, times: np.ndarray
     ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        return prediction.paths(self.likelihood.model, self.theta, people, since, times)
+        return prediction.paths(self.likelihood.model, self.theta, *self.on_clock(people, since, times))
 
     def effect_covariances(self) -> np.ndarray:
         return self.likelihood.effects(self.theta)[1]
@@ -94,14 +97,17 @@ class Estimate(Fitted):
         return [] if self.likelihood.model.method == "two_stage" else self.likelihood.increments(self.theta)
 
 
-def estimate(analysis: Analysis) -> Estimate:
-    """Fit under ever finer rules, until the next rule makes no difference."""
-    model, rough = model_of(analysis)
+def estimate(analysis: Analysis, rough: bool = False) -> Estimate:
+    """Fit under ever finer rules, until the next rule makes no difference. See `engines.estimate`."""
+    model, markers_alone = model_of(analysis)
     at, function = model.slices, likelihood_of(model, analysis, 0)
-    theta = first = np.append(_no_effects(model, analysis), rough)
+    theta = first = np.append(_no_effects(model, analysis), markers_alone)
     with np.errstate(all="ignore"), progress("joint likelihood", 30 + 2 * len(theta), "evaluation") as bar:
         for rule in range(1, len(RULES)):
-            found, function = _search(function, theta, bar)
+            found, function = _search(function, theta, bar, rough)
+            if rough:
+                loglik, shift = found.loglik, 0.0
+                break
             free = found.theta[at.survival] if function.given else found.theta
             finer = replace(likelihood_of(model, analysis, rule), given=function.given)
             loglik, shift, is_accurate = _compare(function, finer, free, found.inverse)
@@ -112,38 +118,56 @@ def estimate(analysis: Analysis) -> Estimate:
             if rule == (len(RULES) - 1 if found.converged else 2) or np.abs(free[at.beta]).max() > _RUNAWAY:
                 break
             function, theta = finer, found.theta if shift < 10 or not found.converged else first
-        theta, information = found.theta, bfgs.information(_watched(function, bar), free)
-        if function.given:
-            information = block_diag(information, bfgs.information(partial(_markers, function), theta[at.marker]))
+        theta = found.theta
+        information = None if rough else _information(function, theta, bar)
         effects, entering = function.effects(theta)[0], function.chance_of_entering(theta)
 
     labels = model.labels([marker.name for marker in analysis.markers], analysis.causes)
-    cov, weakest, is_singular = _invert(model, information, model.least_spread(theta))
+    directions = [] if rough else separation.flat_directions(analysis)
+    flat = np.reshape([model.direction(change, len(theta)) for change in directions], (-1, len(theta))).T
+    if information is None:
+        cov, weakest, is_singular = found.inverse, None, False
+    else:
+        cov, weakest, is_singular = _invert(model, information, model.least_spread(theta), flat)
     problems = problems_of(None if weakest is None else labels[weakest], found.converged, shift)
     if problems and model.method == "direct" and entering < _FEW_ENTER:
         problems = [
             f"The fit ran towards a population of whom only {100 * entering:.2g}% would live to enter, where the "
-            "likelihood has no clear maximum. Late entry carries each path back to time 0, and a random slope fans out "
-            'over so long a time. Use random="1", or count time from entry and make the time of entry a covariate.'
+            "likelihood has no clear maximum. Late entry carries each path back to the origin, and a random slope fans "
+            'out over so long a time. Use random="1", or count time from entry and make the time of entry a covariate.'
         ]
+    if directions and weakest is None:
+        problems.append(separation.problem(analysis, labels, directions))
     if model.trajectories:
         loglik -= float((~np.isnan(analysis.histories.y)).sum(axis=0) @ np.log(model.units))
     return Estimate(
         function, partial(likelihood_of, model, analysis, rule), weakest, theta, cov,
         None if function.given else loglik, labels, effects, found.scores, problems, is_singular,
+        analysis.histories.origin, separation.undetermined(analysis, labels, directions),
         _notes(model, analysis, entering),
     )  # fmt: skip
 
 
-def _invert(model: Model, information: np.ndarray, least_spread: float) -> tuple[np.ndarray, int | None, bool]:
+def _information(function: Likelihood, theta: np.ndarray, bar: tqdm) -> np.ndarray:
+    """The observed information. Each of two stages has its own."""
+    at = function.model.slices
+    if not function.given:
+        return bfgs.information(_watched(function, bar), theta)
+    of_survival = bfgs.information(_watched(function, bar), theta[at.survival])
+    return block_diag(of_survival, bfgs.information(partial(_markers, function), theta[at.marker]))
+
+
+def _invert(
+    model: Model, information: np.ndarray, least_spread: float, flat: np.ndarray
+) -> tuple[np.ndarray, int | None, bool]:
     """The inverse, or else NaN and the parameter to blame; and whether the random effects' covariance is singular."""
     at = model.slices
-    cov, weakest = invert(information, at.survival)
+    cov, weakest = invert(information, at.survival, flat)
     is_singular = least_spread < (1e-3 if weakest is None else 0.05)  # a search stops short where L is free to turn
     if weakest is not None and is_singular:
         # Many L give one singular covariance. Holding L lightly picks one, and changes nothing that is reported.
         held = np.isin(np.arange(len(information)), model.lower_places)
-        cov, weakest = invert(information + np.diag(held * (0.1 + 1e-4 * np.diag(information))), at.survival)
+        cov, weakest = invert(information + np.diag(held * (0.1 + 1e-4 * np.diag(information))), at.survival, flat)
     if weakest is not None and at.beta.stop <= weakest < at.survival.stop and np.isfinite(information).all():
         # A covariate that separates takes the baseline's level with it, and is the one to name.
         flattest = np.abs(np.linalg.eigh(information[at.survival, at.survival])[1][at.beta, 0])
@@ -153,19 +177,20 @@ def _invert(model: Model, information: np.ndarray, least_spread: float) -> tuple
 
 def _no_effects(model: Model, analysis: Analysis) -> np.ndarray:
     """The survival parameters with a constant rate for each cause."""
-    at_risk = (analysis.end - (0 if analysis.entry is None else analysis.entry)).sum()
+    at_risk = (analysis.end - analysis.start).sum()
     rates = np.bincount(analysis.cause, minlength=len(model.baselines) + 1)[1:].clip(0.5) / at_risk
     alphas = [law.start(np.log(rate * law.unit)) for law, rate in zip(model.baselines, rates, strict=True)]
     return np.concatenate([np.zeros(model.slices.beta.stop), *alphas])
 
 
-def _search(function: Likelihood, theta: np.ndarray, bar: tqdm) -> tuple[bfgs.Maximum, Likelihood]:
+def _search(function: Likelihood, theta: np.ndarray, bar: tqdm, rough: bool) -> tuple[bfgs.Maximum, Likelihood]:
     """Come near with a rule that follows theta, and finish with a fixed one, which is returned."""
     ones = np.ones(function.n)
     if function.model.method == "two_stage":
         return _two_stages(function, theta, ones, tolerance=1e-9)
-    near = bfgs.maximise(_watched(function, bar, 25), theta, ones, tolerance=1e-2, noise=_NOISE)
-    if not near.converged:
+    tolerance = ROUGH_TOLERANCE if rough else 1e-2
+    near = bfgs.maximise(_watched(function, bar, 25), theta, ones, tolerance=tolerance, noise=_NOISE)
+    if rough or not near.converged:
         return near, function
     fixed, patience = function.fixed_at(near.theta), 25 + len(theta)
     last = bfgs.maximise(_watched(fixed, bar, patience), near.theta, ones, near.inverse, noise=_NOISE)
@@ -247,7 +272,7 @@ def _notes(model: Model, analysis: Analysis, entering: float) -> list[str]:
     if model.method == "direct" and entering < _FEW_ENTER:
         notes.append(
             f"By this fit only about {100 * entering:.2g}% of the population lived to enter. The marker's parameters "
-            "describe all of it from time 0, so they rest heavily on the model's form."
+            "describe all of it from the origin, so they rest heavily on the model's form."
         )
     if model.method == "two_stage":
         notes.append(

@@ -144,7 +144,7 @@ class Likelihood:
 def likelihood_of(model: Model, analysis: Analysis, rule: int) -> Likelihood:
     """Under one of the `RULES`."""
     people, n, fineness = analysis.histories, len(analysis.end), RULES[rule]
-    entry = np.zeros(n) if analysis.entry is None else analysis.entry
+    entry = analysis.start
     late = np.flatnonzero(entry)
     if len(late):
         until = np.append(np.full(n, np.inf), np.full(len(late), -np.inf if model.method == "direct" else np.inf))

@@ -16,7 +16,7 @@ def risks(
     model: Model, estimate: np.ndarray, people: Histories, since: np.ndarray, times: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """As `Fitted.risks`. The rule is planned for the ``estimate``."""
-    marks = np.column_stack([since, times])
+    marks = np.column_stack([since, np.maximum(times, 0)])
     size = _FINENESS.short_nodes if times.shape[1] > 4 else RULES[2].nodes
     data = model.follow(people, marks[:, -1], np.zeros(people.n, dtype=int), marks, size, graded=True)
     before = np.add.reduceat(data.time[:, None] < marks[data.who], data.starts[:-1])

@@ -13,6 +13,7 @@ from nonignorable._data.scaling import whiten
 from nonignorable._errors import DataError
 from nonignorable.joint.fitting.analysis import Analysis, Histories
 from nonignorable.joint.fitting.general.association import Association, association_of, basis, is_steep_at_zero
+from nonignorable.joint.fitting.separation import Direction
 from nonignorable.joint.fitting.terms import Trajectory, baseline, latest, trajectory
 from nonignorable.joint.maths import markers
 from nonignorable.joint.maths.baselines import Flexible, Parametric
@@ -100,6 +101,16 @@ class Model:
     def beta(self, theta: np.ndarray) -> np.ndarray:
         """Causes by coefficients on the user's scale, for one theta or for rows of them."""
         return theta[..., self.slices.beta].reshape(*theta.shape[:-1], len(self.baselines), -1) @ self.back.T
+
+    def direction(self, change: Direction, size: int) -> np.ndarray:
+        """The same change in theta, which has ``size`` entries."""
+        beta = np.zeros((len(self.baselines), len(self.zero)))
+        beta[change.cause, -len(change.covariates) :] = change.covariates
+        level = change.level + self.zero @ beta[change.cause]
+        theta = np.zeros(size)
+        theta[self.slices.beta] = np.linalg.solve(self.back, beta.T).T.ravel()
+        theta[self.slices.alphas[change.cause]] = self.baselines[change.cause].start(level)
+        return theta
 
     def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The working gamma, L and covariance of the errors."""
@@ -221,10 +232,7 @@ def model_of(analysis: Analysis) -> tuple[Model, np.ndarray]:
     """Choose the working scale. Also returns a rough fit of the markers alone, from which the scale is taken."""
     _check_size(analysis)
     people, odds, seen = analysis.histories, analysis.link == "odds", ~np.isnan(analysis.histories.y)
-    laws = tuple(
-        baseline(analysis.baseline, odds, analysis.knots, analysis.end[analysis.cause == c + 1])
-        for c in range(len(analysis.causes))
-    )
+    laws = tuple(baseline(analysis, analysis.end[analysis.cause == c + 1]) for c in range(len(analysis.causes)))
     associations = tuple(association_of(marker, analysis.rows) for marker in analysis.markers)
     origins, paths = np.nanmean(people.y, axis=0), []
     if analysis.is_naive and any(kind != "value" for acts in associations for kind in acts.kinds):
