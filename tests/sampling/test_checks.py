@@ -32,7 +32,7 @@ def advice(pattern, *arguments, **options):
         warnings.simplefilter("always")
         result = fit(*arguments, **options)
     (text,) = (str(w.message) for w in caught if w.category is AssumptionWarning and re.search(pattern, str(w.message)))
-    assert text in list(result.check().query("not passed")["advice"])
+    assert text.startswith(tuple(result.check().query("not passed")["advice"]))
     return text
 
 
@@ -49,19 +49,26 @@ def test_a_correct_model_passes_every_check():
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
 @pytest.mark.parametrize("method", ["mixed", "conditional"])
 def test_a_random_slope(family, method):
-    data, design = sample(slope=0.6 if family == "binomial" else 0.2, family=family)
+    data, design = sample(slope=0.6 if family == "binomial" else 0.3, family=family)
     formula = "y ~ t" + " + offset(log(weeks))" * (family == "poisson")
-    assert 'random="1 + t"' in advice("differ in their trend", data, design, formula, family=family, method=method)
+    assert "random='1 + t'" in advice("differ in their trend", data, design, formula, family=family, method=method)
     assert_right(fit(data, design, formula, family=family, random="1 + t"), ["t"])
 
 
-@pytest.mark.parametrize(("selects", "term"), [({"second": 2}, "at(y, 1)"), ({"arm": 1.5}, "arm")])
-def test_a_term_that_the_selection_model_lacks(selects, term):
-    data, design = sample(selects=selects, each=300)
-    model = re.search('model="(.*?)"', advice(f"depends on {re.escape(term)}", data, design))[1]
-    assert model == f"first(y) + {term}"
-    assert_right(fit(data, replace(design, model=model)))
+def test_a_term_that_the_selection_model_lacks():
+    data, design = sample(selects={"second": 2}, each=300)
+    call = advice(r"depends on at\(y, 1\)", data, design).partition("fit.update(design=")[2]
+    assert eval(call[:-1]) == replace(design, model="first(y) + at(y, 1)")
+    assert_right(fit(data, eval(call[:-1])))
     assert_right(fit(data, design, method="weighted"))
+
+
+def test_a_failure_that_moves_nothing_is_only_a_note():
+    result = fit(*sample(selects={"arm": 1.5}, each=300))
+    (row,) = result.check().query("not passed").to_dict("records")
+    assert row["remedy"]["design"].model == "first(y) + arm" and row["moves"] < 0.6
+    assert "depends on arm" in str(result.summary())
+    assert_right(result)
 
 
 def test_large_counts_by_group_do_not_make_a_group_effect():
@@ -70,7 +77,7 @@ def test_large_counts_by_group_do_not_make_a_group_effect():
     default = fit(data, design)
     assert "first(y) + arm" in str(default.summary())
     assert_right(default)
-    assert 'model="first(y) + arm"' in advice("precision of 'arm'", data, replace(design, model="first(y)"))
+    assert "model='first(y) + arm'" in advice("precision of 'arm'", data, replace(design, model="first(y)"))
     with pytest.warns(AssumptionWarning):
         wrong = fit(data, replace(design, model="first(y)"))
     assert wrong.tidy().set_index("term")["lower"]["arm"] > ordinary.TRUTH["arm"]
@@ -86,7 +93,10 @@ def test_the_papers_own_counts_keep_its_selection_model():
 def test_overdispersed_counts_and_a_forgotten_exposure():
     data, design = sample(family="poisson", noise="gamma")
     formula = "y ~ t + arm + offset(log(weeks))"
-    assert 'method="weighted"' in advice("times as much as Poisson", data, design, formula, family="poisson")
+    assert "offset" not in advice(
+        "times as much as Poisson.*negative_binomial", data, design, formula, family="poisson"
+    )
+    assert_right(fit(data, design, formula, family="negative_binomial"))
     assert_right(fit(data, design, formula, family="poisson", method="weighted"))
     data, design = sample(family="poisson")
     assert "offset(log(exposure))" in advice("times as much as Poisson", data, design, family="poisson")

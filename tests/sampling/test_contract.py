@@ -51,6 +51,16 @@ class TestNormalWithCuts(TestMixed):
         return super().fit(data, **{"design": sampling.Design.from_cuts("first(y)", [0.4], [0.3, 1]), **options})
 
 
+class TestNegativeBinomial(TestMixed):
+    options = {"family": "negative_binomial"}
+
+    def data(self):
+        return super().data().eval("y = y * (1 + (id + time) % 4) + (id % 3 == 0)")
+
+    def fit(self, data, **options):
+        return super().fit(data, **{"design": sampling.Design.from_cuts("first(y)", [0], [0.3, 1]), **options})
+
+
 class TestConditional(Calls, FitContract):
     formula = "y ~ time + time:group"
     options = {"method": "conditional"}

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from nonignorable import sampling, studies
+from nonignorable import AssumptionWarning, sampling, studies
 from nonignorable.sampling import Design, Population
-from nonignorable.sampling.paper import beyond
+from nonignorable.sampling.paper import beyond, planning
 
 VISITS = pd.DataFrame({"id": np.repeat([1, 2], 4), "t": np.tile(range(4), 2), "arm": np.repeat(["a", "b"], 4)})
 TRUTH = {"Intercept": 0, "t": 0.2, "arm[T.b]": 1.0, "t:arm[T.b]": 0.1}
@@ -55,6 +55,29 @@ def test_planned_power_matches_simulated_power():
     assert ((beyond.planned()["power"] - cells["value"]).abs() < 3 * cells["mcse"] + 0.01).all()
 
 
+def test_each_planned_answer_matches_simulation():
+    """The margins beyond the simulation's own error are for that of the plan."""
+    cells = studies.load("sampling-planning").summary().set_index(["measure", "configuration"]).sort_index()
+    planned, sd, power = planning.planned(), cells.loc["sd"], cells.loc["power"]
+    assert ((planned["se"] - sd["value"]).abs() < 3 * sd["mcse"] + 0.02 * sd["value"]).all()
+    assert ((planned["power"] - power["value"]).abs() < 3 * power["mcse"] + 0.02).all()
+    assert planned["warned"][sd["value"] > 1.3 * cells.loc["mean se"]["value"]].all()
+
+
+def test_a_conditional_fit_of_subjects_with_their_own_slopes():
+    """The estimate is a difference between two means of 100 least-squares slopes."""
+    population = replace(NORMAL, random="1 + t", sd=[1.5, 0.6])
+    with pytest.warns(AssumptionWarning, match='report a standard error of.*Plan with method="mixed"'):
+        table = sampling.plan(population, {}, n=200, term="t:arm[T.b]", method="conditional")
+    assert table["se"][0] == pytest.approx(np.sqrt(2 * (0.6**2 + 1 / 5) / 100), rel=0.03)
+    assert sampling.plan(population, {}, n=200, term="t:arm[T.b]")["se"][0] == pytest.approx(table["se"][0], rel=0.03)
+
+
+def test_a_sample_has_each_groups_rate():
+    design = Design("z", by="arm", ratio={"a": {0: 0.1, 1: 0.1}, "b": {0: 0.4, 1: 0.4}})
+    assert (BINARY.sample(3000, design)["arm"] == "b").mean() == pytest.approx(0.8, abs=0.025)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -63,6 +86,8 @@ def test_planned_power_matches_simulated_power():
         (lambda: replace(NORMAL, random="1 + t"), "sd needs a number"),
         (lambda: replace(NORMAL, corr=0.5), "needs two random terms"),
         (lambda: replace(NORMAL, sigma=None), "positive sigma"),
+        (lambda: replace(NORMAL, dispersion=1), "and only then"),
+        (lambda: replace(BINARY, family="negative_binomial"), "Give a dispersion"),
         (lambda: replace(NORMAL, formula="log(y) ~ t * arm"), "plain name"),
         (lambda: sampling.plan(NORMAL, {"d": REFERRAL}, n=100, term="t"), "Nothing says how 'z'"),
         (lambda: sampling.plan(BINARY, {"d": Design("z", prevalence=0.1)}, n=100, term="t"), "Give the design a ratio"),

@@ -16,7 +16,7 @@ from nonignorable.sampling.fitting.design import Design, Strata, cut_strata, str
 from nonignorable.sampling.fitting.families import FAMILIES, Discrete, Family
 from nonignorable.sampling.fitting.summaries import Dropped, Summaries, calls, is_outcome, summaries
 
-_SPANNED = 1e-5  # a column is nothing new if other terms leave less than this share of it
+SPANNED = 1e-5  # a column is nothing new if other terms leave less than this share of it
 
 
 class Whitened(NamedTuple):
@@ -85,7 +85,7 @@ class Analysis:
             if self.method == "conditional":
                 column = _change(column[:, None], self.y, self.rows, self.family)[:, 0]
             new = column - basis @ (column @ basis) / len(basis)
-            if np.linalg.norm(new) > _SPANNED * np.linalg.norm(column):
+            if np.linalg.norm(new) > SPANNED * np.linalg.norm(column):
                 names = (*names, name)
                 x = np.column_stack([x, column])
                 basis = np.column_stack([basis, new / np.sqrt(np.mean(new**2))])

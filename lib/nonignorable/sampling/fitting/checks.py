@@ -18,6 +18,7 @@ from nonignorable.sampling.fitting.remedies import (
     FEWEST_FOR_SANDWICH,
     MOST_UNDERSTATED,
     SCREEN_MARGIN,
+    as_mixed,
     can_weight,
     consequence,
     effective_subjects,
@@ -110,7 +111,7 @@ def _dispersion(fitted: Fitted) -> Iterator[Check]:
     )
     if not a.offset.any():
         advice += " If exposure differs between visits, first add offset(log(exposure)) to the formula."
-    remedy = {**({} if a.random else {"method": "mixed"}), "family": "negative_binomial"}
+    remedy = {**as_mixed(a), "family": "negative_binomial"}
     yield check(name, ratio, False, advice, **consequence(remedy, run(a.updated(**remedy)), fitted))
 
 

@@ -18,7 +18,7 @@ from nonignorable._inference.checks import Check, check, largest_move
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
 from nonignorable.sampling.fitting.estimation import marginal_estimate
 from nonignorable.sampling.fitting.families import Counts, Poisson
-from nonignorable.sampling.fitting.remedies import move_to, p_for_terms
+from nonignorable.sampling.fitting.remedies import as_mixed, move_to, p_for_terms
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths.correction import multinomial
 from nonignorable.sampling.maths.newton import maximise
@@ -147,13 +147,16 @@ def _conditional(fitted: Fitted) -> Iterator[Check]:
     p = _p_for_visits(fitted, _SIZE)
     if np.isnan(p):
         return
+    if p > _SIZE:
+        yield check(_NAME, p, True, "")
+        return
     advice = (
         f"Subjects' later visits depend on their outcomes ({p_text(p)}), as when the worst affected drop out. That "
         "biases a conditional fit, and a mixed model allows for it."
     )
-    remedy = {"method": "mixed"}
-    move = None if p > _SIZE else move_to(run_or_weight(fitted.analysis.updated(**remedy)), fitted)
-    yield check(_NAME, p, p > _SIZE, advice, remedy=remedy, move=move)
+    remedy = as_mixed(fitted.analysis)
+    move = move_to(run_or_weight(fitted.analysis.updated(**remedy)), fitted)
+    yield check(_NAME, p, False, advice, remedy=remedy, move=move)
 
 
 def _marginal(fitted: Fitted) -> Iterator[Check]:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from nonignorable._data.formulas import model_matrix
+from nonignorable._data.formulas.syntax import parse
 from nonignorable._inference.checks import Move, largest_move
-from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.analysis import SPANNED, Analysis, spelt
 from nonignorable.sampling.fitting.reporting import Fitted, run
 
 #: If the true standard error is this many times the reported one, a 95% interval covers 90% of the time.
@@ -55,6 +57,25 @@ def consequence(remedy: Mapping[str, Any], refit: Fitted, fitted: Fitted) -> dic
     """The keywords of a failed check whose remedy gives ``refit``, a larger model whose standard errors are right."""
     too_narrow = error_ratios(refit, fitted).max() > MOST_UNDERSTATED
     return {"remedy": remedy, "move": move_to(refit, fitted), "at_risk": too_narrow or not refit.maximised}
+
+
+def as_mixed(a: Analysis) -> dict[str, Any]:
+    """The arguments that make a conditional fit a mixed one. There are none for a fit that has random effects.
+
+    A conditional formula such as ``y ~ t + t:arm`` has no use for ``arm`` itself, but a mixed one is biased without it.
+    """
+    if a.random:
+        return {}
+    formula, x = a.formula, a.x
+    for label in ("1", *parse(a.terms.text).variables):
+        term = spelt(label) if label in a.terms.columns else label
+        values = model_matrix(term, a.rows)[0]
+        is_constant = np.array_equal(values, values[a.rows.starts[a.rows.subject]])
+        unexplained = values - x @ np.linalg.lstsq(x, values, rcond=None)[0]
+        if is_constant and np.linalg.norm(unexplained) > SPANNED * np.linalg.norm(values):
+            formula += f" + {term}"
+            x = np.column_stack([x, values])
+    return {"method": "mixed"} if formula == a.formula else {"method": "mixed", "formula": formula}
 
 
 def effective_subjects(a: Analysis) -> float:

@@ -10,7 +10,7 @@ from nonignorable._inference.checks import Check, check
 from nonignorable.sampling.fitting.analysis import spelt
 from nonignorable.sampling.fitting.families import Discrete
 from nonignorable.sampling.fitting.likelihoods import blocks
-from nonignorable.sampling.fitting.remedies import consequence
+from nonignorable.sampling.fitting.remedies import as_mixed, consequence
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths import conditional, marginal, mixed, normal
 from nonignorable.sampling.maths.correction import log_probabilities
@@ -41,9 +41,9 @@ def one_trend(fitted: Fitted) -> Iterator[Check]:
         yield check(name, p, True, "")
         return
 
-    remedy = {**({} if a.random else {"method": "mixed"}), "random": f"1 + {spelt(a.time)}"}
+    remedy = {**as_mixed(a), "random": f"1 + {spelt(a.time)}"}
     sloped = run(a.updated(**remedy))
-    p = slope_test(fitted if a.random else run(a.updated(method="mixed")), sloped)[1]
+    p = slope_test(fitted if a.random else run(a.updated(**as_mixed(a))), sloped)[1]
     advice = (
         f"Subjects differ in their trend over {a.time!r} ({p_text(p)}), and the model has no random slope. That makes "
         f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.sampling import Design, Result, fit
-from nonignorable.sampling.paper import beyond, ordinary, pairs, planning, simulate, standin
+from nonignorable.sampling.paper import beyond, ordinary, pairs, planning, simulate, standin, warning_rule
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, covers, mean, spread
 
@@ -254,4 +254,5 @@ STUDIES = [
     *beyond.STUDIES,
     pairs.STUDY,
     planning.STUDY,
+    warning_rule.STUDY,
 ]

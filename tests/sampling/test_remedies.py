@@ -1,0 +1,238 @@
+"""Follow the advice of each warning and error, and arrive at the right fit."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nonignorable import AssumptionWarning, ConvergenceWarning, sampling
+from nonignorable.sampling import Design
+from nonignorable.sampling.fitting.reporting import run
+from nonignorable.sampling.paper import pairs
+from nonignorable.sampling.paper.scenarios import MODELS, Scenario
+from tests.sampling.test_promises import errors
+
+NB = {"family": "negative_binomial"}
+SLOPE = {"random": "1 + t"}
+MIXED = {"method": "mixed"}
+WITH_ARM = {"method": "mixed", "formula": "y ~ t + t:arm + arm"}
+WEIGHTED = {"method": "weighted"}
+
+#: The truth, how the first call departs from it, and the remedies that the warnings then give in turn.
+WARNINGS = {
+    "a slope": ({"design": "ratio", "slope": 2}, {"random": "1"}, [SLOPE]),
+    "a slope, conditional": ({"design": "first cut", "slope": 2}, {"method": "conditional"}, [WITH_ARM | SLOPE]),
+    "overdispersion, then a slope": (
+        {**NB, "design": "first cut", "slope": 2},
+        {"family": "poisson", "random": "1"},
+        [NB, SLOPE],
+    ),
+    "overdispersion, conditional": (
+        {**NB, "design": "first cut"},
+        {"family": "poisson", "method": "conditional"},
+        [WITH_ARM | NB],
+    ),
+    "dropout, conditional": (
+        {"family": "binomial", "visits": "dropout", "pull": 3},
+        {"method": "conditional"},
+        [WITH_ARM],
+    ),
+    "dropout, marginal": ({"family": "binomial", "visits": "dropout", "pull": 3}, {"method": "marginal"}, [MIXED]),
+    "skipped visits, marginal": (
+        {"family": "binomial", "visits": "skipped", "pull": 3},
+        {"method": "marginal"},
+        [MIXED],
+    ),
+    "dropout, weighted, no slope": (
+        {"design": "mean cut", "visits": "dropout", "pull": 3, "slope": 2},
+        {"random": "1"},
+        [SLOPE],
+    ),
+    "sites": ({"design": "first cut", "groups": "sites", "slope": 1}, {}, [WEIGHTED]),
+    "sites, with unknown sizes": (
+        {"design": "prevalence", "groups": "sites", "slope": 1},
+        WEIGHTED,
+        [{"formula": "y ~ t * arm + site * t"}],
+    ),
+}
+
+
+def heard(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = call()
+    return result, [str(each.message) for each in caught if each.category in (AssumptionWarning, ConvergenceWarning)]
+
+
+def follow(result, said):
+    """Paste the call that the warning prints."""
+    (text,) = said
+    call = text.partition("To repair it: ")[2].splitlines()[0]
+    return heard(lambda: eval(call, {"fit": result, "sampling": sampling}))
+
+
+@pytest.mark.parametrize("case", WARNINGS)
+def test_the_warnings_lead_to_a_quiet_fit(case):
+    truth, changes, remedies = WARNINGS[case]
+    scenario = Scenario(**truth, n=800)
+    data, design = scenario.sample(np.random.default_rng(0))
+    result, said = heard(lambda: pairs.analyse(data, design, scenario, **MIXED | changes))
+    for remedy in remedies:
+        row = result.check().sort_values("moves", ascending=False).iloc[0]
+        assert row["remedy"] == remedy and said[0].startswith(row["advice"])
+        before = result.tidy().query("part == 'outcome' and term != 'Intercept'").set_index("term")
+        result, said = follow(result, said)
+        if changes.get("method") != "marginal":  # whose remedy has other coefficients
+            after = result.tidy().query("part == 'outcome'").set_index("term")["estimate"]
+            assert row["moves"] == pytest.approx(((after - before["estimate"]) / before["se"]).abs().max(), rel=0.01)
+    assert not said
+    assert errors(result, {"t:arm": MODELS[scenario.family].beta["t:arm"]}).max() < 3
+
+
+def test_weighting_is_not_advised_where_it_would_advise_the_likelihood():
+    scenario = Scenario(design="first cut", groups="sites", slope=1, n=40)
+    data, design = scenario.sample(np.random.default_rng(0))
+    data["y"] += 3 * data["site"] * data["t"]
+    result, said = heard(lambda: pairs.analyse(data, design, scenario, "weighted"))
+    assert "too few for a sandwich" in said[0]
+    result, said = follow(result, said)
+    assert "update(formula=" in said[0]
+    assert not follow(result, said)[1]
+
+
+@pytest.mark.parametrize("family", ["binomial", "negative_binomial", "gaussian"])
+def test_one_step_is_close_to_the_refit(family):
+    """One step only screens the checks. Every move that is reported comes from a refit."""
+    scenario = Scenario(family=family, design="cohort", n=500)
+    fitted = pairs.analyse(*scenario.sample(np.random.default_rng(0)), scenario, "mixed", check=False)._fitted
+    a = fitted.analysis
+    for other in a.weighted(), a.with_terms({"first visit": 1.0 * a.rows.is_first}):
+        (quick, _), (full, se) = run(other, near=fitted).coefficients, run(other).coefficients
+        assert (abs(quick - full) < 0.25 * se).all()
+
+
+def call_of(**truth):
+    scenario = Scenario(**truth)
+    data, design = scenario.sample(np.random.default_rng(0))
+    return {"data": data, "formula": "y ~ t * arm", "design": design, "family": scenario.family}
+
+
+BINARY = call_of(family="binomial", design="ratio")
+COUNTS = call_of(family="poisson", design="ratio")
+NORMAL = call_of(design="ratio")
+NORMAL["data"]["noise"] = np.sin(NORMAL["data"].index)
+TAILS = call_of(design="tails")
+COUNTS_CUT = call_of(family="poisson", design="mean cut")
+BINARY_CUT = call_of(family="binomial", design="mean cut")
+WORDS = BINARY["data"].assign(y=lambda data: np.where(data["y"], "yes", "no"))
+WHO = NORMAL["data"]["id"].iloc[0]
+LATE = NORMAL["data"].iloc[1:]
+BY_SLOPE = Design.from_cuts("slope(y)", [0], [1, 1])
+
+
+def selecting(call, model):
+    return {"design": replace(call["design"], model=model)}
+
+
+#: A right call, the changes that make it fail, the advice, and the changes that follow it.
+ERRORS = [
+    (COUNTS, {"family": "binomial"}, 'family="poisson" for counts', {"family": "poisson"}),
+    (NORMAL, {"family": "binomial"}, 'family="gaussian" for measurements', {"family": "gaussian"}),
+    (NORMAL, NB, 'use family="gaussian"', {"family": "gaussian"}),
+    (
+        BINARY,
+        {"data": WORDS, **selecting(BINARY, None)},
+        "write I(y == 'yes')",
+        {"formula": "I(y == 'yes') ~ t * arm"},
+    ),
+    (COUNTS, {**NB, "method": "conditional"}, 'Use method="mixed"', MIXED),
+    (BINARY, {**SLOPE, "method": "conditional"}, 'Use method="mixed"', MIXED),
+    (BINARY, {**SLOPE, "method": "marginal"}, 'or random="1"', {"random": "1"}),
+    (COUNTS, {"method": "marginal"}, 'Use method="mixed"', MIXED),
+    (BINARY_CUT, {"method": "marginal"}, 'Use method="weighted"', WEIGHTED),
+    (COUNTS_CUT, {}, 'Use method="weighted"', WEIGHTED),
+    (TAILS, WEIGHTED, 'Use method="mixed"', MIXED),
+    (
+        NORMAL,
+        {"formula": "y ~ arm", "method": "conditional"},
+        'Use method="mixed"',
+        {**MIXED, "formula": "y ~ t * arm"},
+    ),
+    (NORMAL, {"random": "1 + t + arm"}, 'as in "1 + time"', SLOPE),
+    (NORMAL, selecting(NORMAL, "y"), "as in first(y)", selecting(NORMAL, "first(y)")),
+    (NORMAL, selecting(NORMAL, "first(y) + noise"), "as in first(noise)", selecting(NORMAL, "first(y) + first(noise)")),
+    (NORMAL, selecting(NORMAL, "first(y) + at(y, 1) + at(y, 2)"), 'use method="weighted"', WEIGHTED),
+    (
+        NORMAL,
+        selecting(NORMAL, "first(y) + at(y, 1) + at(y, 2)"),
+        "as in first(y) + mean(y)",
+        selecting(NORMAL, "first(y) + mean(y)"),
+    ),
+    (COUNTS, selecting(COUNTS, "first(y) + at(y, 1) + at(y, 2)"), "fewer visits", selecting(COUNTS, "first(y)")),
+    (NORMAL, {"data": LATE}, "leave these subjects out", {"data": LATE.query("id != @WHO")}),
+    (NORMAL, {"design": Design.from_cuts("z", [0.5], [0.15, 1])}, "use Design(column", {"design": NORMAL["design"]}),
+    (
+        NORMAL,
+        {"data": LATE.drop(LATE.index[:3]), "design": BY_SLOPE},
+        "Leave these subjects out",
+        {"data": LATE.query("id != @WHO"), **WEIGHTED},
+    ),
+    (
+        NORMAL,
+        {"design": Design("z", ratio={1: 1, 2: 7})},
+        "an entry per level",
+        {"design": Design("z", ratio={0: 1, 1: 7})},
+    ),
+    (
+        NORMAL,
+        {"design": Design("z", by="arm", ratio={0: 7})},
+        "one per group",
+        {"design": Design("z", by="arm", ratio={0: 7, 1: 7})},
+    ),
+    (
+        NORMAL,
+        {"design": Design("z", cohort={0: 1000, 1: 10})},
+        "Count the sampled subjects too",
+        {"design": Design("z", cohort={0: 1170, 1: 140})},
+    ),
+]
+
+
+@pytest.mark.filterwarnings("ignore:The fit is singular")
+@pytest.mark.parametrize(("right", "mistake", "advice", "followed"), ERRORS, ids=[case[2] for case in ERRORS])
+def test_an_errors_advice_leads_to_the_right_fit(right, mistake, advice, followed):
+    call = {"subject": "id", "time": "t", "check": False, **right, **mistake}
+    with pytest.raises(ValueError) as error:
+        sampling.fit(**call)
+    assert advice in str(error.value)
+    result = sampling.fit(**call | followed)
+    assert result.converged and errors(result, {"t:arm": MODELS[right["family"]].beta["t:arm"]}).max() < 3
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda result: result.random_effects,
+        lambda result: result.predictions(pd.DataFrame({"t": [1], "arm": 1}), marginal=True),
+        lambda result: sampling.plan(result, {}, n=100, term="t"),
+    ],
+)
+def test_what_a_conditional_fit_lacks_the_mixed_one_has(ask):
+    call = {**BINARY, "formula": "y ~ t + t:arm", "subject": "id", "time": "t", "check": False}
+    result = sampling.fit(**call, method="conditional")
+    with pytest.raises(ValueError, match='method="mixed"'):
+        ask(result)
+    assert len(ask(result.update(method="mixed")))
+
+
+def test_methods_do_not_repeat_the_fits_warning():
+    data = BINARY["data"].eval("sign = y * (t == 3)")
+    result, said = heard(lambda: sampling.fit(data, "y ~ t + sign", subject="id", time="t", design=BINARY["design"]))
+    assert "do not bound 'sign'" in said[0]
+    assert not heard(lambda: (result.sweep(), result.check(), result.summary()))[1]
+
+
+def test_a_label_is_shown_as_it_is_spelt():
+    ax = sampling.fit(**BINARY, subject="id", time="t", check=False).plot(label="_$a$")
+    assert [text.get_text().lstrip("\N{ZERO WIDTH SPACE}") for text in ax.get_legend().get_texts()] == [r"_\$a\$"]
