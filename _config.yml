@@ -28,7 +28,7 @@ sphinx:
     math_numfig: false
     html_context: {default_mode: auto}
     templates_path: [book/_templates]
-    html_js_files: [in-site.js, switcher.js, reading.js, excerpts.js, slider.js]
+    html_js_files: [in-site.js, switcher.js, reading.js, excerpts.js, search.js, slider.js]
     html_favicon: book/_static/icon.svg
     html_sidebars: {"**": [navbar-logo, book-version, search-button-field, sbt-sidebar-nav]}
     html_static_path: [book/_static]

@@ -19,15 +19,15 @@ def git(*arguments: str) -> bytes:
     return subprocess.run(["git", *arguments], stdout=subprocess.PIPE, check=True).stdout
 
 
-def build(tag: str | None, scratch: Path) -> Path:
+def build(tag: str | None, scratch: Path, *, with_pdf: bool) -> Path:
     """Build the book here or, for a tag, in an export of it, with that tag's own code and pins."""
     root, env = Path.cwd(), {name: value for name, value in os.environ.items() if not name.startswith("MAKE")}
     if tag:
         root, commit = scratch, git("rev-parse", "--verify", f"refs/tags/{tag}^{{commit}}").decode().strip()
         subprocess.run(["tar", "-x", "-C", root], input=git("archive", commit), check=True)
         env["BOOK_COMMIT"] = commit[:10]
-    target = "pdf" if "\npdf:" in (root / "Makefile").read_text() else "book"  # release 1.0.0 has no PDF
-    subprocess.run(["make", target], cwd=root, env=env, check=True)
+    has_pdf = "\npdf:" in (root / "Makefile").read_text()  # release 1.0.0 has none
+    subprocess.run(["make", "pdf" if with_pdf and has_pdf else "book"], cwd=root, env=env, check=True)
     return root / "_build" / "html"
 
 
@@ -107,9 +107,17 @@ def main() -> None:
     parser.add_argument("site", type=Path)
     parser.add_argument("tag", nargs="?")
     options = parser.parse_args()
+    with_pdf = bool(shutil.which("chromium") or shutil.which("google-chrome"))
+    if not with_pdf:
+        print(
+            "Neither Chromium nor Google Chrome is on the PATH, so this version is published without its PDF. "
+            "A published version never changes: to have the PDF, stop now and install one of them.",
+            flush=True,
+        )
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            print(f"{options.site} has version {add(build(options.tag, Path(scratch)), options.site, options.tag)}.")
+            built = build(options.tag, Path(scratch), with_pdf=with_pdf)
+            print(f"{options.site} has version {add(built, options.site, options.tag)}.")
     except subprocess.CalledProcessError as error:
         sys.exit(f"`{' '.join(error.cmd)}` failed, and {options.site} is unchanged.")
     except (OSError, ValueError) as error:

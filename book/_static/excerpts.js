@@ -1,37 +1,46 @@
-// A search result shows its section's title and a few whole sentences of prose, in place of raw code and TeX.
-document.addEventListener("DOMContentLoaded", () => {
-  if (typeof Search === "undefined") return;
+// Turns a page into passages of plain text, and chooses the passage and the sentences that answer a search.
+window.bookExcerpts = (() => {
   const parse = (html) => new DOMParser().parseFromString(html, "text/html");
-  const symbol = (name) => {
-    const text = parse(`&${name};`).body.textContent;
-    return text.length === 1 ? text : /^(log|exp|max|min)$/.test(name) ? name : "";
-  };
-  const words = (tex) => tex.slice(2, -2).replace(/\\([A-Za-z]+)/g, (_, name) => symbol(name)).replace(/\\.|[{}_]/g, "");
+  const tidy = (text) => text.replace(/\s+/g, " ").trim();
 
-  Search.makeSearchSummary = (html, keywords, anchor) => {
-    const page = parse(html);
-    page.querySelectorAll(".headerlink, .notebook-links, .cell_input, .output").forEach((part) => part.remove());
-    page.querySelectorAll("span.math").forEach((math) => (math.textContent = words(math.textContent)));
-    page.querySelectorAll("dl.myst dt").forEach((term) => term.nextElementSibling.firstChild.prepend(`${term.textContent}: `));
-    for (const row of page.querySelectorAll("tr")) {
-      const text = [...row.cells].map((cell) => cell.textContent.trim()).join(": ");
-      row.replaceChildren(Object.assign(page.createElement("p"), { textContent: text }));
-    }
-    const target = anchor ? page.getElementById(anchor.slice(1)) : null;
-    const scope = target?.closest("dl.py, section") ?? page.querySelector(".bd-article");
-    const passages = [...scope.querySelectorAll("p")].filter((passage) => passage.textContent.length > 40 || target);
-    const count = (text) => [...keywords].filter((word) => text.toLowerCase().includes(word.toLowerCase())).length;
-    const best = (items, text) => items.reduce((a, b) => (count(text(b)) > count(text(a)) ? b : a));
-    if (!passages.length) return null;
-    const passage = best(passages, (item) => item.textContent);
-    const sentences = passage.textContent.replace(/\s+/g, " ").split(/(?<=[.?!]) (?=[A-Z])/);
-    const first = sentences.indexOf(best(sentences, (item) => item));
-    const summary = Object.assign(document.createElement("p"), { className: "context" });
-    const heading = passage.closest("section")?.querySelector("h2, h3, h4");
-    if (heading?.parentElement === passage.closest("section")) {
-      summary.append(Object.assign(document.createElement("strong"), { textContent: `${heading.textContent}. ` }));
-    }
-    summary.append(sentences.slice(first, first + 2).join(" "));
-    return summary;
+  // A formula with structure would be false as a row of letters, so only the simplest are spelt out.
+  const spell = (tex) => {
+    const greek = (command, name) => {
+      const letter = parse(`&${name};`).body.textContent;
+      return /^\p{Script=Greek}$/u.test(letter) ? letter : command;
+    };
+    const text = tex.slice(2, -2)
+      .replace(/\\([A-Za-z]+)/g, greek)
+      .replace(/_([0-9ijkt])/g, (_, index) => "₀₁₂₃₄₅₆₇₈₉ᵢⱼₖₜ"["0123456789ijkt".indexOf(index)]);
+    return /[\\{}_^]/.test(text) ? "[formula]" : text;
   };
-});
+
+  const passages = (html) => {
+    const article = parse(html).querySelector(".bd-article");
+    article.querySelectorAll(".headerlink, .notebook-links, .toctree-wrapper, .still-only").forEach((part) => part.remove());
+    article.querySelectorAll("span.math").forEach((math) => (math.textContent = spell(math.textContent)));
+    return [...article.querySelectorAll("p:not(tr *), tr, pre, .fold-title, .citation")].map((element) => {
+      const section = element.closest("section");
+      const term = element.closest("dl.myst > dd")?.previousElementSibling;
+      const text = element.cells ? [...element.cells].map((cell) => tidy(cell.textContent)).join(" | ") : element.textContent;
+      return {
+        element,
+        text: term ? `${term.textContent}: ${text}` : text,
+        isCode: !!element.closest("pre, .cell_output:not(:has(figure))"),
+        heading: tidy(section?.querySelector("h1, h2, h3, h4")?.textContent ?? ""),
+        anchor: term?.id || element.closest("dl.py")?.firstElementChild.id || section?.id,
+      };
+    });
+  };
+
+  // `score` counts what a text has of the search. The earliest of equals wins.
+  const best = (items, score) => items.reduce((a, b) => (score(b) > score(a) ? b : a), items[0]);
+  const choose = (candidates, score) => best(candidates, (passage) =>
+    (passage.isCode ? 0.4 : 1) * (score(`${passage.heading}. ${passage.text}`) + score(passage.text)));
+  const excerpt = (passage, score) => {
+    const pieces = passage.element.matches("pre") ? passage.text.split("\n") : tidy(passage.text).split(/(?<=[.?!]) (?=[A-Z])/);
+    const first = pieces.indexOf(best(pieces, score));
+    return pieces.slice(first, first + (passage.isCode ? 1 : 2)).join(" ").trim();
+  };
+  return { passages, choose, excerpt };
+})();

@@ -28,6 +28,7 @@ document.addEventListener("DOMContentLoaded", async () => {
   await window.MathJax?.startup?.promise;
   await document.fonts.ready;
   const smallest = 0.75;  // of the text's size: a subscript's subscript is unreadable below it
+  const sentence = 25;  // characters in the average cell, which numbers and names do not reach
   const punctuation = 8;  // px, for the comma that may follow a formula
   const shrink = (formula) => {
     const math = formula.firstElementChild;
@@ -35,9 +36,20 @@ document.addEventListener("DOMContentLoaded", async () => {
     const share = formula.clientWidth / formula.scrollWidth;
     if (share < 1) math.style.fontSize = `${100 * Math.max(smallest, share - 0.02)}%`;
   };
+  // A table of sentences that is too wide becomes a card for each row, with each cell under its column's name.
+  const stack = (box) => {
+    const names = [...box.querySelectorAll("thead th")];
+    const cells = [...box.querySelectorAll("td")];
+    const isSentences = cells.reduce((sum, cell) => sum + cell.innerText.length, 0) > sentence * cells.length;
+    box.classList.remove("stacked");
+    if (!isSentences || box.scrollWidth <= box.clientWidth + 2 || box.querySelector("thead .math")) return;
+    cells.forEach((cell) => (cell.dataset.column = names[cell.cellIndex]?.textContent ?? ""));
+    box.classList.add("stacked");
+  };
   const fade = (box) => box.classList.toggle("more-right", box.scrollWidth - box.clientWidth - box.scrollLeft > 2);
   const mark = (box) => {
     if (box.matches("mjx-container")) shrink(box);
+    if (box.matches(".pst-scrollable-table-container")) stack(box);
     if (box.matches(".text_html")) {
       box.classList.remove("wrapped");
       box.classList.toggle("wrapped", box.clientWidth > 500 && box.scrollWidth > box.clientWidth);
@@ -61,6 +73,9 @@ document.addEventListener("DOMContentLoaded", async () => {
       math.style.fontSize = "";
       const isLong = math.getBoundingClientRect().width > room - punctuation;
       formula.classList.toggle("own-line", isLong);
+      if (isLong && /^[,.;:]/.test(formula.nextSibling?.data ?? "")) {  // or the next line would start with it
+        math.after(formula.nextSibling.splitText(1).previousSibling);
+      }
       if (isLong || wasLong) mark(math.parentElement);
     }
   };

@@ -7,9 +7,11 @@ import threading
 from contextlib import contextmanager
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.book.pages import HTML
+
+expect.set_options(timeout=30_000)
 
 
 class QuietHandler(http.server.SimpleHTTPRequestHandler):
@@ -53,6 +55,7 @@ def visit():
             route.abort()
 
         with browser.new_context(**options) as context:
+            context.set_default_timeout(120_000)  # a chapter's maths is slow to typeset beside other jobs
             context.route(lambda url: not url.startswith(origin), refuse)
             page = context.new_page()
             page.on("pageerror", lambda error: faults.append(str(error)))
@@ -60,7 +63,7 @@ def visit():
                 "console", lambda line: faults.append(f"{line.text} {line.location}") if line.type == "error" else None
             )
             page.goto(address)
-            page.wait_for_selector(".bd-article", state="attached")
+            page.wait_for_selector(".bd-main", state="attached")
             page.wait_for_load_state()
             page.evaluate("async () => { await window.MathJax?.startup?.promise }")
             yield page

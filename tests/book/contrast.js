@@ -1,4 +1,4 @@
-// The visible text of the article whose contrast with what lies behind it is under `least`, by WCAG's formula.
+// The visible text of the page whose contrast with what lies behind it is under `least`, by WCAG's formula.
 (least) => {
   const channels = (colour) => colour.match(/[\d.]+/g).map(Number);
   const behind = (element) => {
@@ -10,7 +10,7 @@
   const linear = (value) => (value <= 10 ? value / 255 / 12.92 : ((value / 255 + 0.055) / 1.055) ** 2.4);
   const light = ([r, g, b]) => 0.2126 * linear(r) + 0.7152 * linear(g) + 0.0722 * linear(b) + 0.05;
   const hasText = (element) => [...element.childNodes].some((node) => node.nodeType === 3 && node.data.trim());
-  return [...document.querySelectorAll(".bd-article *, .book-version *")]
+  return [...document.querySelectorAll("body *:not(.sr-only, .visually-hidden, mjx-assistive-mml *)")]
     .filter((element) => hasText(element) && element.checkVisibility({ visibilityProperty: true }))
     .filter((element) => {
       const ratio = light(channels(getComputedStyle(element).color)) / light(behind(element));

@@ -1,7 +1,6 @@
-"""The built book, as a reader meets it."""
+"""What must hold on every page of the built book."""
 
 import re
-from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import nbformat
@@ -9,41 +8,61 @@ import pytest
 from playwright.sync_api import expect
 
 import nonignorable
-from nonignorable._paths import papers
-from tests.book.pages import HTML, PAGES, ROOT, UNFOLD, parsed
+from tests.book.pages import CONTRAST, HTML, LEAST_CONTRAST, PAGES, PHONE, ROOT, parsed
+from tools import preview
 
 pytestmark = pytest.mark.book
 each_page = pytest.mark.parametrize("name", PAGES)
-CONTRAST = (Path(__file__).parent / "contrast.js").read_text()
-TEX_FAULTS = """() => [...document.querySelectorAll('.bd-article .math')]
-    .filter(math => !math.querySelector('mjx-container') || math.querySelector('mjx-merror, [mathcolor=red]'))
-    .map(math => math.textContent)"""
+#: A word is highlighted wherever it stands, and the entry that the search led to is marked.
+AS_AFTER_A_SEARCH = """() => {
+    _highlightText(document.querySelector('.bd-article'), 'the', 'highlighted');
+    location.hash = document.querySelector('.bd-article dt[id]')?.id ?? '';
+}"""
+
+
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in PAGES])
+def page(request, visit, book):
+    """A page on a phone in the dark. Typesetting it is slow, so the tests share it."""
+    with visit(f"{book}/{request.param}.html", viewport=PHONE, color_scheme="dark", reduced_motion="reduce") as page:
+        yield page
+
+
+def test_a_click_on_a_folds_name_opens_that_fold_alone(page):
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = false)")
+    assert all(name.strip() for name in page.locator(".bd-article summary").all_text_contents())
+    titles = page.locator(".fold-title:visible")
+    names = titles.all_text_contents()
+    assert len(set(names)) == len(names)
+    for count, title in enumerate(titles.element_handles(), start=1):
+        title.click(position={"x": 40, "y": 15})
+        assert page.locator("details[open] > summary").all_text_contents() == names[:count]
+
+
+def test_no_formula_is_wrong_or_clipped_and_no_output_is_raw(page):
+    assert preview.faults(page) == []
+
+
+def test_it_fits_a_phone_and_is_legible_in_the_dark(page):
+    page.evaluate(preview.UNFOLD)
+    preview.cut(page, PHONE["width"])
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.locator(".bd-article").evaluate("element => element.scrollWidth - element.clientWidth") <= 1
+    assert page.locator("html").get_attribute("data-theme") == "dark"
+    assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
+    page.evaluate(AS_AFTER_A_SEARCH)
+    assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
+    expect(page.locator(".book-commit")).to_contain_text(f"Version {nonignorable.__version__}, built from commit")
 
 
 @each_page
-def test_a_page_on_a_phone_in_the_dark(visit, book, name):
-    with visit(f"{book}/{name}.html", viewport={"width": 360, "height": 740}, color_scheme="dark") as page:
-        page.evaluate(UNFOLD)
-        assert page.evaluate(TEX_FAULTS) == []
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        article = page.locator(".bd-article")
-        assert article.evaluate("element => element.scrollWidth - element.clientWidth") <= 1
-        assert page.locator("html").get_attribute("data-theme") == "dark"
-        assert page.evaluate(CONTRAST, 4.5) == []
-        expect(page.locator(".book-commit")).to_contain_text(f"Version {nonignorable.__version__}, built from commit")
-
-
-@pytest.mark.parametrize("tex", [r"\nosuchmacro", r"\frac{1}{", r"x^1^2"])
-def test_the_check_on_tex_can_fail(visit, book, tex):
-    plant = """async (tex) => {
-        const math = document.createElement('span');
-        Object.assign(math, {className: 'math', textContent: `\\\\(${tex}\\\\)`});
-        document.querySelector('.bd-article').append(math);
-        await MathJax.typesetPromise([math]);
-    }"""
-    with visit(f"{book}/book/notation.html") as page:
-        page.evaluate(plant, tex)
-        assert len(page.evaluate(TEX_FAULTS)) == 1
+def test_exercises_have_the_same_numbers_in_the_notebook(name):
+    numbers = [
+        number.get_text().strip() for number in parsed(HTML / f"{name}.html").select(".exercise .caption-number")
+    ]
+    assert numbers == [f"Exercise {k + 1}" for k in range(len(numbers))]
+    if (path := HTML / f"_sources/{name}.ipynb").exists():
+        text = "\n".join(cell.source for cell in nbformat.read(path, as_version=4).cells)
+        assert re.findall(r"^\*\*(Exercise \d+)\.", text, re.MULTILINE) == numbers
 
 
 @each_page
@@ -62,37 +81,3 @@ def test_links_images_and_markup(name):
     prose = [text for text in parsed(path).select_one(".bd-article").strings if not text.find_parent(["pre", "code"])]
     assert [text for text in prose if re.search(r"\$|\{[a-z:]+\}`|np\.float|\bnan\b", text)] == []
     assert str(ROOT) not in path.read_text(encoding="utf-8")
-
-
-def test_search(visit, book):
-    with visit(f"{book}/book/index.html") as page:
-        page.locator(".search-button-field:visible").first.click()
-        page.keyboard.type("polybrominated")
-        page.keyboard.press("Enter")
-        page.locator("a[href*='visits.html']", has_text="Who comes back").locator("visible=true").last.wait_for()
-        expect(page.locator("#search-results li").first).to_contain_text("Who comes back", timeout=30_000)
-
-
-@pytest.mark.parametrize("paper", papers())
-def test_solutions_unfold_and_files_download(visit, book, paper):
-    with visit(f"{book}/book/{paper}.html") as page:
-        solutions = page.locator(".solution.admonition")
-        assert solutions.count() >= 7
-        for solution in solutions.all():
-            folded = solution.bounding_box()["height"]
-            assert folded < 80
-            solution.locator(".admonition-title").first.click(position={"x": 30, "y": 12})  # beside its link
-            page.wait_for_function("([e, h]) => e.offsetHeight > h + 20", arg=[solution.element_handle(), folded])
-
-        def download(link):
-            with page.expect_download() as started:
-                link.click()
-            return started.value
-
-        source = download(page.locator("a.download").first)
-        assert (
-            source.path().read_bytes()
-            == next((ROOT / "lib/nonignorable" / paper).rglob(source.suggested_filename)).read_bytes()
-        )
-        notebook, wheel = (download(link) for link in page.locator(".notebook-links a").all())
-        assert wheel.suggested_filename in nbformat.read(notebook.path(), as_version=4).cells[1].source

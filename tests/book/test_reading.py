@@ -4,49 +4,38 @@ import re
 import subprocess
 import sys
 
+import nbformat
 import pytest
 from playwright.sync_api import expect
 from pypdf import PdfReader
 
 import nonignorable
 from nonignorable._paths import papers
-from tests.book.pages import HTML, PAGES, UNFOLD, parsed
+from tests.book.pages import CONTRAST, HTML, LAPTOP, LEAST_CONTRAST, PAGES, PHONE, ROOT, parsed
 
 pytestmark = pytest.mark.book
-PHONE, LAPTOP = {"width": 390, "height": 800}, {"width": 1280, "height": 800}
-#: Whatever hides part of itself sideways, found without the page's own script.
-CUT = """() => [...document.querySelectorAll('.bd-article *')]
-    .filter(box => box.scrollWidth > box.clientWidth + 2 && /auto|scroll/.test(getComputedStyle(box).overflowX))
-    .filter(box => box.checkVisibility())
-    .map(box => ({
-        text: box.textContent.trim().slice(0, 80),
-        is_equation: !!box.closest('div.math'),
-        is_table: !!box.querySelector('table'),
-        has_cue: !!(box.closest('div.math') ?? box).nextElementSibling?.matches('.scroll-cue'),
-    }))"""
-SETTLE = "async () => { for (let k = 0; k < 4; k++) await new Promise(requestAnimationFrame) }"
 
 
-def cut(page, viewport):
-    page.wait_for_selector(".bd-article.measured")
-    page.set_viewport_size(viewport)
-    page.evaluate(SETTLE)
-    return page.evaluate(CUT)
+def test_the_opening_table_shows_its_links_on_a_phone(visit, book):
+    with visit(f"{book}/book/index.html", viewport=PHONE) as page:
+        page.wait_for_selector(".bd-article.measured")
+        for paper in papers():
+            link = page.locator(f".bd-article table a[href='{paper}.html']").first.bounding_box()
+            assert 0 <= link["x"] < link["x"] + link["width"] <= PHONE["width"]
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_no_equation_is_cut_and_whatever_scrolls_says_so(visit, book, name):
-    with visit(f"{book}/{name}.html", viewport=LAPTOP) as page:
-        assert [box for box in cut(page, LAPTOP) if box["is_table"]] == []
-        page.evaluate(UNFOLD)
-        for viewport in (LAPTOP, PHONE):
-            assert [box for box in cut(page, viewport) if box["is_equation"] or not box["has_cue"]] == []
-
-
-def test_an_equation_that_cannot_fit_gets_the_cue(visit, book):
-    with visit(f"{book}/book/primer.html") as page:
-        equations = [box for box in cut(page, {"width": 200, "height": 800}) if box["is_equation"]]
-        assert equations and all(box["has_cue"] for box in equations)
+@pytest.mark.parametrize("side", ["primary", "secondary"])
+def test_a_phones_menu_is_legible_and_closes_on_a_tap(visit, book, side):
+    with visit(f"{book}/book/primer.html", viewport=PHONE, has_touch=True, color_scheme="dark") as page:
+        page.locator(f".{side}-toggle:visible").tap()
+        menu = page.locator(f"#pst-{side}-sidebar-modal")
+        expect(menu).to_be_visible()
+        assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
+        link = menu.locator("a.reference[href^='#']:visible").last
+        anchor = link.get_attribute("href")
+        link.tap()
+        expect(menu).to_be_hidden()
+        expect(page.locator("h1:visible" if anchor == "#" else f"{anchor} > :is(h2, h3)")).to_be_in_viewport()
 
 
 def test_a_figure_opens_on_a_tap(visit, book):
@@ -69,36 +58,38 @@ def test_the_slider_moves_the_naive_curve(visit, book, paper):
         figure.get_by_role("slider").press("Home")
         assert curves.evaluate(naive) != strongest
         expect(figure.locator("img")).to_be_hidden()
+        assert "still picture" not in figure.locator("figcaption").inner_text()
         assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
 
 
-@pytest.mark.parametrize(
-    ("term", "section"),
-    [
-        ("MNAR", "mechanisms.html#mechanisms-taxonomy"),
-        ("missing at random", "mechanisms.html#mechanisms-taxonomy"),
-        ("positivity", "mechanisms.html#mechanisms-weighting"),
-        ("pattern mixture", "mechanisms.html#mechanisms-factorisations"),
-        ("two-phase", "sampling.html#sampling-model"),
-        ("irregular visits", "visits.html#visits-model"),
-        ("GEE", "primer.html#primer-gee"),
-    ],
-)
-def test_a_term_of_the_field_leads_to_its_section(visit, book, term, section):
-    with visit(f"{book}/book/index.html") as page:
-        page.goto(f"{book}/search.html?q={term}")
-        first = page.locator("#search-results li").first
-        expect(first.locator("a")).to_have_attribute("href", f"book/{section}", timeout=30_000)
-        expect(first.locator(".context")).to_contain_text(re.compile(r"\w+ \w+ \w+ \w+"))
-        expect(page.locator("#search-results")).to_contain_text("Search finished", timeout=30_000)
-        assert not re.search(r"\\[a-z(]|import ", " ".join(page.locator("#search-results .context").all_inner_texts()))
+@pytest.mark.parametrize("paper", papers())
+def test_a_chapter_links_to_its_reference_and_its_other_pages(paper):
+    links = {link["href"] for link in parsed(HTML / f"book/{paper}.html").select(".bd-article a[href]")}
+    pages = {link.partition("#")[0] for link in links}
+    assert any(link.startswith(f"api.html#nonignorable.{paper}.") for link in links)
+    assert {f"{paper}-practice.html", f"{paper}-reproduction.html", "glossary.html"} <= pages
 
 
 @pytest.mark.parametrize("paper", papers())
-def test_a_chapter_links_to_its_reference_and_its_analysis(paper):
-    links = {link["href"] for link in parsed(HTML / f"book/{paper}.html").select(".bd-article a[href]")}
-    assert f"api.html#nonignorable.{paper}.fit" in links
-    assert any(link.startswith(f"{paper}-practice.html") for link in links)
+def test_a_chapters_exercises_have_titles_and_grades(paper):
+    exercises = parsed(HTML / f"book/{paper}.html").select(".exercise > .admonition-title")
+    assert exercises
+    for title in exercises:
+        assert re.fullmatch(r"Exercise \d+\s+\S.* \((warm-up|core|challenge)\)", title.get_text().strip())
+
+
+@pytest.mark.parametrize("paper", papers())
+def test_a_chapter_offers_its_notebook_the_library_and_its_plain_file(visit, book, paper):
+    with visit(f"{book}/book/{paper}.html") as page:
+
+        def download(link):
+            with page.expect_download() as started:
+                link.click()
+            return started.value
+
+        notebook, wheel, plain = (download(link) for link in page.locator(".notebook-links a").all())
+        assert wheel.suggested_filename in nbformat.read(notebook.path(), as_version=4).cells[1].source
+        assert plain.path().read_bytes() == (ROOT / "lib/nonignorable" / paper / "plain.py").read_bytes()
 
 
 def test_each_example_in_the_reference_runs_as_it_is_copied(visit, book, tmp_path):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from tests.book.pages import ROOT
+from tests.book.pages import ROOT, copy_machinery
 
 pytestmark = [pytest.mark.book, pytest.mark.xdist_group("site")]
 
@@ -31,10 +31,7 @@ print("The answer is", nonignorable.answer())
 class Repository:
     def __init__(self, root):
         self.root, self.site = root, root / "_site"
-        for folder in ("book/_ext", "book/_static", "book/_templates"):
-            shutil.copytree(ROOT / folder, root / folder)
-        for name in ("_config.yml", ".gitignore", "requirements.txt", "book/references.bib"):
-            shutil.copy(ROOT / name, root / name)
+        copy_machinery(root)
         # The real recipe for the book, run with the tools at hand and this repository's library.
         recipe = next(line for line in (ROOT / "Makefile").read_text().splitlines() if "jupyter-book build" in line)
         recipe = recipe.replace("$(abspath $(BIN))", str(Path(sys.executable).parent))
@@ -133,3 +130,24 @@ def test_the_working_tree_is_never_built_from_a_stale_cache(repository, tmp_path
         page = (tmp_path / str(answer) / "0.11.0/book/answer.html").read_text()
         assert f"The answer is {answer}" in page
         assert "with changes" in page
+
+
+@pytest.mark.parametrize("has_chromium", [True, False])
+def test_the_pdf_is_left_out_only_where_nothing_can_print_it(tmp_path, has_chromium):
+    programs = tmp_path / "bin"
+    programs.mkdir()
+    (programs / "make").symlink_to(shutil.which("make"))
+    if has_chromium:
+        (programs / "chromium").touch(mode=0o755)
+    built = tmp_path / "_build" / "html"
+    built.mkdir(parents=True)
+    (built / "_static").mkdir()
+    (built / "build.json").write_text('{"version": "1.0.0", "commit": "abc"}')
+    (tmp_path / "Makefile").write_text(
+        "book:\n\techo >_build/html/index.html\npdf: book\n\techo >_build/html/all.pdf\n"
+    )
+    command = [sys.executable, ROOT / "tools/add_to_site.py", "site"]
+    output = subprocess.check_output(command, cwd=tmp_path, env={**os.environ, "PATH": str(programs)}, text=True)
+    assert (tmp_path / "site/1.0.0/index.html").exists()
+    assert (tmp_path / "site/1.0.0/all.pdf").exists() == has_chromium
+    assert ("without its PDF" in output.splitlines()[0]) != has_chromium
