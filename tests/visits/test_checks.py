@@ -30,6 +30,12 @@ def messages(*arguments, **options):
     return result, " ".join(str(each.message) for each in caught)
 
 
+def finding(result, words):
+    """The one failed row of the checklist whose name has these words."""
+    failed = result.check().query("~passed")
+    return failed[failed["check"].str.contains(words)].squeeze(axis="index")
+
+
 def test_a_correct_model_passes_every_check():
     table = fit().check()
     assert table["passed"].all() and len(table) >= 10
@@ -53,18 +59,17 @@ def test_raw_viral_loads_over_many_orders_of_magnitude(se, untreated):
 def test_how_far_out_an_outlier_lies_changes_nothing(se, wild):
     def table(value):
         data = DATA.assign(y=DATA["y"].clip(lower=2).where(DATA.index != 5, value))
-        return fit(data, lower=2, quantiles=[0.5, 0.7], intensity="last(rank(y))", se=se).tidy()[["estimate", "se"]]
+        result = fit(data, lower=2, quantiles=[0.5, 0.7], intensity="last(rank(y))", se=se, check=False)
+        return result.tidy()[["estimate", "se"]]
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("nonignorable.visits.fitting.checks.quick", lambda _: [])
-        np.testing.assert_allclose(table(wild), table(99), rtol=1e-6)
+    np.testing.assert_allclose(table(wild), table(99), rtol=1e-6)
 
 
 def test_an_outlier_in_the_visit_model_is_named():
     data = DATA.assign(y=DATA["y"].where(DATA.index != 5, 999999999))
-    text = messages(data)[1]
+    result, text = messages(data)
     assert f"999999999 for subject {DATA['id'][5]}" in text
-    assert_near_truth(fit(data, intensity=re.search(r'as in "(last\(rank\(y\)\))"', text)[1]))
+    assert_near_truth(result.update(**finding(result, "wild")["remedy"]))
 
 
 @pytest.mark.parametrize("limit", [np.log10(400), 2.60206, np.float32(np.log10(400))])
@@ -103,7 +108,8 @@ def test_a_quantile_on_a_heap_of_ties_is_flagged():
 def test_extreme_quantiles_and_tiny_samples_are_flagged(se):
     assert "Keep between 0.025 and 0.975" in messages(quantiles=0.999, se=se)[1]
     assert fit(quantiles=0.975).converged
-    assert "Pass se=None" in messages(DATA[DATA["id"] <= 4], "y ~ time", se=se)[1]
+    result, text = messages(DATA[DATA["id"] <= 4], "y ~ time", se=se)
+    assert "se=None" in text and finding(result, "beyond each quantile")["remedy"] == {"se": None}
     fit(DATA[DATA["id"] <= 4], "y ~ time", se=None)
 
 
@@ -129,10 +135,14 @@ def test_a_last_visit_at_the_close_of_the_study_is_not():
 
 @pytest.mark.parametrize("formula", ["log10(rna) ~ arm + time", "y ~ arm + time"])
 @pytest.mark.parametrize("ceiling", [20_000, 750_000, 10**9])
-def test_a_limit_on_another_scale_is_flagged(formula, ceiling):
+def test_a_limit_on_another_scale_is_noted(formula, ceiling):
     data = DATA.assign(rna=(10 ** DATA["y"]).clip(upper=ceiling)).assign(y=lambda d: np.log10(d["rna"]))
-    assert "on the scale of the formula's outcome" in messages(data, formula, upper=ceiling, intensity=None)[1]
-    fit(data, formula, upper=np.log10(ceiling), intensity=None)
+    result = fit(data, formula, upper=ceiling, intensity=None)
+    row = finding(result, "limits match")
+    assert "on the scale of the formula's outcome" in row["advice"] and row["moves"] < 0.6  # so it is only a note
+    assert row["remedy"]["upper"] in (None, pytest.approx(np.log10(ceiling)))
+    assert row["remedy"]["upper"] or (data["rna"] == ceiling).sum() < 10
+    assert result.update(**row["remedy"]).check()["passed"].all()
 
 
 def test_a_limit_that_was_left_out_is_named():
@@ -172,7 +182,7 @@ def test_a_term_that_the_visit_model_lacks_is_named(rule):
 
 def test_an_effect_that_changes_over_time_is_named():
     data = clinic(np.random.default_rng(0), n=400, rule="recall")
-    assert "last(y):period in place of last(y), with periods=[" in messages(data)[1]
+    assert "update(intensity='last(y):period', periods=[" in messages(data)[1]
     assert_near_truth(fit(data, intensity="last(y):period", periods=[2, 3.5]))
 
 
@@ -196,13 +206,16 @@ def test_a_subject_who_dominates_the_weights_is_named():
     assert "Subject 7 holds" in messages(DATA.assign(w=1 + 100 * (DATA["id"] == 7)), weights="w")[1]
 
 
-def test_the_further_checks_find_a_bend_and_a_history():
+def test_the_checks_find_a_bend_and_a_history():
     bent = DATA.assign(y=DATA["y"] + 0.4 * (DATA["time"] - 2) ** 2)
-    assert "bs(time, df=4)" in fit(bent, intensity=None).check().query("~passed")["advice"].item()
+    for se in ("bootstrap", None):
+        straight = fit(bent, intensity=None, se=se)
+        assert "1 of" in straight.summary().facts["Checks"]
+        assert straight.update(**finding(straight, "bend")["remedy"]).check()["passed"].all()
     assert fit(bent, "y ~ arm + bs(time, df=4)", intensity=None).check()["passed"].all()
     data = clinic(np.random.default_rng(0), n=400, rule="history")
-    failed = fit(data, "y ~ arm + time", intensity="last(y) + count() + strata(site)").check().query("~passed")
-    assert "Add gap()" in failed["advice"].item()
+    result = fit(data, "y ~ arm + time", intensity="last(y) + count() + strata(site)", check=False)
+    assert finding(result, "earlier visits")["remedy"] == {"intensity": "last(y) + count() + strata(site) + gap()"}
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -13,5 +13,5 @@ class TestVisits(RegressionContract):
         return simulate.cohort(np.random.default_rng(1), n=80)
 
     def fit(self, data, **options):
-        call = {"formula": self.formula, "subject": "id", "time": "time", "end": "end", "lower": 0.0}
+        call = {"formula": self.formula, "subject": "id", "time": "time", "end": 11, "lower": 0.0}
         return visits.fit(data, **{**call, "n_boot": 20, "seed": 1, **options})

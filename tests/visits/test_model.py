@@ -93,7 +93,9 @@ def test_one_visit_each_is_the_naive_fit():
 @pytest.mark.parametrize("se", [None, "bootstrap", "sandwich"])
 def test_a_quantile_under_the_limit_is_flagged(se):
     with pytest.warns(ConvergenceWarning) as caught:
-        result = fit(DATA.assign(y=DATA["y"].clip(lower=5)), lower=5, quantiles=0.1, se=se, n_boot=20, seed=1)
+        result = fit(
+            DATA.assign(y=DATA["y"].clip(lower=5)), lower=5, quantiles=0.1, se=se, n_boot=20, seed=1, check=False
+        )
     assert "Quantile 0.1 is not identified" in str(caught[0].message)
     assert caught[0].filename == __file__
     assert not result.converged
@@ -134,6 +136,17 @@ def test_separation_in_the_visit_model_is_flagged(se):
         ({"formula": "log(y) ~ time"}, DataError, "not finite"),
         ({"quantiles": "mean"}, ValueError, "beyond a detection limit"),
         ({"quantiles": "median"}, ValueError, 'or "mean"'),
+        ({"intensity": "lastt(y)"}, ValueError, r"no function lastt\(\). Did you mean 'last'"),
+        ({"intensity": "last(y) + strat(z2)"}, ValueError, "Did you mean 'strata'"),
+        ({"intensity": "last(y) + strata(count())"}, ValueError, "stay in one stratum"),
+        ({"intensity": "due(y):z2"}, ValueError, "stands alone"),
+        ({"intensity": "due(y) * due(z1)"}, ValueError, "stands alone"),
+        ({"intensity": "due()"}, ValueError, "takes one result"),
+        ({"intensity": "due(y) + due(z1)"}, ValueError, "only one due"),
+        ({"stabilise": "due(z1)"}, ValueError, "may use only"),
+        ({"stabilise": "False"}, ValueError, "without quotes"),
+        ({"stabilise": 2}, ValueError, "True or False"),
+        ({"trim": True}, ValueError, "from 0.5 to 1"),
         ({"intensity": "count(y)"}, ValueError, r"Write count\(\)"),
         ({"intensity": "gap(3, 1)"}, ValueError, "classes cut"),
         ({"intensity": "last(y):strata(z2)"}, ValueError, "stands alone"),

@@ -168,7 +168,8 @@ def follows_time(fit: Estimates) -> Iterator[Check]:
     z = np.divide(np.abs(refit.b[:, -1]), se, out=np.zeros(len(se)), where=se > 10 * sample.rounding)
     p = min(1.0, 2 * len(z) * ndtr(-z.max()))
     time = quoted(analysis.time)
-    hinge = f"pmax({time} {'-' if middle >= 0 else '+'} {abs(middle):.10g}, 0)"
+    knot = round(float(middle), 3 - int(np.floor(np.log10(bend.std()))))  # so near that the bend leaves nothing over
+    hinge = f"pmax({time} {'-' if knot >= 0 else '+'} {abs(knot)}, 0)"
     can_bend = analysis.time in sample.terms.columns and sample.rows.frame[analysis.time].dtype.kind in "iuf"
     yield check(
         "the outcome's model follows its course in time (p of a bend)",
