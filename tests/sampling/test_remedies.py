@@ -90,6 +90,33 @@ def test_the_warnings_lead_to_a_quiet_fit(case):
     assert errors(result, {"t:arm": MODELS[scenario.family].beta["t:arm"]}).max() < 3
 
 
+@pytest.mark.parametrize("formula", ["y ~ factor(t)", "y ~ t + factor(site)", "y ~ bs(t, df=3)", "y ~ arm"])
+@pytest.mark.parametrize("sites", [{0: 0, 1: 1}, {0: "north", 1: "south"}])
+def test_the_groups_are_added_to_any_formula(formula, sites):
+    data = Scenario(design="prevalence", groups="sites", slope=2).sample(np.random.default_rng(0))[0]
+    data = data.assign(y=data["y"] + (data["t"] > 0) * data["site"] * data["t"], site=data["site"].map(sites))
+    design = Design("z", by="site", ratio=dict.fromkeys(sites.values(), 7))
+    call = {"subject": "id", "time": "t", "design": design, "family": "gaussian", **WEIGHTED}
+    result, _ = heard(lambda: sampling.fit(data, formula, **call))
+    (remedy,) = result.check().query("check.str.startswith('groups')")["remedy"]
+    assert not result.update(**remedy).check()["check"].str.startswith("groups").any()
+
+
+def test_a_remedy_that_would_be_refused_is_not_offered():
+    """The conditional fit drops both copies of the arm, and a mixed one could not."""
+    data = Scenario(slope=3).sample(np.random.default_rng(0))[0].eval("twin = arm")
+    call = {"subject": "id", "time": "t", "family": "gaussian", "method": "conditional"}
+    result, said = heard(lambda: sampling.fit(data, "y ~ t + arm + twin", **call))
+    assert "differ in their trend" in said[0] and result.check()["remedy"].isna().all()
+
+
+def test_a_time_that_no_formula_can_name_is_still_checked():
+    data = Scenario(slope=3).sample(np.random.default_rng(0))[0]
+    data[0] = data["t"]
+    _, said = heard(lambda: sampling.fit(data, "y ~ t", subject="id", time=0, family="gaussian"))
+    assert "differ in their trend" in said[0] and "update" not in said[0]
+
+
 def test_weighting_is_not_advised_where_it_would_advise_the_likelihood():
     scenario = Scenario(design="first cut", groups="sites", slope=1, n=40)
     data, design = scenario.sample(np.random.default_rng(0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from nonignorable._errors import DataError, listing, p_text
+from nonignorable._errors import listing, p_text
 from nonignorable._inference.checks import Check, check
 from nonignorable.sampling.fitting import follow_up, selection_checks
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
@@ -25,6 +25,8 @@ from nonignorable.sampling.fitting.remedies import (
     error_ratios,
     move_to,
     p_for_terms,
+    refit_with,
+    updated,
 )
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.fitting.slope_check import one_trend
@@ -112,7 +114,7 @@ def _dispersion(fitted: Fitted) -> Iterator[Check]:
     if not a.offset.any():
         advice += " If exposure differs between visits, first add offset(log(exposure)) to the formula."
     remedy = {**as_mixed(a), "family": "negative_binomial"}
-    yield check(name, ratio, False, advice, **consequence(remedy, run(a.updated(**remedy)), fitted))
+    yield check(name, ratio, False, advice, **consequence(remedy, refit_with(remedy, fitted), fitted))
 
 
 def _huge_count(fitted: Fitted) -> Iterator[Check]:
@@ -173,11 +175,9 @@ def _enough_weight(fitted: Fitted) -> Check:
     if size >= FEWEST_FOR_SANDWICH or a.fell_back:
         return check(name, size, size >= FEWEST_FOR_SANDWICH, advice)
     remedy = {"method": "mixed"}
-    try:
-        refit = follow_up.run_or_weight(a.updated(**remedy))
-    except DataError:  # the likelihood cannot sum over this design
-        return check(name, size, False, advice)
-    if refit.analysis.fell_back:
+    mixed = updated(a, remedy)
+    refit = None if mixed is None else follow_up.run_or_weight(mixed)
+    if refit is None or refit.analysis.fell_back:
         return check(name, size, False, advice)
     return check(name, size, False, advice, remedy=remedy, move=move_to(refit, fitted), at_risk=True)
 
@@ -227,7 +227,7 @@ def _first_visit(fitted: Fitted) -> Iterator[Check]:
         yield check(name, p, True, "")
         return
     times = a.rows.values(a.time)[a.rows.is_first]
-    is_scheduled = not np.ptp(times)
+    is_scheduled = not np.ptp(times) and isinstance(a.time, str)
     term = f"I({spelt(a.time)} == {times[0]:.15g})" if is_scheduled else "a column that marks the first visit"
     cause = "the sampling rates are wrong" if a.strata else "the sample was chosen on it, which calls for a design"
     advice = f"The first visit is off the fitted trend ({p_text(p)}). Either {cause}, or the formula needs {term}."

@@ -18,7 +18,7 @@ from nonignorable._inference.checks import Check, check, largest_move
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
 from nonignorable.sampling.fitting.estimation import marginal_estimate
 from nonignorable.sampling.fitting.families import Counts, Poisson
-from nonignorable.sampling.fitting.remedies import as_mixed, move_to, p_for_terms
+from nonignorable.sampling.fitting.remedies import as_mixed, move_to, p_for_terms, refit_with, updated
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths.correction import multinomial
 from nonignorable.sampling.maths.newton import maximise
@@ -155,8 +155,10 @@ def _conditional(fitted: Fitted) -> Iterator[Check]:
         "biases a conditional fit, and a mixed model allows for it."
     )
     remedy = as_mixed(fitted.analysis)
-    move = move_to(run_or_weight(fitted.analysis.updated(**remedy)), fitted)
-    yield check(_NAME, p, False, advice, remedy=remedy, move=move)
+    if (mixed := updated(fitted.analysis, remedy)) is None:
+        yield check(_NAME, p, False, advice)
+    else:
+        yield check(_NAME, p, False, advice, remedy=remedy, move=move_to(run_or_weight(mixed), fitted))
 
 
 def _marginal(fitted: Fitted) -> Iterator[Check]:
@@ -190,7 +192,8 @@ def _working_model(fitted: Fitted) -> Iterator[Check]:
     if not larger or not (a.fell_back or _attendance(a)[0] < _SIZE):
         return
     for parameter, (what, remedy) in larger.items():
-        refit = run(a.updated(**remedy))
+        if (refit := refit_with(remedy, fitted)) is None:
+            continue
         at = refit.found.random.stop - 1 if parameter == "dispersion" else refit.found.random.start + 1
         z = refit.parameters.estimate[at] / np.sqrt(np.abs(refit.parameters.cov[at, at]))
         if parameter == "slope":

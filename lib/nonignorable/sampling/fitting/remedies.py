@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from nonignorable._data.formulas import model_matrix
 from nonignorable._data.formulas.syntax import parse
+from nonignorable._errors import DataError
 from nonignorable._inference.checks import Move, largest_move
 from nonignorable.sampling.fitting.analysis import SPANNED, Analysis, spelt
 from nonignorable.sampling.fitting.reporting import Fitted, run
@@ -53,8 +54,24 @@ def error_ratios(refit: Fitted, fitted: Fitted) -> np.ndarray:
     return refit.coefficients[1][theirs] / fitted.coefficients[1][ours]
 
 
-def consequence(remedy: Mapping[str, Any], refit: Fitted, fitted: Fitted) -> dict[str, Any]:
+def updated(a: Analysis, remedy: Mapping[str, Any]) -> Analysis | None:
+    """The analysis that a remedy gives, or None if ``fit`` would refuse it, so that it is no remedy."""
+    try:
+        return a.updated(**remedy)
+    except (DataError, KeyError):  # the latter from a column whose name is not text, which no formula can read
+        return None
+
+
+def refit_with(remedy: Mapping[str, Any], fitted: Fitted) -> Fitted | None:
+    """The fit that a remedy gives, if any."""
+    changed = updated(fitted.analysis, remedy)
+    return None if changed is None else run(changed)
+
+
+def consequence(remedy: Mapping[str, Any] | None, refit: Fitted | None, fitted: Fitted) -> dict[str, Any]:
     """The keywords of a failed check whose remedy gives ``refit``, a larger model whose standard errors are right."""
+    if refit is None:
+        return {}
     too_narrow = error_ratios(refit, fitted).max() > MOST_UNDERSTATED
     return {"remedy": remedy, "move": move_to(refit, fitted), "at_risk": too_narrow or not refit.maximised}
 
@@ -91,10 +108,9 @@ def can_weight(a: Analysis) -> bool:
 
 def by_weighting(fitted: Fitted) -> dict[str, Any]:
     """The keywords of a failed check that weighting repairs. There are none if it cannot."""
-    if not can_weight(fitted.analysis):
-        return {}
-    remedy = {"method": "weighted"}
-    return {"remedy": remedy, "move": move_to(run(fitted.analysis.updated(**remedy)), fitted)}
+    remedy = {**as_mixed(fitted.analysis), "method": "weighted"}
+    refit = refit_with(remedy, fitted) if can_weight(fitted.analysis) else None
+    return {} if refit is None else {"remedy": remedy, "move": move_to(refit, fitted)}
 
 
 def _reported(fitted: Fitted, refit: Fitted) -> tuple[list[str], list[int], list[int]]:

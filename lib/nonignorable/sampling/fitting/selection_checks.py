@@ -14,7 +14,7 @@ from nonignorable._inference.checks import Check, check
 from nonignorable.sampling.fitting.analysis import Analysis, spelt
 from nonignorable.sampling.fitting.estimation import chances
 from nonignorable.sampling.fitting.families import Binomial, Gaussian
-from nonignorable.sampling.fitting.remedies import by_weighting, can_weight, move_to
+from nonignorable.sampling.fitting.remedies import by_weighting, can_weight, move_to, refit_with
 from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths.correction import multinomial
 from nonignorable.sampling.maths.newton import maximise
@@ -43,7 +43,7 @@ def _left_out(fitted: Fitted) -> Iterator[Check]:
             "model leaves out, so the correction for sampling is wrong."
         )
         repair = {} if p > size else _by_adding(term, fitted, candidates, size) or by_weighting(fitted)
-        if repair.get("remedy") == {"method": "weighted"}:
+        if "method" in repair.get("remedy", {}):
             advice += " Weighting needs no selection model."
         yield check(f"the selection model lacks no {what} (p)", p, p > size, advice, **repair)
 
@@ -55,11 +55,8 @@ def _by_adding(term: str, fitted: Fitted, candidates: _Candidates, size: float) 
     if not term:
         return {}
     remedy = {"design": replace(a.strata.design, model=f"{a.model.formula} + {term}")}
-    try:
-        refit = run(a.updated(**remedy))
-    except DataError:  # the larger model is too large to sum over
-        return {}
-    if not refit.maximised:
+    refit = refit_with(remedy, fitted)
+    if refit is None or not refit.maximised:
         return {}
     if candidates is _outcomes and can_weight(a):
         still_missing = _most_needed(refit, candidates, size)

@@ -1,17 +1,19 @@
 """Do subjects differ in their trend? A cheap screen spares most fits the refit with a random slope that decides."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from nonignorable._data.scaling import whiten
 from nonignorable._errors import p_text
 from nonignorable._inference.checks import Check, check
-from nonignorable.sampling.fitting.analysis import spelt
+from nonignorable.sampling.fitting.analysis import Whitened, spelt
 from nonignorable.sampling.fitting.families import Discrete
 from nonignorable.sampling.fitting.likelihoods import blocks
-from nonignorable.sampling.fitting.remedies import as_mixed, consequence
-from nonignorable.sampling.fitting.reporting import Fitted, run
+from nonignorable.sampling.fitting.remedies import as_mixed, consequence, refit_with
+from nonignorable.sampling.fitting.reporting import Fitted
 from nonignorable.sampling.maths import conditional, marginal, mixed, normal
 from nonignorable.sampling.maths.correction import log_probabilities
 
@@ -41,14 +43,23 @@ def one_trend(fitted: Fitted) -> Iterator[Check]:
         yield check(name, p, True, "")
         return
 
-    remedy = {**as_mixed(a), "random": f"1 + {spelt(a.time)}"}
-    sloped = run(a.updated(**remedy))
-    p = slope_test(fitted if a.random else run(a.updated(**as_mixed(a))), sloped)[1]
+    without = fitted if a.random else refit_with(as_mixed(a), fitted)
+    repair = {}
+    if without is not None:
+        t = a.rows.values(a.time)
+        names = ("Intercept", str(a.time))
+        random = Whitened(names, *whiten(np.column_stack([np.ones(len(t)), t]), names))
+        sloped = run(replace(without.analysis, random=random))
+        p = slope_test(without, sloped)[1]
+        remedy = {**as_mixed(a), "random": f"1 + {spelt(a.time)}"} if isinstance(a.time, str) else None
+        repair = consequence(remedy, sloped, fitted)
+    elif p == 0:  # the screen could not tell either
+        return
     advice = (
         f"Subjects differ in their trend over {a.time!r} ({p_text(p)}), and the model has no random slope. That makes "
         f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}."
     )
-    yield check(name, p, not p < _SIZE, advice, **consequence(remedy, sloped, fitted))
+    yield check(name, p, not p < _SIZE, advice, **repair)
 
 
 def _normal_screen(fitted: Fitted) -> float:
