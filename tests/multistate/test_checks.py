@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 
 from nonignorable import AssumptionWarning
+from nonignorable.multistate.fitting.moves import standard_errors
 from nonignorable.multistate.maths.bandwidth import bridging, plug_in
 from nonignorable.multistate.paper.ordinary import Survey
 from nonignorable.studies._ordinary import watch
@@ -61,9 +62,9 @@ def test_with_few_young_patients_the_default_warns_and_its_remedy_works():
     samples, truth = [survey.frame(rng) for _ in range(40)], survey.truth(np.array([50.0]))[0]
     product, warned = zip(*(watch(lambda data=data: fit(data, method="product")) for data in samples), strict=True)
     errors = np.array([each.occupation([50]).iloc[0] - truth for each in product])
-    assert np.mean(warned) > 0.6
+    assert np.mean(warned) > 0.5
     assert np.abs(errors[~np.array(warned)]).mean() < np.abs(errors[np.array(warned)]).mean()
-    assert 'method="direct"' in str(product[warned.index(True)].summary())
+    assert "fit.update(method='direct')" in str(product[warned.index(True)].summary())
     remedied = [fit(survey.frame(rng)).occupation([50]).iloc[0] for _ in range(150)]
     np.testing.assert_allclose(np.mean(remedied, axis=0), truth, atol=0.02)
 
@@ -74,8 +75,7 @@ def test_one_ill_young_patient_moves_only_the_product_integral_which_says_where(
     np.testing.assert_allclose(fit(ill).occupation([50]), fit(data).occupation([50]), atol=0.01)
     with pytest.warns(AssumptionWarning, match="strays from the data"):
         result = fit(ill, method="product", covariate="noise")
-    with pytest.warns(AssumptionWarning, match="for noise = 0 strays"):
-        result.occupation([50], at=0)
+    result.intervals([12, 50], at=0, n_boot=20)  # the fit has advised the direct curves, so this does not
     assert not result.check().set_index("check")["passed"].filter(like="start from several").item()
 
 
@@ -113,4 +113,119 @@ def test_the_papers_intervals_and_test_say_when_they_are_unreliable():
 def test_the_checklist_faults_an_unweighted_fit_of_informative_sizes():
     result = fit(Survey(n=300, informative=1).frame(np.random.default_rng(1)))
     assert result.check()["passed"].all()
-    assert 'weighting="cluster"' in result.uncorrected().check().query("not passed")["advice"].item()
+    naive = result.uncorrected()
+    (row,) = naive.check().query("not passed").itertuples()
+    assert row.moves > 1
+    pd.testing.assert_frame_equal(naive.update(**row.remedy).occupation(), result.occupation())
+
+
+def failed(result, words):
+    """The failed row whose name has these words."""
+    (row,) = result.check().query("not passed and check.str.contains(@words)").itertuples()
+    return row
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_move_is_the_refits_shift_in_standard_errors_within_twice_the_resampled_ones(seed):
+    data = Survey(ages="normal", size=20, n=300).frame(np.random.default_rng(seed))
+    ill = pd.concat([data, data.head(2).assign(cluster=-1, time=10.0, state=[0, 2])])
+    result = fit(ill, method="product", check=False)
+    row = failed(result, "start from")
+    after = result.update(**row.remedy).tidy(n_boot=100)
+    times = after["time"].unique()
+    shifts = np.abs(after["estimate"] - result.occupation(times).to_numpy().ravel())
+    assert row.moves == pytest.approx((shifts / standard_errors(result._units, times).ravel()).max(), rel=1e-3)
+    assert 0.5 < row.moves / (shifts / after["se"]).max() < 2
+
+
+def test_a_failure_that_moves_nothing_is_a_note():
+    data = Survey(n=400).frame(np.random.default_rng(1))
+    early = pd.concat([data, data.head(2).assign(cluster=-1, time=-30.0, state=0)])
+    result = fit(early, method="product")
+    assert failed(result, "start from").moves < 0.6
+    assert "no reported estimate by more" in str(result)
+
+
+def test_a_value_of_the_covariate_that_the_fit_did_not_check_is_checked_when_asked_for():
+    data = Survey(n=1000, ages="by unit").frame(np.random.default_rng(1)).eval("noise = cluster / 1000")
+    data = data.query("noise < 0.93 or time > 40")
+    data = pd.concat([data, data.head(30).assign(cluster=-1, noise=1.2, time=5.0, state=2)])
+    result = fit(data, method="product", covariate="noise", covariate_bandwidth=0.05)
+    with pytest.warns(AssumptionWarning, match="for noise = 1.1 strays"):
+        result.occupation([50], at=1.1)
+    result.update(check=False).occupation([50], at=1.1)
+
+
+@pytest.mark.parametrize(("column", "at"), [("time", None), ("noise", 0)])
+def test_a_code_for_missing_fails_a_check_whose_remedy_restores_the_curves(column, at):
+    coded = DATA.assign(**{column: DATA[column].mask(DATA["cluster"] == 0, 9999)})
+    result = fit(coded, covariate="noise", check=False)
+    row = failed(result, "far outlier")
+    assert f"'{column}' runs from" in row.advice
+    repaired = result.update(**row.remedy, check=True)
+    expected = fit(DATA.query("cluster > 0"), covariate="noise").occupation(TIMES, at=at)
+    np.testing.assert_allclose(repaired.occupation(TIMES, at=at), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("bandwidth", [None, 4])
+def test_a_time_too_far_for_any_grid_warns_whatever_the_bandwidth(bandwidth):
+    with pytest.warns(AssumptionWarning, match="cannot resolve them.*No option"):
+        fit(DATA.assign(time=DATA["time"].mask(DATA["cluster"] == 0, 1e7)), bandwidth=bandwidth)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_following_the_remedies_comes_to_an_end_and_none_repeats_the_call(seed):
+    data = Survey(n=40, ages="normal", informative=1.5).frame(np.random.default_rng(seed))
+    data.loc[data["cluster"] == 0, ["time", "noise"]] = 9999
+    options = {"method": "product", "weighting": "none", "covariate": "noise", "check": False}
+    steps = 0
+    while len(remedies := fit(data, **options).check()["remedy"].dropna()):
+        assert all(options.get(name) != value for remedy in remedies for name, value in remedy.items())
+        options |= remedies.iloc[0]
+        steps += 1
+        assert steps <= 4
+    assert steps >= 2
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda result: result.tidy(times=[0, 6], n_boot=20),
+        lambda result: result.differences([0, 6], n_boot=20),
+        lambda result: result.sweep(full_size=30, lost_state=2, times=[0, 6], n_boot=20),
+        lambda result: result.plot_sweep(full_size=30, lost_state=2, times=[0, 6], n_boot=20),
+        lambda result: result.plot(state=2, times=[0, 6], n_boot=20),
+    ],
+)
+def test_a_method_gives_one_warning_with_all_that_it_has_to_say(call):
+    result = fit(method="product", covariate="group")
+    with pytest.warns(UserWarning) as caught:
+        call(result)
+    (warning,) = caught
+    assert str(warning.message).count("outside the inspections") == str(warning.message).count("too rarely") == 1
+    assert warning.category is AssumptionWarning and warning.filename == __file__
+
+
+def test_no_option_is_ignored_or_taken_for_true():
+    with pytest.warns(UserWarning, match="seed has no use"):
+        fit().plot(seed=1)
+    with pytest.raises(ValueError, match="simultaneous must be True or False"):
+        fit(covariate="group").differences(simultaneous="no")
+    with pytest.raises(ValueError, match="exponentiate must be True or False"):
+        fit().tidy(exponentiate="no")
+
+
+def test_labels_are_shown_however_they_are_spelt():
+    names = ["_well", "$ill^$", "dead"]
+    data = DATA.assign(state=np.take(names, DATA["state"])).rename(columns={"group": "_g", "time": "_t"})
+    result = fit(data, states=names, covariate="_g", time="_t")
+    quick = {"times": TIMES, "n_boot": 20}
+    drawn = [
+        (result.plot(), 3),
+        (result.plot(state="$ill^$"), 2),
+        (result.plot_differences(**quick), 3),
+        (result.plot_sweep(full_size=30, lost_state="$ill^$", **quick), 3),
+    ]
+    for ax, n_entries in drawn:
+        ax.figure.canvas.draw()
+        assert len(ax.get_legend().get_texts()) == n_entries

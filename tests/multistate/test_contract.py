@@ -29,6 +29,10 @@ class TestClusterCovariate(FitContract):
 class TestUnitCovariate(TestClusterCovariate):
     covariate = "z4"
 
+    def test_a_covariate_on_the_first_row_only_is_to_be_copied_down(self):
+        self.covariate = self.binary  # only a covariate of the cluster can be recorded so
+        super().test_a_covariate_on_the_first_row_only_is_to_be_copied_down()
+
 
 class TestDirect(TestClusterCovariate):
     def fit(self, data, **options):

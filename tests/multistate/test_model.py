@@ -138,12 +138,6 @@ def test_an_outlying_time_gets_a_finer_grid():
     )
 
 
-@pytest.mark.parametrize("column", ["time", "z4"])
-def test_a_code_for_missing_draws_a_warning_about_the_bandwidth(column):
-    with pytest.warns(UserWarning, match=f"'{column}' runs from .* to 999"):
-        fit(DATA.assign(**{column: DATA[column].mask(DATA.index == 0, 999)}), covariate="z4")
-
-
 def test_a_state_that_nobody_reaches():
     with pytest.warns(UserWarning, match="Nobody reaches the state 4"):
         result = fit(states=[1, 2, 3, 4])

@@ -97,20 +97,48 @@ def test_counts_and_units_of_measure_do_not_matter(cluster):
     )
 
 
+def follow(result):
+    """The failed row that moves the answer most, and the fit that its remedy gives."""
+    row = next(result.check().sort_values("moves", ascending=False).itertuples())
+    return row, result.update(**row.remedy)
+
+
 def test_effects_that_differ_by_state_draw_a_warning_whose_remedy_works():
     data = proportional_odds(np.random.default_rng(1), 600)
     data["state"] = data["state"].mask((data["group"] == 1) & (data["state"] == 2) & (data.index % 4 > 0), 1)
-    with pytest.warns(AssumptionWarning, match="by_state=True"):
-        regress(data)
-    table = effects(regress(data, by_state=True))
-    assert table["upper"]["2: group"] < 0 < table["lower"]["1: group"]
+    with pytest.warns(AssumptionWarning, match=r"p < 0.001.*moves '2: group' by .*fit.update\(by_state=True\)"):
+        result = regress(data)
+    row, repaired = follow(result)
+    before, after = effects(result).loc["group"], effects(repaired)
+    assert after["upper"]["2: group"] < 0 < after["lower"]["1: group"]
+    assert row.moves == pytest.approx((before["estimate"] - after["estimate"]["2: group"]) / before["se"], rel=1e-4)
+    assert repaired.check()["passed"].all()
 
 
-def test_an_effect_that_changes_with_time_fails_a_check_whose_remedy_works():
+@pytest.mark.parametrize(("formula", "time"), [("group + x", "time"), ("arm + x", "age at exam"), ("arm * x", "time")])
+def test_an_effect_that_changes_with_time_fails_a_check_whose_remedy_works(formula, time):
     data = proportional_odds(np.random.default_rng(1), 600)
     data = data.assign(x=data["x"] * np.sign(data["time"] - 50), state=data["state"].clip(upper=1))
-    assert regress(data).check().query("not passed")["advice"].item().endswith("interaction with 'time'.")
-    assert regress(data, "group + x + x:time").check()["passed"].all()
+    data = data.assign(arm=np.where(data["group"], "b", "a")).rename(columns={"time": time})
+    result = regress(data, formula, time=time, check=False)
+    row, repaired = follow(result)
+    before = effects(result)
+    shifts = (effects(repaired)["estimate"][before.index] - before["estimate"]).abs() / before["se"]
+    assert row.moves == pytest.approx(shifts.max(), rel=0.01)
+    assert repaired.check()["passed"].all()
+    assert effects(repaired).filter(regex="^x:I", axis=0)["upper"].item() < 0
+    assert len(repaired.test_terms()) == len(effects(repaired)) == 2 * len(before)
+
+
+def test_an_interaction_with_time_is_the_same_model_however_it_is_written():
+    data = DATA.assign(arm=np.where(DATA["group"], "b", "a"))
+    star, colon = regress(data, "arm * time"), regress(data, "group + group:time")
+    np.testing.assert_allclose(star.predict(data), colon.predict(data), atol=1e-5)
+
+
+def test_a_flag_given_as_text_is_refused():
+    with pytest.raises(ValueError, match="by_state must be True or False"):
+        regress(by_state="no")
 
 
 def test_a_level_of_one_cluster_and_a_separating_term_are_named():

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ class Covariate:
     of_cluster: bool  #: whether it is constant within every cluster
     h: float | None = None
     levels: tuple[Any, ...] = ()
-    smoothings: tuple[tuple[float, float], ...] = ()  #: by level: the bandwidth of time, and the start
+    b: float | None = None  #: the bandwidth of time, if the user gave one
+    _of_level: dict[int, Units] = field(default_factory=dict)
 
     def carried(self, units: Units) -> np.ndarray:
         """One value per cluster if it is the cluster's, and otherwise one per unit."""
@@ -39,11 +40,19 @@ class Covariate:
             raise ValueError(f"{self.name!r} has no level {at!r}. {suggestion(at, self.levels)}")
         return int(level)
 
+    def of_level(self, units: Units, level: int) -> Units:
+        """Those of the fit's ``units`` that have this level, with their own bandwidth, found when first needed."""
+        if level not in self._of_level:
+            chosen = self.x == level
+            time = units.time[chosen]
+            distinct = units.distinct_among(chosen)
+            self._of_level[level] = units.only(chosen, *smoothing(time, distinct, self.b)).sorted_as(distinct)
+        return self._of_level[level]
+
     def given(self, units: Units, at: Any) -> Units:
         """The units, weighted or selected to stand for the value ``at``."""
         if self.h is None:
-            level = self.level(at)
-            return units.only(self.x == level, *self.smoothings[level])
+            return self.of_level(units, self.level(at))
         if not isinstance(at, numbers.Real) or not np.isfinite(float(at)):
             raise ValueError(f"at must be one finite number, a value of {self.name!r}, not {at!r}.")
         if not self.x.min() <= at <= self.x.max():
@@ -80,19 +89,17 @@ def prepare(name: Hashable, values: Any, units: Units, b: float | None, h: float
     if h is not None:
         raise ValueError(f"covariate_bandwidth has no use, because {name!r} is categorical. Leave it out.")
 
-    codes, found = pd.factorize(values, sort=True)
+    codes, found = ((x == high).astype(int), np.array([low, high])) if is_number else pd.factorize(values, sort=True)
     if len(found) > _MOST_LEVELS:
         raise DataError(
             f"The covariate {name!r} has {len(found):,} levels, and the limit is {_MOST_LEVELS}. Merge some."
         )
     levels = tuple(int(level) if isinstance(level, float) and level.is_integer() else level for level in found.tolist())
-    smoothings = []
     for code, level in enumerate(levels):
         time = units.time[codes == code]
         if time.min() == time.max():
             raise DataError(f"The level {level!r} of {name!r} has a single inspection time. Merge it with another.")
-        smoothings.append(smoothing(time, np.unique(time, return_inverse=True), b))
-    return Covariate(name, codes, of_cluster, None, levels, tuple(smoothings))
+    return Covariate(name, codes, of_cluster, None, levels, b)
 
 
 def _per_cluster(x: np.ndarray, units: Units) -> np.ndarray:

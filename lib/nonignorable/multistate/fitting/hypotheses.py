@@ -39,7 +39,8 @@ def resample_distance(units: Units, covariate: Covariate, **options: Any) -> tup
     if covariate.h is None:
         columns = [x == level for level in range(len(covariate.levels))]
         shares = np.bincount(covariate.x, units.v) / units.v.sum()
-        smoothings = ((units.b, units.start), *covariate.smoothings)
+        groups = [units, *(covariate.of_level(units, level) for level in range(len(covariate.levels)))]
+        smoothings = tuple((group.b, group.start) for group in groups)
     else:
         columns = [occupation.covariate_kernel(x, at, covariate.h) for at in np.quantile(x, _PERCENTILES)]
         shares = np.full(len(columns), 1 / len(columns))

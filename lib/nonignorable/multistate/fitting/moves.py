@@ -60,7 +60,11 @@ def local_shares(units: Units, times: np.ndarray) -> np.ndarray:
 
 
 def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
-    """The clustered sandwich of `local_shares`, times by states. It stands in for resampling, which costs far more."""
+    """The clustered sandwich of `local_shares`, times by states.
+
+    It stands in for resampling, which costs far more. It has neither the pooling of the isotonic step nor the error
+    that the product integral carries, and so is a guide: it can be nearly twice the resampled error, or half of it.
+    """
     n_states = len(units.parent)
     cell = units.cluster * n_states + units.state
     errors = []

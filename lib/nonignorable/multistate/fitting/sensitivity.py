@@ -77,7 +77,8 @@ def losses(
         # A cluster that has lost all its units at the level gives them the times and states of its other units.
         has_none = sizes_at == 0
         chosen = is_at | (has_none & (lost > 0))[units.cluster]
-        group = units.only(chosen, *covariate.smoothings[covariate.level(at)])
+        remaining = covariate.given(units, at)
+        group = units.only(chosen, remaining.b, remaining.start)
         lost_per_unit = lost / np.where(has_none, sizes, sizes_at)
         return Losses(group, rescaling[group.cluster] * is_at[chosen], (rescaling * lost_per_unit)[group.cluster])
 

@@ -43,9 +43,10 @@ class Tree:
         """Each row's state as its number. The text "2" matches the state 2."""
         found = rows.frame[column].values
         if isinstance(found, np.ndarray) and all(type(name) is int for name in self.names):  # the usual, quick case
-            order = np.argsort(self.names)
-            numbers = order.take(np.searchsorted(self.names, found, sorter=order), mode="clip")
-            if (np.take(self.names, numbers) == found).all():
+            names = np.array(self.names)
+            order = names.argsort()
+            numbers = order[np.minimum(names[order].searchsorted(found), len(names) - 1)]
+            if (names[numbers] == found).all():
                 return numbers
         codes, values = pd.factorize(found)
         numbers = match_labels(values, self.names)

@@ -66,6 +66,12 @@ class Units:
         """The edges of the gap that each time is in. For a time in none, both are the time itself."""
         return gaps.around(self.gaps, times, self.b)
 
+    def distinct_among(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `distinct`, for some of the units, without sorting again."""
+        points, point = self.distinct
+        is_used = np.bincount(point[chosen], minlength=len(points)) > 0
+        return points[is_used], (np.cumsum(is_used) - 1)[point[chosen]]
+
     def sorted_as(self, distinct: tuple[np.ndarray, np.ndarray]) -> "Units":
         """These units, spared the sorting of times whose order is known."""
         vars(self)["distinct"] = distinct
@@ -97,17 +103,12 @@ class Units:
         """The probabilities, times by states."""
         if self.method == "direct":
             return direct.estimate(self.distinct[0], self.table[:-1], self.parent, b or self.b, self.size, times)
-        p = (self._product(b) if b else self.product)[0]
-        grid = np.linspace(*self.span, self.size)
-        return np.column_stack([np.interp(times, grid, row) for row in p])
+        return occupation.estimate(self.distinct[0], self.table, self.parent, b or self.b, self.size, times, self.start)
 
     @cached_property
     def product(self) -> tuple[np.ndarray, np.ndarray]:
         """The product integral, and the smoothed shares that have entered each state: states by grid points."""
-        return self._product(self.b)
-
-    def _product(self, b: float) -> tuple[np.ndarray, np.ndarray]:
-        return occupation.on_grid(self.distinct[0], self.table, self.parent, b, self.size, self.start)
+        return occupation.on_grid(self.distinct[0], self.table, self.parent, self.b, self.size, self.start)
 
     def pilot(self, times: np.ndarray) -> np.ndarray:
         """Smooth curves with little bias from uneven inspections, from which residuals are taken."""
