@@ -47,7 +47,7 @@ def p_values(output: Tag) -> list[Tag]:
 
 
 def _names(row: Tag) -> list[str]:
-    return [cell.get_text() for cell in row.select("th") for _ in range(int(str(cell.get("colspan", 1))))]
+    return [cell.get_text() for cell in row.select("th") for _ in range(int(str(cell.get("colspan", "1"))))]
 
 
 def _is_p(name: str) -> bool:

@@ -13,8 +13,8 @@ from tools import preview
 
 pytestmark = pytest.mark.book
 each_page = pytest.mark.parametrize("name", PAGES)
-#: A word is highlighted wherever it stands, and the entry that the search led to is marked.
-AS_AFTER_A_SEARCH = """() => {
+#: Puts the theme's highlight behind every kind of text: a common word, and the entry that an address points to.
+HIGHLIGHT = """() => {
     _highlightText(document.querySelector('.bd-article'), 'the', 'highlighted');
     location.hash = document.querySelector('.bd-article dt[id]')?.id ?? '';
 }"""
@@ -49,7 +49,7 @@ def test_it_fits_a_phone_and_is_legible_in_the_dark(page):
     assert page.locator(".bd-article").evaluate("element => element.scrollWidth - element.clientWidth") <= 1
     assert page.locator("html").get_attribute("data-theme") == "dark"
     assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
-    page.evaluate(AS_AFTER_A_SEARCH)
+    page.evaluate(HIGHLIGHT)
     assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
     expect(page.locator(".book-commit")).to_contain_text(f"Version {nonignorable.__version__}, built from commit")
 

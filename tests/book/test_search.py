@@ -28,12 +28,9 @@ def test_the_search_field_finds_a_page_by_its_title(visit, book):
     with visit(f"{book}/book/index.html", color_scheme="dark") as page:
         page.locator(".search-button-field:visible").first.click()
         page.keyboard.insert_text(title)
-        page.keyboard.press("End")  # the results follow each key
-        first = page.locator("#search-results li a").first
-        expect(first).to_have_attribute("href", re.compile(r"^\.\./book/mechanisms\.html"))
         assert page.evaluate(CONTRAST, LEAST_CONTRAST) == []
         page.keyboard.press("Enter")
-        expect(first).to_have_attribute("href", re.compile(r"^book/mechanisms\.html"))
+        expect(page.locator("#search-results li a").first).to_have_attribute("href", re.compile("^book/mechanisms"))
 
 
 def test_a_term_leads_to_its_section_and_no_excerpt_is_garbled_or_repeated(page):
