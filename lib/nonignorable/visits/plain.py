@@ -203,6 +203,8 @@ def weighted_quantile(
     ([2.0], [1.386])
     """
     rng = np.random.default_rng(seed)
+
+    # Number the subjects from 0, and sort the rows by subject and then by time.
     labels, subject = np.unique(np.asarray(subject), return_inverse=True)
     order = np.lexsort((np.asarray(time), subject))
     subject = subject[order]
@@ -228,7 +230,8 @@ def weighted_quantile(
     draws = []
     for _ in range(n_boot):
         drawn = rng.integers(n, size=n)
-        count = np.bincount(drawn, minlength=n)[subject].astype(float)
+        times_drawn = np.bincount(drawn, minlength=n)
+        count = times_drawn[subject].astype(float)
         new_alpha = fit_visit_model(h, time, stop, ends_in_visit, count)
         new_v = count * visit_weights(new_alpha, h, ends_in_visit, count)
         new_vertex, _ = descend(vertex, x, y_shaken, c_shaken, new_v, tau)
@@ -236,4 +239,5 @@ def weighted_quantile(
 
     p = len(beta)
     se = np.std(draws, axis=0, ddof=1) if n_boot > 1 else np.full(p + len(alpha), np.nan)
-    return {"beta": beta, "se_beta": se[:p], "alpha": alpha, "se_alpha": se[p:], "v": v[np.argsort(order)]}
+    v_in_given_order = v[np.argsort(order)]
+    return {"beta": beta, "se_beta": se[:p], "alpha": alpha, "se_alpha": se[p:], "v": v_in_given_order}
