@@ -29,6 +29,7 @@ parts:
         sections:
           - file: book/dropout-practice
           - file: book/dropout-reproduction
+      - file: book/trial
       - file: book/repairs
   - caption: In practice
     chapters:

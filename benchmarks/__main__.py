@@ -47,7 +47,7 @@ def benchmark(name: str) -> dict[str, Any]:
 
 def main() -> int:
     """Run the benchmarks that were named. Fail if an answer disagrees with its peer's, and never on a time."""
-    known = [*papers(), "reader", "first-use", "million", "workers"]
+    known = [*papers(), "mmrm", "reader", "first-use", "million", "workers"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)} (default: all)")
     parser.add_argument("--save", action="store_true", help="store the figures in data/measured, for the book")

@@ -161,14 +161,14 @@ class FitContract:
         assert list(table({"Corrected": result, "Naive": naive})) == ["Corrected", "Naive"]
 
     def test_update_repeats_the_call_on_the_data_as_they_were(self):
-        data = self.data().assign(later=lambda frame: 2 * frame[self.time] + 1)
+        data = self.data().assign(halved=lambda frame: frame[self.time] / 2)
         result = pickle.loads(pickle.dumps(self.fit(data)))
-        direct = self.fit(data, time="later")
+        direct = self.fit(data, time="halved")
         data.loc[:, self.time] = 0
         np.testing.assert_array_equal(self.numbers(result.update()), self.numbers(result))
-        np.testing.assert_array_equal(self.numbers(result.update(time="later")), self.numbers(direct))
+        np.testing.assert_array_equal(self.numbers(result.update(time="halved")), self.numbers(direct))
         with pytest.raises(TypeError, match=r"no argument 'tme'. Did you mean 'time'"):
-            result.update(tme="later")
+            result.update(tme="halved")
 
     def test_the_standard_analysis_updates_to_itself(self):
         naive = self.fit(self.data(), check=False).uncorrected()

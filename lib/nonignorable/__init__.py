@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nonignorable._data.files.reader import read_table
     from nonignorable._inference.comparison import compare
     from nonignorable._inference.tables import table
+    from nonignorable.dropout.fitting.contrast import pool
 
 __version__ = "1.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "dropout",
     "joint",
     "multistate",
+    "pool",
     "read_table",
     "sampling",
     "studies",
@@ -33,7 +35,12 @@ __all__ = [
     "table",
     "visits",
 ]
-_FUNCTIONS = {"compare": "_inference.comparison", "read_table": "_data.files.reader", "table": "_inference.tables"}
+_FUNCTIONS = {
+    "pool": "dropout.fitting.contrast",
+    "compare": "_inference.comparison",
+    "read_table": "_data.files.reader",
+    "table": "_inference.tables",
+}
 
 _moved.install()
 

@@ -37,7 +37,7 @@ def test_imputing_keeps_what_was_seen_and_shifts_only_the_chosen_leavers(result,
     np.testing.assert_allclose(shifted["y"] - plain["y"], np.tile(3 * chosen, 2), atol=1e-12)
 
 
-def test_the_errors_have_the_datas_law_and_not_the_working_one(quick, trial):
+def test_the_errors_have_the_datas_distribution_and_not_the_working_one(quick, trial):
     data = trial(200, errors="skewed", times=np.linspace(0, 2, 15), strength=0)
     drawn = quick(data, quantiles=0.9, draws=300).impute(m=100)
     gaps = drawn[drawn["imputed"] & ~np.tile(gone(data), 100)]
@@ -63,7 +63,7 @@ def test_the_sweep_is_rubins_rules_on_the_imputed_data(result):
     end = result.impute(20, 1.5, "arm == 1").query("time == 2").groupby(["imputation", "arm"])["y"]
     differences, variances = end.mean().unstack().diff(axis=1)[1], (end.sem() ** 2).unstack().sum(axis=1)
     swept = result.sweep([1.5], **CONTRAST, m=20)
-    assert list(swept) == ["delta", "quantile", "estimate", "se", "lower", "upper", "p"]
+    assert list(swept) == ["delta", "quantile", "estimate", "se", "lower", "upper", "p", "mcse"]
     assert swept["estimate"].item() == pytest.approx(differences.mean())
     assert swept["se"].item() ** 2 == pytest.approx(variances.mean() + 1.05 * differences.var())
 

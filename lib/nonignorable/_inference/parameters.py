@@ -16,6 +16,7 @@ from nonignorable._errors import suggestion
 SOURCES = {
     "information": "Wald's, from the observed information",
     "sandwich": "Wald's, from the clustered sandwich",
+    "reml": "from t distributions with Satterthwaite's degrees of freedom",
     "bootstrap": "Wald's, from the spread of the bootstrap's draws",
     "posterior": "equal-tailed, from the posterior; p is twice the smaller posterior probability of either sign",
     "none": "none",
@@ -44,7 +45,7 @@ class Parameters:
     cov: np.ndarray  #: NaN wherever it is unknown
     source: str  #: one of `SOURCES`
     draws: np.ndarray | None = None  #: the bootstrap's or the posterior's, a row each. A failed resample is NaN
-    df: float = np.inf  #: of the t and F distributions that Wald's intervals and tests use
+    df: float | np.ndarray = np.inf  #: of the t and F distributions of Wald's intervals and tests, or one for each
     joint: bool = True  #: whether the uncertainty is known across quantiles, and not only within each
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)  #: more for the table, such as R-hat
 
@@ -156,7 +157,7 @@ class Parameters:
             with np.errstate(all="ignore"):  # each scale is tried on every value, and a boundary gives NaN
                 centre = np.select([positive, correlation], [np.log(estimate), np.arctanh(estimate)], estimate)
                 error = se / np.select([positive, correlation], [estimate, 1 - estimate**2], 1.0)
-                limits = centre + stdtrit(self.df, tails)[:, None] * error
+                limits = centre + stdtrit(self.df, tails[:, None]) * error
                 limits = np.select([positive, correlation], [np.exp(limits), np.tanh(limits)], limits)
                 p = 2 * stdtr(self.df, -np.abs(centre / error))
         p = np.where(positive | ~(se > 0), np.nan, p)

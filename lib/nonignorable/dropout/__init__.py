@@ -4,9 +4,10 @@ import nonignorable._compiling  # noqa: F401
 from nonignorable import _moved
 from nonignorable.dropout.fitting.describe import patterns, plot_patterns
 from nonignorable.dropout.fitting.model import fit
-from nonignorable.dropout.fitting.plots import plot_sweep
+from nonignorable.dropout.fitting.repeated import mmrm
+from nonignorable.dropout.fitting.repeated_result import MMRMResult
 from nonignorable.dropout.fitting.result import Result
-from nonignorable.dropout.fitting.sensitivity import tipping_point
+from nonignorable.dropout.fitting.tipping import plot_sweep, tipping_point
 
-__all__ = ["Result", "fit", "patterns", "plot_patterns", "plot_sweep", "tipping_point"]
+__all__ = ["MMRMResult", "Result", "fit", "mmrm", "patterns", "plot_patterns", "plot_sweep", "tipping_point"]
 __getattr__ = _moved.submodules(__name__)

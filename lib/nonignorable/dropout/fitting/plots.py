@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nonignorable import style
 from nonignorable._data.labels import as_text
-from nonignorable.dropout.fitting.sensitivity import tipping_point
 from nonignorable.dropout.maths import status
 from nonignorable.style import COLOURS, GREY, literal
 
@@ -78,30 +76,6 @@ def check(table: pd.DataFrame, time: str, outcome: str, by: Hashable | None) -> 
     handles, title = panels[0, 0].lines, "points: the data; bands: 95% of replicates"
     figure.legend(handles=handles, title=title, frameon=False, ncols=3, loc="outside upper center")
     return panels
-
-
-def plot_sweep(swept: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
-    """Draw a table from ``Result.sweep``: each estimate and its band against delta, with any tipping point marked.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from nonignorable import dropout
-    >>> swept = pd.DataFrame({"delta": [0, 2], "quantile": 0.5, "estimate": [-2, 0], "lower": [-3, -1]})
-    >>> [line.get_label() for line in dropout.plot_sweep(swept.assign(upper=[-1, 1])).lines][0]
-    'quantile 0.5, tips at 1'
-    """
-    points, ax = tipping_point(swept)["delta"], style.axes(ax)
-    curves = swept.sort_values("delta").groupby("quantile", dropna=False)
-    for k, ((tau, rows), point) in enumerate(zip(curves, points, strict=True)):
-        colour, name = COLOURS[k % len(COLOURS)], _name(tau) + ("" if np.isnan(point) else f", tips at {point:.3g}")
-        ax.plot(rows["delta"], rows["estimate"], color=colour, linestyle=_PATTERNS[k % 4], marker=".", label=name)
-        ax.fill_between(rows["delta"], rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0)
-        ax.scatter([point], [0], color=colour, marker="D", zorder=3)
-    ax.axhline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
-    ax.set(xlabel="delta, added after dropout", ylabel="difference", title=literal(swept.attrs.get("contrast", "")))
-    ax.legend(frameon=False)
-    return ax
 
 
 def _name(level: Any) -> str:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,10 +19,12 @@ from nonignorable._inference.effects import Mixed
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
-from nonignorable.dropout.fitting import checks, plots, population, predictive, report, sensitivity, validation, working
-from nonignorable.dropout.fitting.analysis import Analysis, levels_of
+from nonignorable.dropout.fitting import checks, lines, plots, population, predictive, report, validation, working
+from nonignorable.dropout.fitting.analysis import Analysis
+from nonignorable.dropout.fitting.completion import Imputer
 from nonignorable.dropout.fitting.estimation import MOST_STATES, Estimates, estimate
 from nonignorable.dropout.fitting.missingness import KINDS
+from nonignorable.dropout.fitting.sensitivity import Imputing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 
 @interruptible
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result(Mixed):
+class Result(Imputing, Mixed):
     """A posterior at one or more quantiles, or for the mean.
 
     ``tidy()`` adds ``ess``, the bulk effective sample size, and ``rhat``. Under the working likelihood the quantiles
@@ -119,89 +121,6 @@ class Result(Mixed):
             index = pd.MultiIndex.from_product(keys, names=["draw", "subject", "quantile", "term"])
             tables.append(pd.DataFrame({"value": values.ravel()}, index).reset_index())
         return pd.concat(tables, ignore_index=True)
-
-    def impute(
-        self,
-        m: int = 50,
-        delta: float = 0.0,
-        where: str | None = None,
-        *,
-        reference: Mapping[Hashable, Any] | None = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Complete the data ``m`` times, with draws of the outcomes that were never seen.
-
-        A draw is the subject's own line, from the posterior for the mean or the median, plus an error drawn from the
-        residuals at that visit. It is on the scale of the formula's left side, and knows no floor or ceiling. With no
-        shift it carries the fit's own assumption: the shared parameters, or under ``missing=None`` missing at random.
-
-        Parameters
-        ----------
-        m : int
-            The number of completed data sets.
-        delta : float
-            Added to each outcome from the dropout on. Gaps are not shifted.
-        where : str, optional
-            Whom ``delta`` and ``reference`` apply to, as a condition for ``DataFrame.eval`` on any columns of the
-            data, such as ``"arm == 1"``. It is code. By default they apply to everyone who left.
-        reference : dict, optional
-            Jump to reference: from the dropout on, the fixed terms take these values, as in ``{"arm": 0}``. The
-            subject keeps their random effects.
-        seed : int, optional
-            By default that of the fit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each imputation, subject and scheduled visit: ``imputation``, from 1; the data's columns, filled
-            in where they depend only on the subject or only on the time; the outcome, named as in the formula; and
-            ``imputed``, which says whether it was drawn.
-        """
-        return sensitivity.impute(self._estimates, m, delta, where, reference, seed)
-
-    def sweep(
-        self,
-        delta: float | Sequence[float] = 0.0,
-        where: str | None = None,
-        *,
-        compare: Hashable,
-        time: float | None = None,
-        groups: Sequence[Any] | None = None,
-        quantiles: float | Sequence[float] | str | None = None,
-        reference: Mapping[Hashable, Any] | None = None,
-        m: int = 50,
-        level: float = 0.95,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """How the difference between two groups depends on the outcomes after dropout.
-
-        For each ``delta`` the data are completed as by `impute`, from the same draws. The two groups' sample quantiles
-        or means are compared in each, without adjustment for covariates, and Rubin's rules combine the results. Give
-        the table to `tipping_point` and `plot_sweep`.
-
-        Parameters
-        ----------
-        delta : list of float
-            The shifts, in the outcome's units.
-        where, reference, m, seed
-            As for `impute`. Under ``reference``, Rubin's rules give wider intervals than repeated trials would.
-        compare : str
-            The column of the groups. The estimate is the second group's value less the first's, in sorted order.
-        time : float, optional
-            A scheduled time; by default the last.
-        groups : pair, optional
-            The first and the second group, which must be given if there are more than two.
-        quantiles : float, list of float or "mean", optional
-            Of the population; by default the levels of the fit.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``delta, quantile, estimate, se, lower, upper, p``.
-        """
-        taus = self._estimates.analysis.taus if quantiles is None else levels_of(quantiles)
-        contrast: dict[str, Any] = {"compare": compare, "time": time, "groups": groups, "taus": taus, "level": level}
-        return sensitivity.sweep(self._estimates, delta, where=where, reference=reference, m=m, seed=seed, **contrast)
 
     def loo(self, other: "Result | None" = None, *, draws: int = 400, seed: int | None = None) -> pd.DataFrame:
         """How well the model predicts a subject who is left out: ``quantile, elpd, se, p_loo, pareto_k``.
@@ -303,6 +222,12 @@ class Result(Mixed):
         if not analysis.has_intercept:
             raise ValueError("Two quantiles can be contrasted only with an intercept. Add one to the formula.")
         return result_of(replace(analysis, **working.as_mixture(analysis), check=False))
+
+    def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
+        return Imputer(self._estimates.analysis, partial(lines.draws, self._estimates))
+
+    def _own_quantiles(self) -> Sequence[float]:
+        return self._estimates.analysis.taus
 
     def _predictors(self) -> Mapping[str, Predictor]:
         analysis = self._estimates.analysis

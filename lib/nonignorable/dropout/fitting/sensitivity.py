@@ -1,227 +1,193 @@
-"""The outcomes that were never seen: multiple imputation, a shift after dropout, and the tipping point."""
+"""``impute`` and ``sweep``, which the results of ``fit`` and of ``mmrm`` share."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from nonignorable._data.labels import as_text, match_labels
-from nonignorable._data.times import same_times
-from nonignorable._errors import DataError, check_count, listing, suggestion
-from nonignorable._inference.parameters import Label, Parameters, check_level
-from nonignorable.dropout.fitting.analysis import Analysis
-from nonignorable.dropout.fitting.attendance import cleaned, groups_of
-from nonignorable.dropout.fitting.estimation import MOST_STATES, Estimates
-from nonignorable.dropout.maths import pooling, status
-
-_LEAST_RESIDUALS = 30  # at a visit, for its errors to be drawn from its own
-_MOST_CELLS = 2 * 10**7  # imputations times subjects times visits
+from nonignorable._errors import check_count
+from nonignorable._inference.parameters import check_level
+from nonignorable._inference.resampling import check_seed
+from nonignorable._progress import in_threads
+from nonignorable.dropout.fitting import completion, contrast
+from nonignorable.dropout.fitting.analysis import levels_of
+from nonignorable.dropout.fitting.completion import Assumption, Bounds, Imputer
 
 
-@dataclass(frozen=True)
-class _Completed:
-    """Arrays have a row per imputation and a column per row of ``grid``."""
+class Imputing:
+    """A fit from which the outcomes that were never seen can be drawn."""
 
-    grid: pd.DataFrame
-    missed: np.ndarray
-    shifted: np.ndarray  #: where delta applies
-    values: np.ndarray
+    def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
+        """``spread_by`` names a column whose groups' quantiles will be compared, so that their spreads matter."""
+        raise NotImplementedError
 
+    def _own_quantiles(self) -> Sequence[float]:
+        """The levels of the fit, with NaN for the mean."""
+        raise NotImplementedError
 
-def grid_of(analysis: Analysis) -> pd.DataFrame:
-    """The user's columns at every scheduled visit of every subject, as far as they are known. Subjects are numbered."""
-    rows, attendance, columns = analysis.rows, analysis.attendance, {}
-    for name, column in analysis.data.iloc[rows.position].reset_index(drop=True).items():
-        column = cleaned(column)
-        source = attendance.row if name == analysis.outcome.strip("`") else attendance.source(column, rows.subject)
-        columns[name] = column.reindex(source.ravel()).reset_index(drop=True)
-    columns[analysis.time] = pd.Series(np.tile(attendance.times, rows.n_subjects))
-    return pd.DataFrame(columns)
+    def _visit(self, time: Any) -> tuple[int, str]:
+        """The number of the visit that a user names, and its name in a title."""
+        return contrast.visit_at(self._imputer().analysis, time)
 
+    def impute(
+        self,
+        m: int = 50,
+        delta: float = 0.0,
+        where: str | None = None,
+        *,
+        reference: Mapping[Hashable, Any] | None = None,
+        strategy: str | None = None,
+        other_delta: float = 0.0,
+        grow: bool = False,
+        bounds: Bounds | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Complete the data ``m`` times, with draws of the outcomes that were never seen.
 
-def impute(
-    found: Estimates,
-    m: int,
-    delta: float,
-    where: str | None,
-    reference: Mapping[Hashable, Any] | None,
-    seed: int | None,
-) -> pd.DataFrame:
-    """See ``Result.impute``."""
-    analysis = found.analysis
-    if taken := {"imputation", "imputed"} & set(analysis.data):
-        raise DataError(f"The completed data need the name {listing(sorted(taken))}. Rename that column, and refit.")
-    if len(shift := _check_deltas(delta)) > 1:
-        raise ValueError(f"impute takes one delta, not {delta!r}. For several, use sweep.")
-    done = _complete(found, m, where, reference, bool(shift[0]), seed)
-    order = np.arange(len(done.grid)).reshape(analysis.rows.n_subjects, -1)[analysis.order].ravel()
-    table = done.grid.iloc[np.tile(order, m)].reset_index(drop=True)
-    table[analysis.outcome.strip("`")] = (done.values + shift[0] * done.shifted)[:, order].ravel()
-    table.insert(0, "imputation", np.repeat(np.arange(1, m + 1), len(order)))
-    return table.assign(imputed=np.tile(done.missed[order], m))
+        Each data set has its own draw of the parameters, so Rubin's rules apply: see `nonignorable.pool`. After
+        ``mmrm`` an outcome is normal, given the subject's others. After ``fit`` it is the subject's own line, for the
+        mean or the median, plus an error drawn from the residuals at that visit. Draws are on the scale of the
+        formula's left side. With no shift and no reference they carry the fit's own assumption, which is missing at
+        random unless it has shared parameters. Gaps before a dropout always do.
 
+        Parameters
+        ----------
+        m : int
+            The number of completed data sets.
+        delta : float
+            Added to each outcome from the dropout on.
+        where : str, optional
+            Whom ``delta`` and ``reference`` apply to, as a condition for ``DataFrame.eval`` on any columns of the
+            data, such as ``"arm == 1"``. It is code. By default they apply to everyone who left.
+        reference : dict, optional
+            The arm that leavers follow from the dropout on, as values of the formula's columns: ``{"arm": 0}``.
+        strategy : {"jump", "copy", "increments"}, optional
+            How they follow it (Carpenter, Roger and Kenward, 2013). By default they jump to its mean, and lose at
+            once what their own arm had gained. ``"copy"`` draws as if they had been in it all along. Under
+            ``"increments"`` they keep the gain so far, and from then on change as it does. If the fit has ``by``, they
+            also take its spread.
+        other_delta : float
+            The shift for the leavers whom ``where`` leaves out.
+        grow : bool
+            Add each shift once at the first missed visit, twice at the second, and so on.
+        bounds : pair, optional
+            The ends of the scale, each a number, a column or None. A draw beyond one is set to it, after any shift.
+        seed : int, optional
+            After ``fit``, by default that of the fit. ``mmrm`` has none, so give one to get the same draws again.
 
-def sweep(
-    found: Estimates,
-    delta: float | Sequence[float],
-    *,
-    where: str | None,
-    compare: Hashable,
-    time: float | None,
-    groups: Sequence[Any] | None,
-    taus: Sequence[float],
-    reference: Mapping[Hashable, Any] | None,
-    m: int,
-    level: float,
-    seed: int | None,
-) -> pd.DataFrame:
-    """See ``Result.sweep``."""
-    analysis, deltas = found.analysis, _check_deltas(delta)
-    check_level(level)
-    check_count("m", m, 2, MOST_STATES)
-    times, sides = analysis.attendance.times, _sides(analysis, compare, groups)
-    at = len(times) - 1 if time is None else _visit_at(times, time)
-    done = _complete(found, m, where, reference, bool(deltas.any()), seed)
-    values, shifted, tables = done.values[:, at :: len(times)], done.shifted[at :: len(times)], []
-    for shift in deltas:
-        for tau in taus:
-            (a, var_a), (b, var_b) = (
-                pooling.centre((values + shift * shifted)[:, side], tau) for side in sides.values()
-            )
-            estimate, variance, df = pooling.combine(b - a, var_a + var_b, sum(map(len, sides.values())) - 2)
-            pooled = Parameters(
-                [Label("", tau, "")], np.array([estimate]), np.array([[variance]]), "information", df=df
-            )
-            tables.append(pd.DataFrame({"delta": shift, **pooled.table(level).drop(columns=["part", "term"])}))
-    table, (first, second) = pd.concat(tables, ignore_index=True), sides
-    what = f"{analysis.outcome} at {analysis.time} {times[at]:g}: {compare} {second} less {first}"
-    table.attrs.update(uncertainty="multiple imputation", contrast=what)
-    return table
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each imputation, subject and scheduled visit: ``imputation``, from 1; the data's columns, filled
+            in where they depend only on the subject or only on the time; the outcome, named as in the formula; and
+            ``imputed``, which says whether it was drawn.
+        """
+        settings = _shifts(delta, other_delta, where)
+        if len(settings) > 1:
+            raise ValueError("impute takes one delta, and one other_delta. For several, use sweep.")
+        imputer = self._imputer()
+        assumption = Assumption(where, reference, strategy, grow, bounds)
+        done = completion.complete(imputer, assumption, m, seed, is_shifted=bool(delta))
+        return completion.stacked(imputer.analysis, done, *settings[0])
 
+    def sweep(
+        self,
+        delta: float | Sequence[float] = 0.0,
+        where: str | None = None,
+        *,
+        compare: Hashable,
+        time: Any = None,
+        groups: Sequence[Any] | None = None,
+        adjust: str | None = None,
+        quantiles: float | Sequence[float] | str | None = None,
+        reference: Mapping[Hashable, Any] | None = None,
+        strategy: str | None = None,
+        other_delta: float | Sequence[float] | None = None,
+        grow: bool = False,
+        bounds: Bounds | None = None,
+        m: int = 50,
+        level: float = 0.95,
+        seed: int | None = None,
+        n_jobs: int = 1,
+    ) -> pd.DataFrame:
+        """How the difference between two groups depends on the outcomes after dropout.
 
-def tipping_point(swept: pd.DataFrame) -> pd.DataFrame:
-    """Where a conclusion changes in a table from ``Result.sweep``: ``quantile, delta``.
+        For each shift the data are completed as by `impute`, from the same draws. The two groups are compared at one
+        visit in each completed data set, and Rubin's rules combine the results. Give the table to `tipping_point` and
+        `plot_sweep`.
 
-    ``delta`` is the shift nearest to 0 at which a limit of the interval crosses 0, by linear interpolation. It is NaN
-    if that happens nowhere in the range that was swept.
+        Parameters
+        ----------
+        delta : list of float
+            The shifts, in the outcome's units.
+        where, reference, strategy, grow, bounds, m, seed
+            As for `impute`. Under ``reference``, Rubin's variance is larger than the estimate's variance over repeated
+            trials, so the test is conservative.
+        compare : str
+            The column of the groups. The estimate is the second group's value less the first's, in sorted order.
+        time : optional
+            A scheduled visit; by default the last.
+        groups : pair, optional
+            The first and the second group, which must be given if there are more than two.
+        adjust : str, optional
+            Terms to adjust for, such as ``"base + factor(site)"``, by analysis of covariance or, for a quantile, by
+            quantile regression. Without it the groups' sample means or quantiles are compared, with a warning if the
+            fit's own formula adjusts. ``"1"`` asks for that on purpose.
+        quantiles : float, list of float or "mean", optional
+            By default those of the fit. Quantiles depend on the spread, so for them ``mmrm`` is refitted with
+            ``by=compare`` unless it has ``by`` already.
+        other_delta : list of float, optional
+            Shifts for the leavers whom ``where`` leaves out. Every pair of the two shifts is tried.
+        level : float
+            Of the intervals.
+        n_jobs : int
+            Threads for the shifts. They help only with adjusted quantiles.
 
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from nonignorable import dropout
-    >>> swept = pd.DataFrame({"delta": [0, 2], "quantile": 0.5, "lower": [-3, -1], "upper": [-1, 1]})
-    >>> dropout.tipping_point(swept)["delta"].tolist()
-    [1.0]
-    """
-    if not isinstance(swept, pd.DataFrame) or not {"delta", "quantile", "lower", "upper"} <= set(swept):
-        raise ValueError("Give the table that a fit's sweep() returns.")
-    points = []
-    for tau, rows in swept.sort_values("delta").groupby("quantile", dropna=False):
-        delta, crossings = rows["delta"].to_numpy(float), []
-        for limit in rows[["lower", "upper"]].to_numpy(float).T:
-            k = np.flatnonzero((limit[:-1] * limit[1:] <= 0) & (limit[:-1] != limit[1:]))
-            crossings += list(delta[k] + np.diff(delta)[k] * limit[k] / (limit[k] - limit[k + 1]))
-        points.append((tau, min(crossings, key=abs, default=math.nan)))
-    return pd.DataFrame(points, columns=["quantile", "delta"])
+        Returns
+        -------
+        pandas.DataFrame
+            ``delta``, any ``other_delta``, ``quantile, estimate, se, lower, upper, p``, and ``mcse``. That is the
+            Monte Carlo error of whichever limit is nearer zero, and falls with the square root of ``m``.
+        """
+        settings = _shifts(delta, 0.0 if other_delta is None else other_delta, where)
+        taus = self._own_quantiles() if quantiles is None else levels_of(quantiles)
+        check_level(level)
+        check_count("m", m, 2, completion.MOST_IMPUTATIONS)
+        check_seed(seed, n_jobs)
+        assumption = Assumption(where, reference, strategy, grow, bounds)
+        visit, visit_name = self._visit(time)
+        sides = contrast.sides_of(self._imputer().analysis, compare, groups)
 
+        imputer = self._imputer(spread_by=None if math.isnan(taus[0]) else compare)
+        done = completion.complete(imputer, assumption, m, seed, is_shifted=any(shift for shift, _ in settings))
+        between = contrast.contrast_of(imputer.analysis, done.grid, visit, compare, sides, adjust)
 
-def _complete(
-    found: Estimates, m: int, where: str | None, reference: Mapping[Hashable, Any] | None, moves: bool, seed: int | None
-) -> _Completed:
-    """Each imputation takes the lines from one state of the chain, and the errors from that state's residuals."""
-    analysis, attendance = found.analysis, found.analysis.attendance
-    check_count("m", m, 1, min(MOST_STATES, max(2, _MOST_CELLS // attendance.row.size)))
-    grid, codes = grid_of(analysis), attendance.status.ravel()
-    missed, (who, visit) = codes != status.OBSERVED, np.divmod(np.arange(len(grid)), len(attendance.times))
-    shifted = (codes >= status.DROPOUT) & _chosen(grid, where)
-    if (moves or reference) and not shifted.any():
-        cause = "Nobody dropped out" if where is None else f"Nobody with {where} dropped out"
-        raise DataError(f"{cause}, so there is nothing to shift. Choose others with where, or leave out the shift.")
-    values = np.tile(analysis.y[attendance.row.ravel()], (m, 1))
-    if not missed.any():
-        return _Completed(grid, missed, shifted, values)
+        def analyse(setting: tuple[float, float]) -> list[dict[str, float]]:
+            values = done.shifted(*setting, visit)
+            shifts = {"delta": setting[0], "other_delta": setting[1]}
+            return [{**shifts, "quantile": tau, **between.pooled(values, tau, level)} for tau in taus]
 
-    unseen = _covariates(analysis, grid[missed], who[missed])
-    w, x, offset = analysis.random_terms.matrix(unseen), analysis.terms.matrix(unseen), analysis.terms.offset(unseen)
-    if reference is not None:
-        x[shifted[missed]] = analysis.terms.matrix(_as_reference(analysis, unseen[shifted[missed]], reference))
-    rng, pools = found.generator(seed, 1), _pools(analysis, visit[missed])
-    for draw, chain in zip(values, found.states(found.central, m, seed), strict=True):
-        beta, b, residuals = found.lines(chain)
-        weights, errors = rng.standard_exponential(len(b))[analysis.seen.subject], np.empty(len(x))
-        for takers, donors in pools:  # the Bayesian bootstrap, since the errors' law is not known either
-            errors[takers] = rng.choice(residuals[donors], len(takers), p=weights[donors] / weights[donors].sum())
-        draw[missed] = x @ beta + offset + np.einsum("rm,rm->r", w, b[who[missed]]) + errors
-    return _Completed(grid, missed, shifted, values)
-
-
-def _pools(analysis: Analysis, visit: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each visit: the missed outcomes, and the observed rows whose residuals stand for their errors."""
-    attendance, number, pools = analysis.attendance, np.cumsum(~np.isnan(analysis.y)) - 1, []
-    for at in np.unique(visit):
-        own = number[attendance.row[attendance.status[:, at] == status.OBSERVED, at]]
-        pools.append((np.flatnonzero(visit == at), own if len(own) >= _LEAST_RESIDUALS else np.arange(number[-1] + 1)))
-    return pools
-
-
-def _covariates(analysis: Analysis, unseen: pd.DataFrame, who: np.ndarray) -> pd.DataFrame:
-    for name in (*analysis.terms.columns, *analysis.random_terms.columns):
-        unknown = np.isin(analysis.rows.subject, who[unseen[name].isna().to_numpy()])
-        remedy = "Add a row for each missed visit, with that column filled in and the outcome blank, and refit."
-        analysis.rows.refuse(unknown, f"Imputing needs {name!r}, which is unknown at a missed visit", remedy)
-    return unseen
-
-
-def _chosen(grid: pd.DataFrame, where: str | None) -> np.ndarray:
-    if where is None:
-        return np.ones(len(grid), dtype=bool)
-    example = 'where must be a condition on the columns, such as "arm == 1"'
-    try:
-        chosen = grid.eval(where, engine="python", local_dict={}, global_dict={})
-    except (NameError, SyntaxError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{example}, and {where!r} is not: {error}. The columns are {listing(grid, 12)}.") from None
-    if not isinstance(chosen, pd.Series) or not pd.api.types.is_bool_dtype(chosen):
-        raise ValueError(f"{example}, and {where!r} is neither true nor false.")
-    return chosen.to_numpy(dtype=bool, na_value=False)
+        found = in_threads(analyse, settings, n_jobs=n_jobs, what="sweep", unit="shift")
+        table = pd.DataFrame(itertools.chain(*found))
+        first, second = sides
+        what = f"{imputer.analysis.outcome} at {visit_name}: {compare} {second} less {first}"
+        table.attrs.update(uncertainty="multiple imputation", contrast=what, where=where)
+        return table.drop(columns="other_delta") if other_delta is None else table
 
 
-def _as_reference(analysis: Analysis, rows: pd.DataFrame, reference: Mapping[Hashable, Any]) -> pd.DataFrame:
-    if not isinstance(reference, Mapping) or not reference:
-        raise ValueError(f'reference must give the group that leavers join, such as {{"arm": 0}}, not {reference!r}.')
-    rows = rows.copy()
-    for name, value in reference.items():
-        if name not in analysis.terms.columns:
-            raise ValueError(f"The formula has no column {name!r}. {suggestion(name, analysis.terms.columns)}")
-        rows[name] = value
-    return rows
+def _shifts(delta: Any, other_delta: Any, where: str | None) -> list[tuple[float, float]]:
+    """Every pair of the two shifts."""
+    pairs = list(itertools.product(_numbers("other_delta", other_delta), _numbers("delta", delta)))
+    if where is None and any(other for other, _ in pairs):
+        raise ValueError('other_delta is for the leavers whom where leaves out. Give where too, such as "arm == 1".')
+    return [(shift, other) for other, shift in pairs]
 
 
-def _sides(analysis: Analysis, compare: Hashable, groups: Sequence[Any] | None) -> dict[Any, np.ndarray]:
-    """The subjects of the two groups."""
-    values = groups_of(analysis.data, analysis.rows, compare)
-    levels = list(values.categories)
-    chosen = np.arange(len(levels)) if groups is None else match_labels(groups, levels)
-    if len(set(chosen)) != 2 or len(chosen) != 2 or (chosen < 0).any():
-        raise ValueError(f"Column {compare!r} has {listing(levels, 12)}. Choose two with groups=(reference, other).")
-    sides = {as_text(levels[k]): np.flatnonzero(values.codes == k) for k in chosen}
-    if min(map(len, sides.values())) < 2:
-        raise DataError(f"A group of {compare!r} has only one subject, so it has no variance. Choose other groups.")
-    return sides
-
-
-def _visit_at(times: np.ndarray, time: float) -> int:
-    at = np.flatnonzero(np.equal(*same_times(times, time))) if isinstance(time, numbers.Real) else np.empty(0)
-    if not len(at):
-        raise ValueError(f"time must be a scheduled time, not {time!r}. Choose from {listing(times, 20)}.")
-    return int(at[0])
-
-
-def _check_deltas(delta: Any) -> np.ndarray:
-    deltas = list(delta) if isinstance(delta, Iterable) else [delta]
-    if not deltas or not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in deltas):
-        raise ValueError(f"delta must be in the outcome's units, such as 0.5 or [0, 1, 2], not {delta!r}.")
-    return np.array(deltas, dtype=float)
+def _numbers(name: str, given: Any) -> list[float]:
+    values = list(given) if isinstance(given, Iterable) else [given]
+    if not values or not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values):
+        raise ValueError(f"{name} must be in the outcome's units, such as 0.5 or [0, 1, 2], not {given!r}.")
+    return [float(value) for value in values]

@@ -1,4 +1,4 @@
-"""The analysis of completed data sets: a mean or quantile with its variance, and Rubin's rules to combine them.
+"""The analysis of completed data sets: a mean or quantile, perhaps adjusted, and Rubin's rules to combine them.
 
 The rules are those of Rubin (1987), with the degrees of freedom of Barnard and Rubin (1999). They serve the
 sensitivity analysis of the model of Yuan and Yin (2010), Biometrics 66:105.
@@ -15,7 +15,8 @@ Three estimates with variance 1 each, whose own variance is 3, have the total va
 import math
 
 import numpy as np
-from scipy.special import betainc
+from scipy.optimize import linprog
+from scipy.special import betainc, ndtri
 
 
 def centre(values: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
@@ -31,11 +32,45 @@ def centre(values: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
     return np.quantile(ordered, tau, axis=1), (ordered - (ordered @ chances)[:, None]) ** 2 @ chances
 
 
+def last_coefficient(values: np.ndarray, x: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+    """Regress each row on ``x``, and give the last coefficient and its variance.
+
+    If ``tau`` is NaN this is the usual analysis of covariance, and otherwise quantile regression.
+    """
+    if not math.isnan(tau):
+        estimates, variances = np.transpose([_quantile_effect(y, x, tau) for y in values])
+        return estimates, variances
+    inverse = np.linalg.pinv(x)
+    coefficients = values @ inverse.T
+    residual_variance = np.sum((values - coefficients @ x.T) ** 2, axis=1) / (len(x) - x.shape[1])
+    return coefficients[:, -1], residual_variance * (inverse[-1] @ inverse[-1])
+
+
+def _quantile_effect(y: np.ndarray, x: np.ndarray, tau: float) -> tuple[float, float]:
+    """The sandwich is Hendricks and Koenker's: each row's density comes from the fits at two nearby quantiles."""
+    z = ndtri(tau)
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    hall_sheather = (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
+    reach = min(hall_sheather, 0.9 * tau, 0.9 * (1 - tau))  # both quantiles must lie between 0 and 1
+    gap = x @ (_quantile_regression(y, x, tau + reach) - _quantile_regression(y, x, tau - reach))
+    is_apart = gap > 1e-8 * y.std()  # the two fits may touch or cross
+    densities = np.divide(2 * reach, gap, out=np.zeros(len(y)), where=is_apart)
+    bread = np.linalg.pinv((x.T * densities) @ x)[-1]
+    return _quantile_regression(y, x, tau)[-1], tau * (1 - tau) * np.sum((x @ bread) ** 2)
+
+
+def _quantile_regression(y: np.ndarray, x: np.ndarray, tau: float) -> np.ndarray:
+    """The coefficients are the multipliers of the dual linear programme, which has only one constraint for each."""
+    solved = linprog(-y, A_eq=x.T, b_eq=(1 - tau) * x.sum(axis=0), bounds=(0, 1), options={"presolve": False})
+    return -solved.eqlin.marginals
+
+
 def combine(estimates: np.ndarray, variances: np.ndarray, complete_df: float) -> tuple[float, float, float]:
     """The estimate, its total variance and its degrees of freedom, from a value per completed data set."""
     m = len(estimates)
     between = (1 + 1 / m) * float(estimates.var(ddof=1))
     total = float(variances.mean()) + between
     lost = min(between / total, 0.999) if total else 0.0  # the share of the information that is missing
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - lost)
-    return float(estimates.mean()), total, 1 / (lost**2 / (m - 1) + 1 / observed_df)
+    observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - lost)
+    inverse_df = lost**2 / (m - 1) + 1 / observed_df
+    return float(estimates.mean()), total, 1 / inverse_df if inverse_df else math.inf

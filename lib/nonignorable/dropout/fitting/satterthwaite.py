@@ -1,0 +1,50 @@
+"""Coefficients whose every contrast has its own degrees of freedom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from nonignorable._inference.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Satterthwaite(Parameters):
+    """A contrast's estimated variance is matched to a scaled chi-square, by its mean and its variance."""
+
+    #: How ``cov`` changes over one standard error in each of some uncorrelated parameters of the outcomes' covariance.
+    slopes: np.ndarray
+
+    def degrees(self, c: np.ndarray) -> np.ndarray:
+        """Those of each row's contrast. A contrast of nothing is known exactly."""
+        variance = np.einsum("rp,rp->r", c @ self.cov, c)
+        variance_of_variance = sum(np.einsum("rp,rp->r", c @ slope, c) ** 2 for slope in self.slopes)
+        return np.divide(2 * variance**2, variance_of_variance, out=np.full(len(c), np.inf), where=variance != 0)
+
+    def take(self, places: Sequence[int]) -> "Satterthwaite":
+        taken = super().take(places)
+        assert isinstance(taken, Satterthwaite)
+        return replace(taken, slopes=self.slopes[:, places][:, :, places])
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        return pd.concat([self.keys, self.linear(np.eye(len(self.estimate)), level)], axis="columns")
+
+    def linear(self, c: np.ndarray, level: float, shift: np.ndarray | float = 0.0) -> pd.DataFrame:
+        df = self.degrees(c)
+        found = replace(self, df=df)._summarise(c @ self.estimate + shift, self._variances(c), None, level)
+        return pd.DataFrame({**found, "df": df})[["estimate", "se", "lower", "upper", "df", "p"]]
+
+    def test(self) -> tuple[float, int, float]:
+        """An F test, whose denominator's degrees of freedom are Fai and Cornelius's (1996), as in R's mmrm."""
+        statistic, count, _ = super().test()
+        if np.isnan(statistic):
+            return statistic, count, np.nan
+        each = self.degrees(np.linalg.eigh(self.cov)[1].T)  # of independent t statistics, whose squares add up to it
+        if count == 1 or each.min() <= 2:  # with 2 or fewer, the square of a t has no mean to match
+            df = each.min() if count == 1 else 2.0
+        else:
+            expected = np.sum(each / (each - 2))
+            df = 2 * expected / (expected - count)
+        return statistic, count, float(fdtrc(count, df, statistic / count))

@@ -1,0 +1,197 @@
+"""The mixed model for repeated measures: a linear mean and an unstructured covariance, by restricted likelihood.
+
+The likelihood is that of Patterson and Thompson (1971), and its derivatives those of Harville (1977). Outcomes are a
+table of subjects by visits, with NaN at a missed visit. Subjects who came to the same visits share one inverse
+covariance, so the cost is linear in the subjects. The parameters are the covariances themselves.
+
+This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
+
+With complete data and a mean for each visit, the estimates are the sample's means and covariance:
+
+>>> y = np.array([[1.0, 2.0], [2.0, 1.0], [3.0, 6.0]])
+>>> fit = maximise(Trial.of(y, np.tile(np.eye(2), (3, 1, 1)), group=np.zeros(3, dtype=int)))
+>>> fit.beta.round(6).tolist(), fit.covariance[0].round(6).tolist()
+([2.0, 3.0], [[1.0, 2.0], [2.0, 7.0]])
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_STEPS = 100  #: Newton's method needs under ten unless the maximum is at a singular covariance
+_MOST_HALVINGS = 30  # after which a step is a billionth of Newton's
+_SETTLED = 1e-6  # the last step's squared length in standard errors. The error that it leaves is far smaller still
+
+
+class Trial(NamedTuple):
+    """The data, with zeros at the missed visits, and the patterns of attendance."""
+
+    y: np.ndarray  #: subjects by visits
+    x: np.ndarray  #: subjects by visits by terms
+    group: np.ndarray  #: each subject's, numbered from 0. Each group has its own covariance
+    pattern: np.ndarray  #: each subject's
+    pattern_seen: np.ndarray  #: patterns by visits
+    pattern_group: np.ndarray
+    pattern_size: np.ndarray
+
+    @classmethod
+    def of(cls, y: np.ndarray, x: np.ndarray, group: np.ndarray) -> "Trial":
+        seen = ~np.isnan(y)
+        keys, pattern, size = np.unique(np.column_stack([group, seen]), axis=0, return_inverse=True, return_counts=True)
+        x = np.where(seen[:, :, None], x, 0)
+        return cls(np.where(seen, y, 0), x, group, pattern.ravel(), keys[:, 1:] == 1, keys[:, 0], size)
+
+
+class Fit(NamedTuple):
+    """Generalised least squares at one covariance."""
+
+    covariance: np.ndarray  #: groups by visits by visits
+    beta: np.ndarray
+    beta_root: np.ndarray  #: its product with its transpose is the covariance of beta
+    loglik: float  #: restricted
+    precision: np.ndarray  #: by pattern: the inverse covariance of the visits seen, with zeros for the others
+    weighted_x: np.ndarray  #: each subject's precision times their terms
+    weighted_residuals: np.ndarray  #: and times their residuals
+    converged: bool = False
+
+
+class Derivatives(NamedTuple):
+    """Of the restricted log-likelihood, in each group's variances and covariances."""
+
+    score: np.ndarray
+    observed: np.ndarray  #: information
+    expected: np.ndarray
+    #: For each parameter a matrix A, such that the covariance of beta has the slope ``beta_root @ A @ beta_root.T``.
+    slopes: np.ndarray
+
+
+def least_squares(trial: Trial, covariance: np.ndarray) -> Fit:
+    """The best coefficients for this covariance. Raises `LinAlgError` unless it is positive definite."""
+    n_visits, n_terms = trial.x.shape[1:]
+    np.linalg.cholesky(covariance)
+    both_seen = trial.pattern_seen[:, :, None] & trial.pattern_seen[:, None, :]
+    padded = np.where(both_seen, covariance[trial.pattern_group], np.eye(n_visits))
+    precision = np.linalg.inv(padded) * both_seen
+
+    own_precision = precision[trial.pattern]
+    weighted_x = own_precision @ trial.x
+    stacked = weighted_x.reshape(-1, n_terms)
+    information_root = np.linalg.cholesky(stacked.T @ trial.x.reshape(-1, n_terms))
+    beta_root = np.linalg.inv(information_root).T
+    beta = beta_root @ (beta_root.T @ (stacked.T @ trial.y.ravel()))
+
+    residuals = trial.y - trial.x @ beta
+    weighted_residuals = np.einsum("iab,ib->ia", own_precision, residuals)
+    n_outcomes = trial.pattern_size @ trial.pattern_seen.sum(axis=1)
+    deviance = (
+        (n_outcomes - n_terms) * np.log(2 * np.pi)
+        + trial.pattern_size @ np.linalg.slogdet(padded)[1]
+        + 2 * np.log(np.diag(information_root)).sum()  # the term that restricts the likelihood
+        + np.sum(residuals * weighted_residuals)
+    )
+    return Fit(covariance, beta, beta_root, -deviance / 2, precision, weighted_x, weighted_residuals)
+
+
+def derivatives(trial: Trial, fit: Fit) -> Derivatives:
+    """The score and both informations.
+
+    Write W for the precision, u for the weighted residuals, and V for the slope of the covariance in one parameter.
+    With H = ``weighted_x @ beta_root`` and P = W - HH', the score is (u'Vu - tr PV) / 2. For two parameters the
+    expected information is tr(PVPV) / 2, and the observed one is u'VPVu less that.
+    """
+    n_groups, n_visits = fit.covariance.shape[:2]
+    basis = _basis(n_visits)
+    h = fit.weighted_x @ fit.beta_root
+    n_terms = h.shape[2]
+    u = fit.weighted_residuals
+    hh = _sum_by_pattern(trial, h @ h.transpose(0, 2, 1))
+    uu = _sum_by_pattern(trial, u[:, :, None] * u[:, None, :])
+    total_precision = trial.pattern_size[:, None, None] * fit.precision
+
+    size = n_groups * len(basis)
+    score = np.empty(size)
+    observed = np.zeros((size, size))
+    expected = np.zeros((size, size))
+    hvh = np.empty((size, n_terms, n_terms))
+    hvu = np.empty((size, n_terms))
+    for group in range(n_groups):
+        block = slice(group * len(basis), (group + 1) * len(basis))
+        own = trial.pattern_group == group
+        score[block] = basis @ (uu + hh - total_precision)[own].sum(axis=0).ravel() / 2
+        observed[block, block] = _traces(basis, fit.precision[own], (uu + hh - total_precision / 2)[own])
+        expected[block, block] = _traces(basis, fit.precision[own], (total_precision / 2 - hh)[own])
+
+        own_h = h[trial.group == group].reshape(-1, n_visits * n_terms)
+        products = (own_h.T @ own_h).reshape(n_visits, n_terms, n_visits, n_terms).transpose(0, 2, 1, 3)
+        hvh[block] = (basis @ products.reshape(n_visits**2, -1)).reshape(-1, n_terms, n_terms)
+        hvu[block] = basis @ (u[trial.group == group].T @ own_h).reshape(n_visits**2, n_terms)
+
+    between_subjects = hvh.reshape(size, -1) @ hvh.reshape(size, -1).T / 2
+    return Derivatives(score, observed - between_subjects - hvu @ hvu.T, expected + between_subjects, hvh)
+
+
+def maximise(trial: Trial) -> Fit:
+    """Newton's method from the least-squares residuals, with Fisher's scoring wherever the surface is not concave."""
+    fit = least_squares(trial, _start(trial))
+    basis = _basis(trial.y.shape[1])
+    for _ in range(MOST_STEPS):
+        found = derivatives(trial, fit)
+        is_concave = np.linalg.eigvalsh(found.observed)[0] > 0
+        try:
+            step = np.linalg.solve(found.observed if is_concave else found.expected, found.score)
+        except np.linalg.LinAlgError:
+            break
+        better = _uphill(trial, fit, (step.reshape(-1, len(basis)) @ basis).reshape(fit.covariance.shape))
+        if is_concave and found.score @ step < _SETTLED:
+            return (better or fit)._replace(converged=True)
+        if better is None:
+            break
+        fit = better
+    return fit
+
+
+def _uphill(trial: Trial, fit: Fit, step: np.ndarray) -> Fit | None:
+    """The fit after this step, halved until the covariance is positive definite and the likelihood no lower."""
+    for halvings in range(_MOST_HALVINGS):
+        try:
+            moved = least_squares(trial, fit.covariance + step / 2**halvings)
+        except np.linalg.LinAlgError:
+            continue
+        if moved.loglik >= fit.loglik:
+            return moved
+    return None
+
+
+def _start(trial: Trial) -> np.ndarray:
+    """The residuals' covariance for each group. Zeros at missed visits weaken its correlations but keep it definite."""
+    n_visits, n_terms = trial.x.shape[1:]
+    beta = np.linalg.lstsq(trial.x.reshape(-1, n_terms), trial.y.ravel())[0]
+    residuals = trial.y - trial.x @ beta
+    seen = trial.pattern_seen[trial.pattern]
+    start = np.empty((trial.group.max() + 1, n_visits, n_visits))
+    for group in range(len(start)):
+        scaled = residuals[trial.group == group] / np.sqrt(seen[trial.group == group].sum(axis=0))
+        products = scaled.T @ scaled
+        start[group] = 0.99 * products + 0.01 * np.diag(np.diag(products))  # in case the residuals are collinear
+    return start
+
+
+def _basis(n_visits: int) -> np.ndarray:
+    """The slope of the covariance matrix, flattened, in each of its variances and covariances."""
+    rows, columns = np.tril_indices(n_visits)
+    basis = np.zeros((len(rows), n_visits, n_visits))
+    basis[np.arange(len(rows)), rows, columns] = 1
+    basis[np.arange(len(rows)), columns, rows] = 1
+    return basis.reshape(len(rows), -1)
+
+
+def _sum_by_pattern(trial: Trial, values: np.ndarray) -> np.ndarray:
+    starts = np.cumsum(trial.pattern_size) - trial.pattern_size
+    return np.add.reduceat(values[np.argsort(trial.pattern, kind="stable")], starts)
+
+
+def _traces(basis: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For every two slopes V and U, the sum over patterns of tr(V first U second)."""
+    n_visits = first.shape[1]
+    products = np.tensordot(first, second, axes=(0, 0)).transpose(0, 2, 1, 3)
+    return basis @ products.reshape(n_visits**2, n_visits**2) @ basis.T
