@@ -1,7 +1,6 @@
 """Ordinary trials on which a default fit must be right or say that it is not. Each remedy is followed."""
 
-import json
-import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,12 @@ def failures(result):
     return result.check().iloc[1:].query("not passed")
 
 
+def finding(result, about):
+    return failures(result).query("check.str.contains(@about)").iloc[0]
+
+
 def remedy(result, about):
-    advice = failures(result).query("check.str.contains(@about)")["advice"].iloc[0]
-    return json.loads(re.search(r"missing=(.*)\.$", advice)[1])
+    return finding(result, about)["remedy"]["missing"]
 
 
 def value(result, term, column="estimate"):
@@ -63,22 +65,21 @@ def test_leaving_late_is_named(quick, trial):
     assert "time" in remedy(quick(data), "or time")["dropout"]
 
 
-def test_gaps_that_pass_for_dropout_are_named_by_check_alone(quick, trial):
+def test_gaps_that_pass_for_dropout_are_only_a_note_in_a_small_trial(quick, trial):
     data = trial(300)
     data.loc[(data["time"] == 2) & (data["id"] % 4 == 0), "y"] = np.nan
     result = quick(data)
-    assert "last visit" not in str(result.summary())
+    assert not any(row.matters for row in result._all_checks if "last visit" in row.check)
     assert "last visit" not in " ".join(failures(quick(data, missing=remedy(result, "last visit")))["check"])
 
 
 def test_in_a_large_trial_gaps_that_ran_to_the_end_warn_with_the_right_slope(quick, trial):
     data = trial(3000)
     result, informed = quick(data, chains=2, draws=1200), quick(data, dropped_at="left")
-    advice = failures(result).query("check.str.contains('ran to the end')")["advice"].item()
-    assert "ran to the end" in str(result.summary())
     right, se = value(informed, "time"), value(informed, "time", "se")
     assert value(result, "time") < right - se
-    assert float(re.search(r"'time' is about (\S+),", advice)[1]) == pytest.approx(right, abs=0.6 * se)
+    move = (right - value(result, "time")) / se
+    assert finding(result, "ran to the end")["moves"] == pytest.approx(move, abs=0.6)
     mended = quick(data, missing=remedy(result, "ran to the end"))
     assert value(mended, "time") == pytest.approx(right, abs=0.6 * se)
 
@@ -92,15 +93,70 @@ def test_a_single_gap_draws_a_note_and_leaves_the_slope_alone(quick, trial):
     assert value(result, "time") == pytest.approx(value(without, "time"), abs=0.2 * value(without, "time", "se"))
 
 
-def test_a_bend_is_named(quick, trial):
+def test_a_bend_is_named_and_its_move_is_that_of_the_refit(quick, trial):
     data = trial(150, bend=0.8)
-    assert "I(time**2)" in failures(quick(data)).query("check.str.contains('square')")["advice"].item()
-    assert value(quick(data, "y ~ arm * time + I(time**2)"), "I(time ** 2)") == pytest.approx(0.8, abs=0.25)
+    straight = quick(data)
+    bend = finding(straight, "square")
+    bent = quick(data, **bend["remedy"])
+    assert value(bent, "I((time - 1) ** 2)") == pytest.approx(0.8, abs=0.25)
+    move = abs(value(bent, "time") - value(straight, "time")) / value(straight, "time", "se")
+    assert bend["moves"] == pytest.approx(move, abs=0.4)
+
+
+def test_a_finding_that_moves_nothing_is_a_note(trial):
+    data = trial(200, cause="last", strength=0)  # which has no gaps
+    data.loc[(data["time"] == 0.5) & (data["id"] % 2 == 0), "y"] = np.nan
+    data["y"] = data["y"].where(data["time"] < 2, data["complete"])  # so every missed visit is a gap
+    with warnings.catch_warnings(action="error", category=AssumptionWarning):
+        result = dropout.fit(data, "y ~ arm * time", subject="id", time="time", chains=2, draws=1000, seed=1)
+    assert finding(result, "or time")["moves"] < 0.6
+    assert "depends on the last outcome or time" in str(result.summary())
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")
+def test_many_faults_give_one_warning_and_the_remedies_come_to_an_end(trial):
+    data = trial(400, cause="last", strength=1.2, bend=0.8, errors="skewed")
+    call = {"formula": "y ~ arm * time", "subject": "id", "time": "time", "chains": 1, "draws": 600, "thin": 1}
+    with pytest.warns(AssumptionWarning, match=r"moves .* standard errors\. To repair it: fit\.update\(") as caught:
+        result = dropout.fit(data, **call, seed=1)
+    assert sum(each.category is AssumptionWarning for each in caught) == 1
+    with warnings.catch_warnings(action="error", category=AssumptionWarning):
+        result.uncorrected()
+
+    for _ in range(6):
+        remedies = result.check()["remedy"].dropna()
+        if remedies.empty:
+            break
+        changes = remedies.iloc[0]
+        assert any(call.get(name) != new for name, new in changes.items())
+        call |= changes
+        result = result.update(**changes, check=False)
+    assert remedies.empty
+    assert value(result, "time") == pytest.approx(-1, abs=2.5 * value(result, "time", "se"))
+
+
+def test_the_last_outcome_comes_with_the_terms_that_the_arms_differ_by(quick, trial):
+    data = trial(600, cause="last", strength=1.2)
+    wrong = quick(data)
+    mended = quick(data, missing=remedy(wrong, "last outcome"), draws=1000)
+    right = complete_slope(data[data["arm"] == 0])
+    assert value(wrong, "time") > right + 0.15
+    assert value(mended, "time") == pytest.approx(right, abs=0.15)
+
+
+def test_the_last_visit_is_given_its_own_terms_only_once(quick, trial):
+    data = trial(300)
+    data.loc[(data["time"] == 2) & (data["id"] % 4 == 0), "y"] = np.nan
+    mended = quick(data, missing=remedy(quick(data, missing="b1"), "last visit"))
+    assert not mended.check()["check"].str.contains("last visit|to the end").any()
 
 
 def test_skewed_errors_shift_the_median_and_say_so(quick, trial):
     data = trial(400, errors="skewed")
-    assert "too high" in failures(quick(data)).query("check.str.contains('skewed')")["advice"].item()
+    median = quick(data)
+    skewed = finding(median, "skewed")
+    assert "too high" in skewed["advice"]
+    assert value(quick(data, **skewed["remedy"]), "Intercept") < value(median, "Intercept") - 0.05
     mean = quick(data, quantiles="mean")
     assert value(mean, "Intercept") == pytest.approx(data.query("arm == 0 and time == 0")["y"].mean(), abs=0.1)
 
@@ -109,7 +165,7 @@ def test_a_posterior_that_is_too_narrow_is_named(quick, trial):
     data = trial(300, treated=0.15, strength=0)
     data["y"] += data["arm"] * data["time"] * np.random.default_rng(2).normal(0, 3, 300).repeat(5)
     narrow = quick(data, missing=None, chains=2, draws=1500, thin=None)
-    assert 'se="sandwich"' in failures(narrow).query("check.str.contains('wide enough')")["advice"].item()
+    assert finding(narrow, "wide enough")["remedy"] == {"se": "sandwich"}
     assert value(quick(data, missing=None, se="sandwich"), "arm:time", "se") == pytest.approx(
         (10 / 45) ** 0.5, rel=0.25
     )

@@ -9,6 +9,7 @@ from nonignorable.dropout.paper import simulate
 from tests.contract import RegressionContract
 
 
+@pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")
 class TestDropout(RegressionContract):
     binary = "arm"
     formula = "y ~ arm + time"
@@ -25,10 +26,6 @@ class TestDropout(RegressionContract):
             return dropout.fit(data, **{**call, **self.length, **options})
 
     length = {"chains": 1, "draws": 40}
-
-    @pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")
-    def test_the_checklist_and_the_standard_analysis(self):
-        super().test_the_checklist_and_the_standard_analysis()
 
     def test_the_result_pickles_prints_and_plots(self, monkeypatch: pytest.MonkeyPatch):
         monkeypatch.setattr(self, "length", {})

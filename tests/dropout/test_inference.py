@@ -45,16 +45,19 @@ def test_plain_equals_fit(quick, trial):
     np.testing.assert_allclose(sd, table["se"], rtol=0.3)
 
 
-def test_quantiles_are_contrasted_only_under_the_sandwich(quick, trial):
-    data, contrast = trial(), "Intercept[0.75] = Intercept[0.25]"
-    posterior = quick(data, quantiles=[0.25, 0.75])
-    assert (posterior.hypotheses("arm + 2 * arm:time = 0")["se"] > 0).all()
-    with pytest.raises(ValueError, match="quantile"):
-        posterior.hypotheses(contrast)
-    sandwich = quick(data, quantiles=[0.25, 0.75], se="sandwich", draws=1000)
-    found = sandwich.hypotheses(contrast).iloc[0]
-    assert found["estimate"] == pytest.approx(2 * 0.6 * special.ndtri(0.75), abs=0.3)
-    assert 0 < found["se"] < sandwich.tidy()["se"][0]  # the two share the subjects' levels
+@pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")
+def test_only_a_contrast_between_quantiles_comes_from_the_mixture(quick, trial):
+    data = trial()
+    across = "Intercept[0.75] = Intercept[0.25]"
+    within = "arm + 2 * arm:time = 0"
+    working = quick(data, quantiles=[0.25, 0.75])
+    found = working.hypotheses([across, within])
+    pd.testing.assert_frame_equal(found[:1], working.update(errors="mixture").hypotheses(across))
+    np.testing.assert_array_equal(found["estimate"][1:], working.hypotheses(within)["estimate"])
+    assert found["estimate"][0] == pytest.approx(2 * 0.6 * special.ndtri(0.75), abs=0.2)
+    assert 0 < found["se"][0] < working.tidy()["se"][0]  # the two share the subjects' levels
+    with pytest.raises(ValueError, match="fitted apart"):
+        working.hypotheses("scale[0.75] = scale[0.25]")
 
 
 def test_uncorrected_ignores_the_missed_visits_and_only_odds_are_exponentiated(quick, trial):

@@ -23,9 +23,8 @@ def data():
 
 
 def fit(data, formula="y ~ time", **options):
-    return dropout.fit(
-        data, formula, **{"subject": "id", "time": "time", "chains": 1, "draws": 40, "thin": 1, "seed": 1, **options}
-    )
+    call = {"subject": "id", "time": "time", "chains": 1, "draws": 40, "thin": 1, "seed": 1, "check": False}
+    return dropout.fit(data, formula, **call | options)
 
 
 def estimates(result):
@@ -173,6 +172,16 @@ def test_a_missing_covariate_matters_only_beside_an_outcome(data):
     assert fit(blank, "y ~ z + time", na="drop").n_dropped == 1
 
 
+def test_a_categorical_time_has_an_effect_at_each_visit_and_a_random_slope(data):
+    visits = data[data.index % 14 < 4].assign(time=lambda frame: frame.index % 14)
+    visits.loc[1, "z"] = np.nan
+    as_factor = visits.assign(time=pd.Categorical(visits["time"].astype(str)))
+    found, expected = fit(as_factor, "y ~ time + z", na="drop"), fit(visits, "y ~ C(time) + z", na="drop")
+    np.testing.assert_allclose(found.tidy()["estimate"], expected.tidy()["estimate"])
+    assert list(found.random_effects[0.5]) == ["Intercept", "time"]
+    assert list(found.check()["passed"]) == list(expected.check()["passed"])
+
+
 def test_levels_of_missed_visits_and_of_the_first_visit_make_no_terms(data):
     labelled = data.assign(kind=np.where(data["y"].isna(), "missed", np.where(data["z"] > 0, "home", "clinic")))
     labelled["phase"] = pd.cut(data["time"], [-2, -1.5, 0, 2], labels=["entry", "early", "late"])
@@ -214,6 +223,8 @@ def test_bad_data_are_named(data):
         ({"after_gap": "free"}, "needs dropped_at"),
         ({"missing": None, "dropped_at": "dropped_at"}, "Leave them out"),
         ({"scale": 0}, "positive number"),
+        ({"scale": True}, "positive number"),
+        ({"errors": "normal"}, "not an option"),
         ({"quantiles": "median"}, "between 0 and 1"),
         ({"schedule": [0, 0]}, "distinct times"),
         ({"draws": 10**8}, "draws must be"),

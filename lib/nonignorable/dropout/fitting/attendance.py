@@ -11,7 +11,7 @@ import pandas as pd
 from nonignorable._data import labels
 from nonignorable._data.columns import take_columns
 from nonignorable._data.formulas import columns_in, response
-from nonignorable._data.rows import Rows, check_rows
+from nonignorable._data.rows import Rows, _refuse_if_not_copied_down, check_rows
 from nonignorable._data.times import same_times
 from nonignorable._errors import DataError, listing
 from nonignorable.dropout.maths import status
@@ -74,13 +74,16 @@ def read_rows(
     y, unusable = response(outcome, rows), np.zeros(len(data), dtype=bool)
     for name in covariates:
         lacking = rows.frame[name].isna().to_numpy() & ~np.isnan(y)
+        if lacking.any():
+            _refuse_if_not_copied_down(name, rows.frame[name].to_numpy(), rows.subject, rows.ids, subject, na)
         if na == "raise":
             remedy = 'Fill in the values, or pass na="drop" to treat those visits as missed.'
             rows.refuse(lacking, f"Column {name!r} is missing", remedy)
         unusable[rows.position[lacking]] = True
     if unusable.any():
         blanked = data.copy()
-        blanked[time] = data[time].astype(object).where(~unusable, np.nan).to_numpy()
+        times = data[time] if data[time].dtype == "category" else data[time].astype(object)
+        blanked[time] = times.where(~unusable, np.nan).array
         rows = check(blanked)
         y = response(outcome, rows)
     if np.isnan(y).all():
@@ -135,7 +138,8 @@ def attend(
         early = has & (visit == left[rows.subject]) & (distance > 0) & (rows.values(time) < when)
         left[np.unique(rows.subject[early])] += 1  # they came early in that visit's window, and then left
         late = has & (visit >= left[rows.subject])
-        rows.refuse(late, f"There is an outcome at or after the dropout ({dropped_at!r})", "Correct one of the two.")
+        remedy = "That column must hold the time of leaving, and be blank, not 0, for those who stayed."
+        rows.refuse(late, f"There is an outcome at or after the dropout ({dropped_at!r})", remedy)
     return Attendance(times, row, (row >= 0) & (distance[row] == 0), latest, status.classify(last >= 0, left))
 
 

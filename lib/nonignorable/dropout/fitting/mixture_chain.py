@@ -34,11 +34,11 @@ class MixtureChain:
         self._u_in_x = self._u @ self._x.T / len(self._y)
         self._errors = mixture.start(size, len(self._u))
 
-        # To `gibbs`, normal errors with a scale of 1 have the inverse variance that stands in ``seen``.
-        working = gibbs.Outcomes(y.copy(), seen / size**2, x, w)
+        # To `gibbs`, a normal error has the inverse variance seen / scale^2, so ``seen`` can carry weights.
+        working = gibbs.Outcomes(y.copy(), seen.copy(), x, w)
         flat = model.prior.precision.copy()
         flat[: len(x), : len(x)] = 0
-        normal = model._replace(outcomes=working, prior=model.prior._replace(precision=flat), tau=math.nan, scale=1.0)
+        normal = model._replace(outcomes=working, prior=model.prior._replace(precision=flat), tau=math.nan, scale=size)
         self._normal = gibbs.Chain(normal, rng)
         self._is_started = False
 
@@ -53,13 +53,11 @@ class MixtureChain:
     def warm_up(self, sweeps: int, carry_on: Callable[[int], bool] = lambda _: True) -> Self:
         """Run and discard. ``carry_on`` is told the sweeps of each stage, and can abandon the warm-up."""
         if not self._is_started:
-            self._tune()
-            for _ in range(_FIRST_SWEEPS):
-                self._normal.sample(1)
+            self._normal.warm_up(_FIRST_SWEEPS)
             self._is_started = True
         stage = math.ceil(sweeps / _STAGES)
         for _ in range(_STAGES):
-            self._tune()
+            self._normal.tuning = gibbs.tune(self._normal.model, self._normal.state)
             for _ in range(stage):
                 self._sweep()
             if not carry_on(stage):
@@ -147,14 +145,8 @@ class MixtureChain:
         lost = mixture.update(self._errors, self._residuals(), self._u, self._size, normal.rng, offsets, precisions)
         normal.state.theta[: len(self._x)] += lost * (self._constant + self._errors.spread @ self._u_in_x)
         normal.model.outcomes.y.ravel()[self._seen] = self._y - offsets
-        normal.model.outcomes.seen.ravel()[self._seen] = precisions
+        normal.model.outcomes.seen.ravel()[self._seen] = precisions * self._size**2
         normal.sample(1)
-
-    def _tune(self) -> None:
-        """`gibbs.tune` takes every outcome to have the inverse variance 1 / sigma^2, so it is given a typical one."""
-        normal = self._normal
-        typical = np.mean(normal.model.outcomes.seen.ravel()[self._seen], keepdims=True)
-        normal.tuning = gibbs.tune(normal.model, normal.state._replace(sigma=typical**-0.5))
 
     def _residuals(self) -> np.ndarray:
         state = self._normal.state

@@ -90,7 +90,8 @@ def fit(
         Whether the visit after a gap can only be attended or be another gap, or can be a dropout too. Only a study
         that recorded ``dropped_at`` can tell, so ``"free"`` needs it.
     quantiles : float, list of float or "mean"
-        Under the working likelihood each level is a separate fit. ``"mean"`` has normal errors, whose standard deviation is the scale.
+        Under the working likelihood each level is a separate fit. ``"mean"`` has normal errors, whose standard
+        deviation is the scale.
     scale : "estimate" or float
         The paper fixes it at 1, which makes the estimates depend on the outcome's units.
     covariance : {"full", "diagonal"}

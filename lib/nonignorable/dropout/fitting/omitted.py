@@ -1,14 +1,14 @@
 """Score tests of the terms that a fit leaves out of its model of missed visits."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.formulas import columns_in
 from nonignorable._errors import DataError, p_text
-from nonignorable._inference.checks import Check, Move, check
+from nonignorable._inference.checks import Check, check
 from nonignorable.dropout.fitting import moves
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
 from nonignorable.dropout.fitting.estimation import Estimates
@@ -16,6 +16,7 @@ from nonignorable.dropout.maths import scores
 
 _LEVEL_OF_MISSINGNESS = 0.02  # the chance of a false alarm
 _LEVEL_OF_THE_REST = 0.05
+_MOST_REFITS = 4  # the moves of only so many findings are measured, to keep the checks cheaper than the fit
 _LEAST_EVENTS = 10  # of a kind of missed visit, for a test about it
 LEAST_LOOKS = 10  # states behind the scores, for any test
 
@@ -35,7 +36,8 @@ def missingness(found: Estimates) -> Iterator[Check]:
     """Score tests of each candidate in each kind of missed visit, with Bonferroni's correction.
 
     Dropout and the last outcome have more of the chance of a false alarm, since they do the most harm. Once a test has
-    failed the alarm is raised anyway, so the remedy takes in every term that is significant by itself.
+    failed the alarm is raised anyway, so every cause that is significant by itself is reported. Each has its own
+    remedy, since one missing term can make others look needed, and all together can be more than the data identify.
     """
     if found.central.looks < LEAST_LOOKS:
         return
@@ -56,15 +58,35 @@ def missingness(found: Estimates) -> Iterator[Check]:
     adjusted = {key: min(1.0, tests[key] * sum(weights.values()) / weight) for key, weight in weights.items()}
     is_alarmed = min(adjusted.values(), default=1) < _LEVEL_OF_MISSINGNESS
     failed = [key for key in adjusted if is_alarmed and tests[key] < _LEVEL_OF_THE_REST]
-    formulas = _with_terms(found, [(kind, candidates[k].terms) for k, kind in failed])
-    remedy, move = _remedy(found, formulas)
-    is_unmeasured = remedy is None and formulas != found.analysis.missing
-    for what in dict.fromkeys(candidates[k].what for k, _ in sorted(adjusted)):
-        p = min(tests[key] for key in adjusted if candidates[key[0]].what == what)
-        kinds = " and of a ".join(dict.fromkeys(kind for k, kind in failed if candidates[k].what == what))
-        advice = f"The chance of a {kinds} depends on {what} in a way that its model leaves out ({p_text(p)})."
-        name = f"missed visits need no term in {what} (p)"
-        yield check(name, p, not kinds, advice, remedy=remedy, move=move, at_risk=is_unmeasured)
+    smallest: dict[str, float] = {}
+    for k, kind in sorted(adjusted):
+        what = candidates[k].what
+        smallest[what] = min(smallest.get(what, 1.0), tests[k, kind])
+    wanted = {
+        what: [(kind, candidates[k].terms) for k, kind in failed if candidates[k].what == what] for what in smallest
+    }
+    measured = sorted((what for what in smallest if wanted[what]), key=lambda what: smallest[what])[:_MOST_REFITS]
+    for what, p in smallest.items():
+        yield _finding(found, what, p, wanted[what], what in measured)
+
+
+def _finding(found: Estimates, what: str, p: float, wanted: list[tuple[str, list[str]]], measure: bool) -> Check:
+    """The row for one cause of missed visits, given the terms that each kind wants for it."""
+    name = f"missed visits need no term in {what} (p)"
+    kinds = " and of a ".join(dict.fromkeys(kind for kind, _ in wanted))
+    advice = f"The chance of a {kinds} depends on {what} in a way that its model leaves out ({p_text(p)})."
+    formulas = _with_terms(found, wanted)
+    if formulas == found.analysis.missing:
+        return check(name, p, not wanted, advice, at_risk=False)
+    remedy = {"missing": formulas if formulas["gap"] != formulas["dropout"] else formulas["gap"]}
+    if not measure:
+        return check(name, p, False, advice, remedy=remedy, at_risk=False)
+    try:
+        repaired = moves.refit(found, missing=formulas)
+    except DataError:  # the terms are collinear with the user's own
+        return check(name, p, False, advice)
+    move = moves.of_effects(found, moves.coefficients(repaired) - moves.coefficients(found))
+    return check(name, p, False, advice, remedy=remedy, move=move)
 
 
 def _with_terms(found: Estimates, wanted: list[tuple[str, list[str]]]) -> dict[str, str]:
@@ -76,18 +98,6 @@ def _with_terms(found: Estimates, wanted: list[tuple[str, list[str]]]) -> dict[s
             if term not in fitted[kind] and term not in formulas[kind].split(" + "):
                 formulas[kind] += f" + {term}"
     return formulas
-
-
-def _remedy(found: Estimates, formulas: dict[str, str]) -> tuple[dict[str, Any] | None, Move | None]:
-    """The arguments for those formulas and their move, unless they are the fit's own or cannot be fitted."""
-    if formulas == found.analysis.missing:
-        return None, None
-    try:
-        repaired = moves.refit(found, missing=formulas)
-    except DataError:
-        return None, None
-    missing = formulas if formulas["gap"] != formulas["dropout"] else formulas["gap"]
-    return {"missing": missing}, moves.of_effects(found, moves.coefficients(repaired) - moves.coefficients(found))
 
 
 def excesses(found: Estimates) -> tuple[np.ndarray, np.ndarray]:

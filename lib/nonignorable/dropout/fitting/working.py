@@ -23,6 +23,8 @@ from nonignorable.dropout.fitting.priors import WORKING_PRIORS
 _LEAST_BIAS = 0.3
 _LEAST_Z_OF_SKEWNESS = 2.6
 _LEAST_Z_OF_DIFFERENCE = 2.0  # lenient, since the difference must also be large enough to matter
+# In standard errors. A short chain's noise inflates a difference's spread, and must not excuse a move of 1.
+_MOST_CHANCE = 0.5
 
 
 def as_mixture(analysis: Analysis) -> dict[str, Any]:
@@ -34,7 +36,7 @@ def as_mixture(analysis: Analysis) -> dict[str, Any]:
 def checks(found: Estimates) -> Iterator[Check]:
     """The comparison with the mixture costs a short chain, so a median makes it only if there is a reason to."""
     analysis = found.analysis
-    if analysis.is_mixture or analysis.is_mean:
+    if analysis.is_mixture:
         return
     mixture = cache(lambda: moves.refit(found, **as_mixture(analysis)))
     yield from _skewness(found, mixture)
@@ -53,10 +55,14 @@ def checks(found: Estimates) -> Iterator[Check]:
 def _is_doubtful(found: Estimates) -> bool:
     """Whether the working likelihood can be biased even by symmetric errors."""
     analysis = found.analysis
+    if not math.isnan(analysis.scale):
+        return True
+    if analysis.is_mean:
+        return False
     last_times = analysis.seen.values(analysis.time)[np.diff(analysis.seen.subject, append=-1) != 0]
     is_ignored = not analysis.missing and np.ptp(last_times) > 0
     reads_outcomes = any("last(" in term for part in found.risks.parts for term in part.terms)
-    return list(analysis.taus) != [0.5] or not math.isnan(analysis.scale) or is_ignored or reads_outcomes
+    return list(analysis.taus) != [0.5] or is_ignored or reads_outcomes
 
 
 def _against_mixture(found: Estimates, mixture: Estimates) -> Check:
@@ -70,12 +76,15 @@ def _against_mixture(found: Estimates, mixture: Estimates) -> Check:
         np.linalg.norm(own.influence[:, :p] - other.influence[:, :p], axis=0)
         for own, other in zip(found.posteriors, mixture.posteriors, strict=True)
     ]
-    z = np.abs(shifts) / chance
-    is_large = np.abs(shifts) >= MOST_MOVE * moves.standard_errors(found)
+    se = moves.standard_errors(found)
+    z = np.abs(shifts) / np.minimum(chance, _MOST_CHANCE * se)
+    is_large = np.abs(shifts) >= MOST_MOVE * se
     advice = (
         "The asymmetric Laplace likelihood has the wrong shape for these errors. With few outcomes a subject that "
         "shifts a quantile's level, and with dropout its slopes too."
     )
+    if not math.isnan(found.analysis.scale):
+        advice = "The fixed scale, or the shape of the working likelihood, does not suit these errors."
     return check(
         "the working likelihood agrees with fitted errors (largest z)",
         z.max(),

@@ -9,9 +9,9 @@ import pandas as pd
 
 from nonignorable.dropout import Result, fit
 from nonignorable.dropout.paper import trials
-from nonignorable.dropout.paper.records import doubts, tolerance
+from nonignorable.dropout.paper.records import coefficients, doubts, tolerance, working_difference
 from nonignorable.studies import Study
-from nonignorable.studies._measures import Cell, Key, averages, mean, spread
+from nonignorable.studies._measures import Z95, Cell, Key, averages, mean, spread
 from nonignorable.studies._ordinary import score, watch
 
 _END, _TAILS, _QUARTILES = 2.0, (0.1, 0.9), (0.25, 0.5)
@@ -22,11 +22,8 @@ def _fit(rng: np.random.Generator, data: pd.DataFrame, **options: Any) -> Result
 
 
 def _coefficients(result: Result, warned: bool, trial: dict[str, Any]) -> dict[Key, float]:
-    table = result.tidy().query("part == 'outcome'").set_index("term")
-    truth = {"Intercept": trials.LEVEL, "time": trials.SLOPE + trial.get("growth", 0), "arm:time": trials.EFFECT}
-    found = {term: tuple(table.loc[term, ["estimate", "lower", "upper"]]) for term in truth}
-    record = score(found, truth, warned) | {("default", term, "se"): table["se"][term] for term in truth}
-    return record | {("default", "fit", "ess"): table["ess"].min()}
+    truth = trials.truth() | {"time": trials.SLOPE + trial.get("growth", 0)}
+    return coefficients(result, truth, warned)
 
 
 def _ordinary(rng: np.random.Generator, *, kind: str, **trial: Any) -> dict[Key, float]:
@@ -75,9 +72,10 @@ def _tests(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
             "the arms at the end": result.hypotheses("arm + 2 * arm:time = 0"),
             "two terms together": result.test_terms(together=["arm", "arm:time"]),
         }
-        if method == "sandwich":
-            tables["two quantiles' slopes"] = result.hypotheses("time[0.5] = time[0.25]")
         record |= {(method, name, "rejected"): float(table["p"].iloc[-1] < 0.05) for name, table in tables.items()}
+        if method == "sandwich":
+            difference, se = working_difference(result)
+            record[method, "two quantiles' slopes", "rejected"] = float(abs(difference) > Z95 * se)
         record |= {
             (method, "a coefficient", name): tables["a coefficient"][name].iloc[-1] for name in ("estimate", "se")
         }
@@ -150,7 +148,7 @@ STUDIES = [
         name="dropout-ordinary",
         title="The default fit on ordinary trials (our designs)",
         seed=20109,
-        replicates=30,
+        replicates=20,
         chunk=10,
         configurations={
             "40 subjects": {"kind": "correct", "n": 40},
