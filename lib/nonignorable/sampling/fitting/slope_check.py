@@ -13,7 +13,7 @@ from nonignorable.sampling.fitting.analysis import Whitened, spelt
 from nonignorable.sampling.fitting.families import Discrete
 from nonignorable.sampling.fitting.likelihoods import blocks
 from nonignorable.sampling.fitting.remedies import as_mixed, consequence, refit_with
-from nonignorable.sampling.fitting.reporting import Fitted
+from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.maths import conditional, marginal, mixed, normal
 from nonignorable.sampling.maths.correction import log_probabilities
 

@@ -37,8 +37,8 @@ STUDY = Study(
     name="sampling-warnings",
     title="The rule for warning, on a new seed and new designs, right and wrong (our designs)",
     seed=20152,
-    replicates=150,
-    chunk=150,
+    replicates=100,
+    chunk=50,
     configurations={
         "binary, 150 subjects, dropout": _correct(family="binomial", design="cohort", visits="dropout", n=150),
         "negative binomial, referral": _correct(family="negative_binomial", design="ratio", n=200),
