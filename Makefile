@@ -58,7 +58,7 @@ figure: book  ## Copy the opening figure to the README
 	$(BIN)/python tools/readme_figure.py
 
 pins: $(READY)  ## Resolve pyproject.toml into requirements.txt; ARGS=--upgrade moves the pins
-	echo 'lifelines>=0.30.3' | $(BIN)/uv pip compile pyproject.toml --all-extras --constraint - --universal \
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal \
 		--python-version 3.11 --no-header --no-annotate --quiet -o requirements.txt $(ARGS)
 
 clean:

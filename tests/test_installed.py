@@ -20,7 +20,7 @@ USE = """
 import doctest, importlib, importlib.util, json, os, sys
 import nonignorable
 assert not {"numba", "matplotlib", "pandas"} & set(sys.modules), "importing the package must load nothing heavy"
-assert nonignorable.__file__.startswith(sys.prefix) and importlib.util.find_spec("sphinx") is None
+assert nonignorable.__file__.startswith(sys.prefix) and not any(map(importlib.util.find_spec, ["sphinx", "lifelines"]))
 assert os.access(os.path.dirname(nonignorable.__file__), os.W_OK) == os.access(".", os.W_OK) == (sys.argv[2] == "True")
 import pandas
 assert pandas.__version__.startswith(sys.argv[1]), pandas.__version__
@@ -33,6 +33,7 @@ for paper in papers():
     failed, attempted = doctest.DocTestRunner().run(example, out=sys.stderr.write, clear_globs=False)
     assert attempted and not failed, paper
     result = example.globs["result"]
+    result.plot().figure.canvas.draw()
     table = result.occupation([40, 60], at=30) if paper == "multistate" else result.tidy()[["estimate", "se"]]
     estimates[paper] = table.to_numpy().ravel().tolist()
 assert nonignorable.studies.verify("visits-design") == []
