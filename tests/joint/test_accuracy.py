@@ -1,12 +1,15 @@
 """The AUC, the Brier score and calibration, against lifelines, brute force and the jackknife."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lifelines import AalenJohansenFitter, KaplanMeierFitter
+from lifelines import AalenJohansenFitter, CoxPHFitter, KaplanMeierFitter
 
-from nonignorable import DataError
+from nonignorable import AssumptionWarning, DataError
 from nonignorable.joint.maths.censoring import Window
 from tests.joint.helpers import cohort, fit
 
@@ -42,31 +45,83 @@ def test_a_causes_risk_is_aalen_johansens():
     assert se == pytest.approx(wanted.variance_.loc[:1.0].iloc[-1] ** 0.5, rel=0.02)
 
 
-def test_the_standard_errors_are_the_jackknifes():
-    risk, *arrays = sample(2)
+def selective(n=400):
+    """The subjects at high risk are also lost sooner."""
+    rng = np.random.default_rng(2)
+    risk = rng.normal(size=n)
+    life, limit = rng.exponential(np.exp(-risk)), rng.exponential(2 * np.exp(-0.7 * risk))
+    return risk, np.minimum(life, limit), life < limit, life < limit
+
+
+def test_the_weights_are_those_of_lifelines_cox_model():
+    risk, end, event, case = selective()
+    lost = pd.DataFrame({"risk": risk, "end": np.minimum(end, 1), "lost": ~event & (end < 1)})
+    peer = CoxPHFitter(penalizer=1 / len(lost)).fit(lost, "end", "lost")
+    hazard = peer.baseline_cumulative_hazard_.loc[lost["end"]].to_numpy()[:, 0] * peer.predict_partial_hazard(lost)
+    window = Window(end, event, case, 1.0, risk[:, None])
+    np.testing.assert_allclose(window.weight, np.exp(hazard) * ~lost["lost"], rtol=0.01)
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_the_standard_errors_are_the_jackknifes(adjusted):
+    risk, *arrays = selective(200) if adjusted else sample(2)
 
     def scores(kept):
-        window = Window(*(each[kept] for each in arrays), 1.0)
+        window = Window(*(each[kept] for each in arrays), 1.0, risk[kept, None] if adjusted else None)
         return window.auc(risk[kept]), window.mean((window.case - 1 / (1 + np.exp(-risk[kept]))) ** 2)
 
     without = np.array([scores(kept) for kept in ~np.eye(200, dtype=bool)])[..., 0]
-    np.testing.assert_allclose(np.array(scores(slice(None)))[:, 1], without.std(axis=0) * 199**0.5, rtol=0.03)
+    np.testing.assert_allclose(
+        np.array(scores(slice(None)))[:, 1], without.std(axis=0) * 199**0.5, rtol=0.1 if adjusted else 0.03
+    )
 
 
 def test_the_scores_against_every_pair_of_public_forecasts(result):
     seen = DATA.query("duration > 16 and time <= 16")
     people, risk = seen.groupby("id").first(), 1 - result.predict_survival(seen, 35, alive_at=16)["survival"].to_numpy()
     case, control = people.eval("duration <= 35 and event == 1").to_numpy(), (people["duration"] > 35).to_numpy()
-    staying = KaplanMeierFitter().fit(people["duration"], 1 - people["event"])
-    weight = (case | control) / staying.predict(np.minimum(people["duration"], 35)).to_numpy()
+    known = np.column_stack([people["z1"], seen.groupby("id")["marker"].last()])
+    died = people["event"].to_numpy() == 1
+    weight = Window(people["duration"].to_numpy(), died, died, 35, known).weight
     pairs = np.outer(weight[case], weight[control])
     found = result.accuracy(landmark=16, horizon=35).iloc[0]
     assert (found["at_risk"], found["events"]) == (len(people), case.sum())
     assert found["auc"] == pytest.approx(np.average(risk[case, None] > risk[control], weights=pairs))
-    assert found["brier"] == pytest.approx(np.mean(weight * (case - risk) ** 2))
+    assert found["brier"] == pytest.approx(np.average((case - risk) ** 2, weights=weight))
     groups = result.calibration(16, 35, groups=3)
     assert np.average(groups["predicted"], weights=groups["at_risk"]) == pytest.approx(risk.mean())
     assert groups.eval("lower < predicted < upper").all()
+
+
+def followed(limit):
+    """A flat marker, and censoring at ``limit(z1, first reading, a unit exponential)``."""
+    rng, n = np.random.default_rng(0), 3000
+    z1, level = rng.integers(2, size=n), rng.normal(size=n)
+    life = rng.exponential(size=n) / (0.06 * np.exp(0.5 * level + 1.3 * z1))
+    marker = level[:, None] + 0.5 * rng.normal(size=(n, 2))
+    end = np.minimum(life, np.minimum(limit(z1, marker[:, 0], rng.exponential(size=n)), 8))
+    who, visit = np.nonzero(np.array([0, 2]) < end[:, None])
+    columns = {"z1": z1[who], "duration": end[who], "event": (end == life)[who]}
+    data = pd.DataFrame({"id": who, "time": 2.0 * visit, "marker": marker[who, visit], **columns})
+    return fit(data, "marker ~ 1", link="hazards", se=None, check=False)
+
+
+@pytest.mark.parametrize("rate", [lambda z1, _: 0.35 - 0.33 * z1, lambda _, reading: 0.1 * np.exp(-0.8 * reading)])
+def test_censoring_may_depend_on_a_covariate_or_on_the_last_reading(rate):
+    whole = followed(lambda z1, reading, luck: 8).accuracy(0, 5).iloc[0]
+    result = followed(lambda z1, reading, luck: luck / rate(z1, reading))
+    found = result.accuracy(0, 5).iloc[0]
+    assert found["auc"] == pytest.approx(whole["auc"], abs=0.02)
+    assert found["brier"] == pytest.approx(whole["brier"], abs=0.01)
+    assert result.calibration(0, 5).eval("abs(predicted - observed) < 0.07").all()
+
+
+def test_a_group_that_is_wholly_censored_warns_and_an_earlier_horizon_does_not():
+    result = followed(lambda z1, reading, luck: np.where(z1, 8, 2 + luck % 1))
+    with pytest.warns(AssumptionWarning, match="Choose an earlier horizon"):
+        result.accuracy(0, 5)
+    with warnings.catch_warnings(action="error"):
+        result.accuracy(0, 2)
 
 
 def test_cross_validation_exposes_an_overfitted_model_for_any_n_jobs():

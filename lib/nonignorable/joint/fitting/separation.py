@@ -48,11 +48,19 @@ def flat_directions(analysis: Analysis) -> list[Direction]:
     return directions
 
 
+def across(matrix: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """An information or a covariance, less all that lies along the columns of ``flat``."""
+    if not flat.size:
+        return matrix
+    axes = np.linalg.qr(flat)[0]
+    projection = np.eye(len(axes)) - axes @ axes.T
+    return projection @ matrix @ projection
+
+
 def held(information: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """The information, with a curvature of 1 along the columns of ``flat``, so that it has an inverse."""
     axes = np.linalg.qr(flat)[0]
-    across = np.eye(len(axes)) - axes @ axes.T
-    return across @ information @ across + axes @ axes.T
+    return across(information, flat) + axes @ axes.T
 
 
 def released(cov: np.ndarray, flat: np.ndarray) -> np.ndarray:

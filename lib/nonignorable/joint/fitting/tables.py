@@ -102,7 +102,7 @@ def _advice_on_words(event: Hashable, words: list[str]) -> str:
     return (
         f"{problem} For one kind of event, replace it by data[{event!r}].isin([...]), with the words that mean an "
         f"event. For several, use one word for all censoring, as by data[{event!r}].astype(object)"
-        f".replace({example!r}, 'censored'), and name each other word, as in causes={ {word: word for word in events}!r}."
+        f".replace({example!r}, 'censored'), and name the rest, as in causes={ {word: word for word in events}!r}."
     )
 
 

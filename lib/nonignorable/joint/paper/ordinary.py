@@ -161,6 +161,24 @@ _DESIGNS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "uncheckable": {"the frail leave early": {"leaving": 0.7}},
 }
+#: The checks' limits were fixed before any of these was run.
+_FRESH_DESIGNS: dict[str, dict[str, dict[str, Any]]] = {
+    "correct": {
+        "120 subjects, hazards": {"n": 120, "visits": "irregular", "link": "hazards", "fitted_link": "hazards"},
+        "many events, many lost": {"rate": 0.2, "lost": 5.0, "visits": "sicker sooner"},
+    },
+    "wrong": {
+        "a deep early dip": {"dip": 2.5},
+        "many early deaths": {"early": 0.4},
+        "paths that wander far": {"wander": 1.0},
+        "entry up to 1.5 years late": {"late": 1.5},
+    },
+}
+
+
+def _configurations(kinds: dict[str, dict[str, dict[str, Any]]]) -> dict[str, dict[str, Any]]:
+    return {name: {"kind": kind, **design} for kind, designs in kinds.items() for name, design in designs.items()}
+
 
 STUDIES = [
     Study(
@@ -169,9 +187,17 @@ STUDIES = [
         seed=20151,
         replicates=200,
         chunk=100,
-        configurations={
-            name: {"kind": kind, **design} for kind, designs in _DESIGNS.items() for name, design in designs.items()
-        },
+        configurations=_configurations(_DESIGNS),
+        replicate=_ordinary,
+        summarise=averages,
+    ),
+    Study(
+        name="joint-warnings",
+        title="How often the default fit warns when it is right and when it is wrong, on fresh designs (ours)",
+        seed=20172,
+        replicates=50,
+        chunk=25,
+        configurations=_configurations(_FRESH_DESIGNS),
         replicate=_ordinary,
         summarise=averages,
     ),

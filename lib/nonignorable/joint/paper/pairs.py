@@ -40,14 +40,26 @@ _YEARS = 5  # after the origin, at which the untreated arm's survival is read
 _SURVIVAL = f"survival at {_YEARS} years"
 _SITES = {"large": 0.6, "middling": 0.37, "small": 0.03}  # each one's share. The last often has no event
 _RESAMPLES = 50
+_KNOTS = 3
 
 
 def _is_allowed(settings: dict[str, Any]) -> bool:
+    """Each of six features doubles a fit's cost, so at most two meet, which still leaves every pair of them."""
+    costly = [
+        settings["acts"] == "slope",
+        settings["baseline"] != "default",
+        settings["markers"] > 1,
+        settings["causes"] > 1,
+        settings["entry"] == "late",
+        settings["site"] == "small",
+    ]
+    if sum(costly) > 2:
+        return False
     papers = {"acts": "value", "markers": 1, "causes": 1, "entry": "none", "site": "none"}
     return settings["se"] == "information" or papers.items() <= settings.items()
 
 
-def _clinic(acts: str, link: str, markers: int, causes: int, entry: str = "none", n: int = 250) -> Clinic:
+def _clinic(acts: str, link: str, markers: int, causes: int, entry: str = "none", n: int = 200) -> Clinic:
     death = {**_ASSOCIATIONS[acts], **({"y2": -0.4} if markers == 2 else {}), "arm": -0.5}
     effects = {"death": death}
     if causes == 2:
@@ -72,7 +84,7 @@ def _followed_selectively(rng: np.random.Generator, data: pd.DataFrame) -> pd.Da
     return data[~is_skipped & (data["time"] <= data["duration"])]
 
 
-def call(rng: np.random.Generator, n: int = 250, **settings: Any) -> tuple[dict[str, Any], dict[str, float]]:
+def call(rng: np.random.Generator, n: int = 200, **settings: Any) -> tuple[dict[str, Any], dict[str, float]]:
     """The arguments of ``fit`` for one data set of a configuration, and the true values of what it reports."""
     model = [settings[factor] for factor in ("acts", "link", "markers", "causes")]
     clinic = _clinic(*model, entry=settings["entry"], n=n)  # type: ignore[misc]
@@ -86,7 +98,7 @@ def call(rng: np.random.Generator, n: int = 250, **settings: Any) -> tuple[dict[
     if settings["entry"] == "none":
         options["entry"] = None
     if settings["baseline"] != "default":
-        options["baseline"] = settings["baseline"]
+        options |= {"baseline": settings["baseline"], "knots": _KNOTS}
     if settings["se"] == "bootstrap":
         options |= {"se": "bootstrap", "n_boot": _RESAMPLES, "seed": int(rng.integers(2**32))}
     shifted = {name: data[name] + _ORIGINS[settings["scale"]] for name in ("time", "entry", "duration")}
@@ -117,9 +129,9 @@ def _replicate(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
 STUDY = Study(
     name="joint-pairs",
     title="Every pair of options and features of the data: bias, coverage and how often the fit warns (our design)",
-    seed=20171,
-    replicates=100,
-    chunk=25,
+    seed=20173,
+    replicates=20,
+    chunk=10,
     configurations=all_pairs(FACTORS, _is_allowed),
     replicate=_replicate,
     summarise=averages,

@@ -102,6 +102,8 @@ def estimate(analysis: Analysis, rough: bool = False) -> Estimate:
     model, markers_alone = model_of(analysis)
     at, function = model.slices, likelihood_of(model, analysis, 0)
     theta = first = np.append(_no_effects(model, analysis), markers_alone)
+    directions = [] if rough else separation.flat_directions(analysis)
+    flat = np.reshape([model.direction(change, len(theta)) for change in directions], (-1, len(theta))).T
     with np.errstate(all="ignore"), progress("joint likelihood", 30 + 2 * len(theta), "evaluation") as bar:
         for rule in range(1, len(RULES)):
             found, function = _search(function, theta, bar, rough)
@@ -110,7 +112,8 @@ def estimate(analysis: Analysis, rough: bool = False) -> Estimate:
                 break
             free = found.theta[at.survival] if function.given else found.theta
             finer = replace(likelihood_of(model, analysis, rule), given=function.given)
-            loglik, shift, is_accurate = _compare(function, finer, free, found.inverse)
+            guess = separation.across(found.inverse, flat[: len(free)])
+            loglik, shift, is_accurate = _compare(function, finer, free, guess)
             LOG.info("joint likelihood: a finer rule moves the estimates by %.2g standard errors", shift)
             if is_accurate:
                 break
@@ -123,8 +126,6 @@ def estimate(analysis: Analysis, rough: bool = False) -> Estimate:
         effects, entering = function.effects(theta)[0], function.chance_of_entering(theta)
 
     labels = model.labels([marker.name for marker in analysis.markers], analysis.causes)
-    directions = [] if rough else separation.flat_directions(analysis)
-    flat = np.reshape([model.direction(change, len(theta)) for change in directions], (-1, len(theta))).T
     if information is None:
         cov, weakest, is_singular = found.inverse, None, False
     else:
