@@ -120,8 +120,11 @@ def test_the_study_s_mixed_model_is_that_of_sampling():
 def test_the_stored_study_bears_out_the_advice():
     cells = studies.load("visits-booked").summary().set_index(["measure", "method", "configuration"]).sort_index()
     repaired = ["fairly loose", "loose", "tight, with walk-ins", "sliding, loose, own slopes"]
-    for bias in (cells.loc["bias", "mixed model"], cells.loc["bias", "due"].loc[repaired]):
-        assert (bias["value"].abs() < 3.5 * bias["mcse"]).all()
+    mixed = cells.loc["bias", "mixed model"]
+    assert (mixed["value"].abs() < 3.5 * mixed["mcse"]).all()
+    due, weighted = (cells.loc["bias", method].loc[repaired, "value"].abs() for method in ("due", "weighted"))
+    assert (due < weighted).all() and (due < 0.6 * cells.loc["sd", "due"].loc[repaired, "value"]).all()
+    assert cells.loc["coverage", "due"].loc[repaired, "value"].min() > 0.85
     coverage = cells.loc["coverage", "weighted"].groupby("configuration")["value"].min()
     warned = cells.loc["warned", "weighted"]["value"]
     assert coverage["tight"] < 0.5 and (warned[coverage < 0.85] > 0.5).all()

@@ -15,7 +15,7 @@ A stratum that bears on the outcome is safe once it is in the formula:
     test_a_stratum_that_bears_on_the_outcome_is_safe_in_the_formula
 Your own weights can repair leaving that depends on the last outcome:
     test_own_weights_repair_leaving
-due() repairs loose booking, tight booking is flagged, and a mixed model is right under both:
+due() removes much of the bias of loose booking, tight booking is flagged, and a mixed model is right under both:
     test_booking.py
 The bands hold at all quantiles at once, and no test rejects too often:
     test_no_test_rejects_too_often

@@ -76,7 +76,8 @@ def fit(
         stratum that bears on the outcome belongs in ``formula`` too. ``due(col)`` is for visits that are loosely
         booked from the last value of a column. It measures the time since the last visit as a share of the median
         wait after such a value, and gives the stages cut at 1/2, 3/4 and 1 their own rates, each with its own power
-        of that wait. The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome. None gives the
+        of that wait. It removes much of the bias, but not all.
+        The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome. None gives the
         naive fit.
     periods : list of float, optional
         Times that cut follow-up into periods, each including its upper end. ``intensity`` can then use the
