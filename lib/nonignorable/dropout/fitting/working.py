@@ -2,8 +2,8 @@
 
 Without random effects, the asymmetric Laplace likelihood finds the quantile whatever the errors are. With them it does
 not. It places a subject's line by the assumed shape when they have few outcomes, and by their own quantile when they
-have many. Dropout makes the late outcomes those of long series, so the difference passes for a slope. And dropout at
-random is ignorable only under the true likelihood. ``errors="mixture"`` estimates the shape, and is the yardstick here.
+have many. And dropout at random is ignorable only under the true likelihood, so it tilts the outer quantiles' slopes
+apart. ``errors="mixture"`` estimates the shape, and is the yardstick here.
 """
 
 import math

@@ -32,8 +32,13 @@ def _ordinary(rng: np.random.Generator, *, kind: str, **trial: Any) -> dict[Key,
 
 
 def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
+    """Here ``warned`` records that a check failed, which takes in those that were only notes."""
     result = _fit(rng, trials.two_arms(rng, **trial), chains=2, draws=500, thin=1)
-    return _coefficients(result, doubts(result), trial)
+    return _coefficients(result, _failed_a_check(result), trial)
+
+
+def _failed_a_check(result: Result) -> bool:
+    return not all(check.passed for check in result._checks[1:])
 
 
 def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
@@ -47,7 +52,7 @@ def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
     record: dict[Key, float] = {}
     for method, options in fits.items():
         result = _fit(rng, data, chains=2, draws=1000, **options)
-        record |= _slope(result, method, warned=not all(check.passed for check in result._checks[1:]))
+        record |= _slope(result, method, _failed_a_check(result))
     return record
 
 
