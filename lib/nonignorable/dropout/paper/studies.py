@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 
 from nonignorable.dropout import fit
-from nonignorable.dropout.paper import application, beyond, simulate, standin, table1
+from nonignorable.dropout.paper import (
+    alarms,
+    application,
+    beyond,
+    fanning,
+    pairs,
+    simulate,
+    standin,
+    strategies,
+    table1,
+)
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation, mean, spread
 
@@ -228,4 +238,8 @@ STUDIES = [
         tolerance=_monte_carlo_error,
     ),
     *beyond.STUDIES,
+    fanning.STUDY,
+    pairs.STUDY,
+    alarms.STUDY,
+    strategies.STUDY,
 ]
