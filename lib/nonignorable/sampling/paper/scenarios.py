@@ -81,7 +81,7 @@ class Scenario:
         cohort = self._cohort(rng, size)
         level, relative = self._levels(rng, cohort)
         group = {"none": np.zeros(size, dtype=int), "arms": cohort["arm"][:, 0], "sites": cohort["site"][:, 0]}
-        rates = np.outer([1, _SECOND_GROUP], relative)
+        rates: np.ndarray = np.outer([1, _SECOND_GROUP], relative)
         rates *= self.n / rates[group[self.groups], level].sum()
         is_sampled = rng.random(size) < rates[group[self.groups], level]
 
