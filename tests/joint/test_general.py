@@ -2,7 +2,7 @@
 
 import pickle
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -329,3 +329,8 @@ class TestContract(FitContract):
         time = options.get("time", "time")
         defaults = Clinic(CAUSES).options | {"formula": [f"y1 ~ {time}", "y2 ~ 1"], "random": "1"}
         return joint.fit(data, **defaults | options)
+
+    def test_update_repeats_the_call_on_the_data_as_they_were(self):
+        """It changes the column of time, which the formula must therefore not name."""
+        self.fit = partial(self.fit, formula=["y1 ~ 1", "y2 ~ 1"])
+        super().test_update_repeats_the_call_on_the_data_as_they_were()

@@ -9,7 +9,7 @@ from nonignorable.joint.paper import pairs
 
 
 @pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning")  # a small site may have no event
-@pytest.mark.parametrize(("number", "label"), enumerate(pairs.STUDY.configurations))
+@pytest.mark.parametrize(("number", "label"), list(enumerate(pairs.STUDY.configurations)))
 def test_each_estimate_is_near_the_truth(number, label):
     settings = pairs.STUDY.configurations[label]
     arguments, truth = pairs.call(np.random.default_rng(number), n=400, **settings)
