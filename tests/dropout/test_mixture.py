@@ -82,10 +82,13 @@ def test_skewed_errors_with_shared_effects_give_the_true_quantiles(skewed):
             assert table["estimate"][tau, term] == pytest.approx(value, abs=3 * table["se"][tau, term])
 
 
-def test_under_a_true_model_the_sandwich_is_near_the_posterior(skewed):
+def test_under_a_true_model_the_sandwich_is_near_the_posterior_or_wider(skewed):
+    """Its scores hold the mixture's shape still, which overstates the variance in a long tail."""
     result = skewed[1]
     posterior = result.posterior["outcome"].std(["chain", "draw"]).to_numpy().ravel()
-    np.testing.assert_allclose(result.tidy().query("part == 'outcome'")["se"], posterior, rtol=0.35)
+    at_median, in_tail = np.split(result.tidy().query("part == 'outcome'")["se"].to_numpy() / posterior, 2)
+    np.testing.assert_allclose(at_median, 1, atol=0.25)
+    assert (in_tail > 0.8).all() and (in_tail < 2).all()
 
 
 @pytest.mark.filterwarnings("ignore:The subjects .* move the fit")

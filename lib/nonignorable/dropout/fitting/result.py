@@ -85,7 +85,8 @@ class Result(Imputing, Mixed):
         ``"time[0.75] = time[0.25]"`` contrasts two quantiles. The working likelihood biases each quantile in its own
         way, so such a row always comes from the fit with ``errors="mixture"``, which is made now if need be. Its
         estimate is then not the difference of this fit's coefficients. It finds quantiles that fan out because the
-        errors' spread changes, and not a change in their shape alone.
+        errors' spread changes, and not a change in their shape alone. With strongly skewed errors it may reject too
+        often.
         """
         options: dict[str, Any] = {"level": level, "exponentiate": exponentiate, "part": part}
         analysis = self._estimates.analysis
