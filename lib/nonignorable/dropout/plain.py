@@ -147,13 +147,13 @@ def compensation(data: Outcomes) -> Array:
 def move_given_outcomes(
     data: Outcomes, C: Array, beta: Array, b: Array, Sigma: Array, v: Array, delta: float
 ) -> tuple[Array, Array]:
-    """The P and h of the move e, which is added to beta while C e is taken from each b."""
+    """The P and h of the move d, which is added to beta while C d is taken from each b."""
     r = residuals(data, beta, b)
     x_tilde = data.x - np.sum(data.w[:, :, None] * C[data.subject], axis=1)
     C_over_Sigma = C.transpose(0, 2, 1) @ np.linalg.inv(Sigma)  # each subject's C' Sigma^-1
-    P_0 = np.eye(len(beta)) / BETA_SD**2
-    P = (x_tilde.T * v) @ x_tilde + np.sum(C_over_Sigma @ C, axis=0) + P_0
-    h = x_tilde.T @ (v * r - delta) + np.sum(C_over_Sigma @ b[:, :, None], axis=0).ravel() - P_0 @ beta
+    P_beta = np.eye(len(beta)) / BETA_SD**2
+    P = (x_tilde.T * v) @ x_tilde + np.sum(C_over_Sigma @ C, axis=0) + P_beta
+    h = x_tilde.T @ (v * r - delta) + np.sum(C_over_Sigma @ b[:, :, None], axis=0).ravel() - P_beta @ beta
     return P, h
 
 
@@ -161,11 +161,11 @@ def draw_beta(
     rng: Generator, beta: Array, b: Array, C: Array, P: Array, h: Array, gamma: Array, counts: Counts
 ) -> tuple[Array, Array]:
     """Step 4: propose a move of beta and every b together, and accept it or not on everybody's statuses."""
-    e = draw_normal(rng, P, h)
-    moved_b = b - C @ e
+    d = draw_normal(rng, P, h)
+    moved_b = b - C @ d
     log_ratio = np.sum(log_S(moved_b, gamma, counts) - log_S(b, gamma, counts))
     if np.log(rng.random()) < log_ratio:
-        return beta + e, moved_b
+        return beta + d, moved_b
     return beta, b
 
 
