@@ -160,8 +160,9 @@ def _outliers(reported: Reported, k: int) -> Check:
         "remove any that is a mistake. If the marker is skewed, model a transform of it, such as its log."
     )
     move = None
-    if is_wild.any() and not fitted.problems and (tamed := reported.refit(_without_readings(analysis, k, is_wild))):
-        move = tamed.move
+    if is_wild.any() and not fitted.problems:
+        tamed = reported.refit(_without_readings(analysis, k, is_wild), f"without the wild readings of {name}")
+        move = tamed.move if tamed else None
     row_name = f"no reading of {name} is wild (largest, in standard deviations)"
     at_risk = move is None or distances[worst] > _BLUNDER
     return check(row_name, distances[worst], not is_wild.any(), advice, move=move, at_risk=at_risk)
@@ -243,7 +244,8 @@ def _baseline(reported: Reported, bends: np.ndarray) -> Iterator[Check]:
     """A baseline fails if a spline fits far better, or somewhat better and with other effects.
 
     A misfit that is too slight to prove can still bias the marker's effect, since the marker has a trend of its own.
-    The scores of two ``bends`` in the baseline say whether the spline is worth fitting.
+    The scores of two ``bends`` in the baseline say whether the spline is worth fitting. A spline often moves survival
+    by chance alone, so that move counts only once the baseline has failed.
     """
     analysis, fitted = reported.analysis, reported.fitted
     p = score_test(fitted.scores, bends)
@@ -255,14 +257,15 @@ def _baseline(reported: Reported, bends: np.ndarray) -> Iterator[Check]:
     step = reported.one_step(bends)
     remedy = remedies.spline_baseline(analysis)
     is_suspect = p < _SUSPECT_P or (has_many and step.size > _SUSPECT_MOVE)
-    spline = reported.under(remedy) if is_suspect else None
+    spline = reported.under(remedy, with_survival=False) if is_suspect else None
     if spline is None:
         yield check(name, p, p >= _SIZE, advice, move=step)
         return
     if not analysis.has_knots:  # steps do not lie within a spline, and so keep their score test
         p = chdtrc(len(spline.fitted.theta) - len(fitted.theta), max(0, 2 * _rise(fitted, spline.fitted)))
     size = _SIZE_IF_MOVED if has_many and spline.move.size >= MOST_MOVE else _SIZE
-    yield check(name, p, p >= size, advice, remedy=remedy.changes, move=spline.move)
+    row = check(name, p, p >= size, advice)
+    yield row if row.passed else _measured(row, reported, remedy)
 
 
 def _proportional(reported: Reported, bends: np.ndarray, drifts: np.ndarray) -> Iterator[Check]:

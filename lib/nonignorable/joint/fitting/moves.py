@@ -1,10 +1,11 @@
 """How far a repair would move the estimates that a paper quotes.
 
-Those are the effects on survival, and the coefficients of each marker's mean path but for its intercept and those of a
-spline in time. A path's coefficients count only if the repair leaves its formula, and so their meaning, alone.
+Those are the effects on survival, the whole sample's survival at the median follow-up, and the coefficients of each
+marker's mean path but for its intercept and those of a spline in time. If the repair changes a path's formula, the new
+path is summarised in the old formula's terms: a curve is compared with a line by its average slope.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from nonignorable._data.formulas import columns_in
 from nonignorable._errors import DataError
 from nonignorable._inference.checks import MOST_MOVE, Move, largest_move
-from nonignorable.joint.fitting import formulas
+from nonignorable.joint.fitting import formulas, prediction
 from nonignorable.joint.fitting.analysis import Analysis, Fitted, Marker
 from nonignorable.joint.fitting.engines import estimate
 from nonignorable.joint.fitting.remedies import Remedy
@@ -36,33 +37,66 @@ class Reported:
     analysis: Analysis
     fitted: Fitted
     cov: np.ndarray  #: on the user's scale, and NaN if no standard errors were asked for
-    _refits: dict[str, Refit | None] = field(default_factory=dict)
+    _attempts: dict[tuple[str, bool], Fitted | None] = field(default_factory=dict)
 
-    def under(self, remedy: Remedy) -> Refit | None:
+    def under(self, remedy: Remedy, with_survival: bool = True) -> Refit | None:
         """As `refit`. Two checks may have one remedy, which is then fitted once."""
-        key = repr(remedy.changes)
-        if key not in self._refits:
-            self._refits[key] = self.refit(remedy.analysis)
-        return self._refits[key]
+        return self.refit(remedy.analysis, repr(remedy.changes), with_survival)
 
-    def refit(self, analysis: Analysis) -> Refit | None:
-        """Another fit and the move to it, or None if the data do not allow that fit.
+    def refit(self, analysis: Analysis, name: str, with_survival: bool = True) -> Refit | None:
+        """Another fit, which is kept under ``name``, and the move to it. None if the data do not allow that fit.
 
         A rough fit is enough to dismiss a finding. One that would warn is fitted in full, so that the warning's number
         is exact and its remedy is known to converge.
         """
-        other = attempt(analysis, rough=True)
-        if other and self._move_to(analysis, other).size >= MOST_MOVE:
-            other = attempt(analysis, rough=False)
-        return Refit(other, self._move_to(analysis, other)) if other else None
+        for rough in (True, False):
+            if (name, rough) not in self._attempts:
+                self._attempts[name, rough] = attempt(analysis, rough)
+            other = self._attempts[name, rough]
+            if other is None:
+                return None
+            move = self._move_of_coefficients(analysis, other)
+            if with_survival:
+                of_survival = self._move_of_survival(analysis, other)
+                move = of_survival if of_survival.size > move.size else move
+            if not move.size >= MOST_MOVE:
+                break
+        return Refit(other, move)
 
-    def _move_to(self, analysis: Analysis, other: Fitted) -> Move:
-        """To the estimates of another fit."""
-        pairs = zip(self.analysis.markers, analysis.markers, strict=True)
-        places = self._places([k for k, (old, new) in enumerate(pairs) if old.right == new.right])
+    def _move_of_coefficients(self, analysis: Analysis, other: Fitted) -> Move:
         theirs = dict(zip(other.labels, other.estimates, strict=True))
+        for k, (old, new) in enumerate(zip(self.analysis.markers, analysis.markers, strict=True)):
+            if old.terms is not None and old.right != new.right:
+                path = new.x @ prediction.coefficients(analysis, other, k)
+                seen = ~np.isnan(analysis.histories.y[:, k])
+                nearest = np.linalg.lstsq(old.x[seen], path[seen])[0]
+                labels = [("marker", analysis.prefix(old.name) + name) for name in old.terms.names]
+                theirs.update(zip(labels, nearest, strict=True))
+        places = self._places(range(len(analysis.markers)))
         shifts = [theirs[self.fitted.labels[at]] - self.fitted.estimates[at] for at in places]
         return self._largest(places, np.array(shifts))
+
+    def _move_of_survival(self, analysis: Analysis, other: Fitted) -> Move:
+        ours, standard_error = self._survival
+        theirs = self._curve(analysis, other, with_slopes=False)[0][0, 0]
+        name = f"survival at {self.analysis.time} = {self._typical_time:.4g}"
+        return largest_move([name], theirs - ours, standard_error)
+
+    @cached_property
+    def _typical_time(self) -> float:
+        return float(np.median(self.analysis.end))
+
+    @cached_property
+    def _survival(self) -> tuple[float, float]:
+        """The chance of no event by the typical time, and its standard error."""
+        chances, slopes = self._curve(self.analysis, self.fitted, with_slopes=True)
+        return chances[0, 0], float(prediction.standard_errors(slopes[0, 0], self.fitted.cov))
+
+    def _curve(self, analysis: Analysis, fitted: Fitted, with_slopes: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The whole sample's chances at the typical time, counted from the first entry."""
+        everyone = np.arange(len(analysis.end))
+        since = prediction.first_entry(self.analysis)
+        return prediction.curve(analysis, fitted, np.array([self._typical_time]), everyone, since, with_slopes)
 
     def one_step(self, extra: np.ndarray) -> Move:
         """On freeing further parameters, whose scores by subject are ``extra``, by one step of Newton's method.
@@ -77,7 +111,7 @@ class Reported:
         places = self._places([])
         return self._largest(places, self._slopes[places] @ step[: len(self.fitted.theta)])
 
-    def _places(self, markers: list[int]) -> list[int]:
+    def _places(self, markers: Iterable[int]) -> list[int]:
         """Where the effects on survival stand among the labels, and the reported coefficients of these markers."""
         in_paths = set()
         for k in markers:
