@@ -5,15 +5,14 @@ import re
 import tomllib
 from pathlib import Path
 
-import pandas as pd
 import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import nonignorable
-from nonignorable import studies
 from nonignorable._paths import papers
+from nonignorable.studies._scorecard import counts, published_cells
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -40,6 +39,7 @@ def test_every_paper_is_exported_and_in_the_book():
         assert getattr(nonignorable, paper).fit
         assert f"book/{paper}\n" in (ROOT / "_toc.yml").read_text()
         assert f"book/{paper}-practice\n" in (ROOT / "_toc.yml").read_text()
+        assert f"book/{paper}-reproduction\n" in (ROOT / "_toc.yml").read_text()
 
 
 def test_no_paper_imports_another():
@@ -60,10 +60,12 @@ def test_the_readme_s_figures_are_the_stored_ones(paper):
     speed, agreement = re.search(rf"^\| `{paper}` \|(.*)\|(.*)\|$", section, re.M).groups()
     races = json.loads((ROOT / f"data/measured/speed-{paper}.json").read_text())["races"]
     ratios = {(float(format(race["theirs"] / race["ours"], ".2g")), race["peer"]) for race in races if race["theirs"]}
-    claims = [(float(ratio), peer) for ratio, peer in re.findall(r"([\d.]+) \(`([^`]+)`", speed)]
+    peer = re.search(r"`([^`]+)`", speed)[1]
+    claims = [(float(ratio), peer) for ratio in re.findall(r"[\d.]+", re.sub(r"\(.*\)", "", speed))]
     assert claims and set(claims) <= ratios
 
-    cells = pd.concat({name: studies.compare(studies.load(name)) for name in studies.names() if name.startswith(paper)})
-    is_repeat = (cells.index.get_level_values(0) == "multistate-coverage") & ~cells["target"].str.startswith("P1")
-    counts = cells["status"][~is_repeat].value_counts()
-    assert agreement.strip().startswith(f"{counts['agrees']} of {counts['agrees'] + counts.get('differs', 0)}")
+    found = counts(published_cells().query(f"paper == {paper!r}"), "paper").sum()
+    design = "stated" if found["stated"] else "inferred"
+    expected = f"{found[f'{design} agree']} of {found[design]}" if found[design] else "None to compare"
+    assert agreement.strip().startswith(expected)
+    assert ("inferred" in agreement) == bool(found["inferred"] and not found["stated"])

@@ -66,7 +66,10 @@ def test_all_that_is_public_is_listed():
 def test_every_public_function_has_an_example():
     functions = {name: resolve(name) for name in listed() if not re.search(r"\.(paper|maths|style)\.", name)}
     functions = {name: each for name, each in functions.items() if callable(each) and not isinstance(each, type)}
-    assert [name for name, each in functions.items() if not doctest.DocTestParser().get_examples(each.__doc__)] == []
+    lacking = {name for name, each in functions.items() if not doctest.DocTestParser().get_examples(each.__doc__)}
+    steps = {name for name in functions if ".plain." in name}  # the chapters are their examples
+    assert lacking - steps == set()
+    assert {name.split(".")[1] for name in steps - lacking} == set(papers())
 
 
 @pytest.mark.parametrize("page", sorted(BOOK.glob("*.md")), ids=lambda page: page.stem)
