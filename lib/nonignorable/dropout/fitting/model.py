@@ -124,7 +124,7 @@ def fit(
         The working likelihood is the paper's asymmetric Laplace one. It can bias an outer quantile, or a median with
         skewed errors: the level if subjects have few outcomes, and the slopes too if some drop out, even at random.
         ``"mixture"`` estimates the errors' distribution, as a mixture of three normals whose spread is linear in the
-        formula's terms, and gives all the quantiles from that one fit. It takes about three times as long as one
+        formula's terms, and gives all the quantiles from that one fit. It takes several times as long as one
         quantile. It assumes that covariates stretch the errors without changing their shape. Its sandwich is
         conservative in a long tail.
     check : bool

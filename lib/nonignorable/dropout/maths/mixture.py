@@ -19,13 +19,14 @@ Normal errors whose standard deviation is 1 + u / 2, so that the upper decile of
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 from scipy.special import ndtr
 
-_kernel = njit(cache=__name__.startswith("nonignorable."), nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_kernel = njit(cache=__name__.startswith("nonignorable."), **_OPTIONS)
 
 COMPONENTS = 3  # a body and two more, for skewness and heavy tails. A few outcomes a subject cannot resolve more
 LEAST_SPREAD = 0.1  # of the average spread. Nearer to 0, the random effects could absorb an outcome entirely
