@@ -154,5 +154,5 @@ def _sample(analysis: Analysis, model: gibbs.Model, scaling: Scaling, looks: int
     """A quantile's streams depend on its level, and not on which others are fitted."""
     level = 0 if math.isnan(model.tau) else round(model.tau * 10**9)
     streams = np.random.SeedSequence([analysis.seed, 0, level]).spawn(analysis.chains)
-    run = {"draws": analysis.draws, "looks": looks, "n_jobs": analysis.n_jobs}
+    run: dict[str, Any] = {"draws": analysis.draws, "looks": looks, "n_jobs": analysis.n_jobs}
     return sample(model, scaling, streams, thin=analysis.thin, **run, **options)
