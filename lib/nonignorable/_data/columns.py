@@ -50,8 +50,7 @@ def take_columns(data: pd.DataFrame, names: Iterable[Hashable], what: str = "dat
         if not isinstance(name, Hashable):
             raise DataError(f"Give a column of the {what} by its name, not as a {type(name).__name__}.")
         if name not in data.columns:
-            in_index = name is not None and name in data.index.names
-            hint = "It is in the index: call reset_index() first." if in_index else suggestion(name, data.columns)
+            hint = _where_to_look(name, data)
             raise DataError(f"There is no column {name!r} in the {what}. {hint}{_CONSTANTS.get(name, '')}")
         columns[name] = data[name]
         if columns[name].ndim > 1:
@@ -83,10 +82,10 @@ def plain(
     unread = np.isnan(numbers)
     if not unread.any() and (numeric or not is_text.any()):
         return np.append(numbers, np.nan)[codes]
+    if numeric and pd.Series(values[:50]).astype(str).str.fullmatch(_DURATION).all():  # "3 days 12" looks like a date
+        raise DataError(_durations_message(name))
     if _look_like_dates(values[unread]) and (numeric or len(values) > _MOST_NUMERALS):
         raise DataError(_dates_message(name))
-    if numeric and pd.Series(values[:50]).astype(str).str.fullmatch(_DURATION).all():
-        raise DataError(_durations_message(name))
     # A covariate of numerals with a stray word, or of many numerals, is a number column gone wrong and not a factor.
     numerals = sum(str(value).lstrip("+-<>").replace(",", "").replace(".", "").isdigit() for value in values)
     if numeric and unread.all() and not numerals:
@@ -140,6 +139,16 @@ _CONSTANTS: dict[Hashable, str] = {
 
 def _in_formula(name: Hashable) -> str:
     return name if isinstance(name, str) and name.isidentifier() else f"`{name}`"
+
+
+def _where_to_look(name: Hashable, data: pd.DataFrame) -> str:
+    """The advice for a name that is no column. A formula reads ``age (years)`` as a function of a column years."""
+    if name is not None and name in data.index.names:
+        return "It is in the index: call reset_index() first."
+    for column in data.columns:
+        if isinstance(column, str) and column.endswith(f"({name})"):
+            return f"Did you mean {column!r}? In a formula, put it in backticks: {_in_formula(column)}."
+    return suggestion(name, data.columns)
 
 
 def _words_message(name: Hashable, words: np.ndarray, is_time: bool) -> str:

@@ -13,7 +13,7 @@ from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.fitting.posterior import Posterior
 from nonignorable.dropout.maths import gibbs
 
-_NODES, _DF = 64, 5  # of the importance sample of each subject's b, and of the t law that it is drawn from
+_NODES, _DF = 64, 5  # of the importance sample of each subject's b, and of the t distribution it is drawn from
 MOST_PARETO_K = 0.7  # beyond this, importance sampling needs more draws than is practical
 _MOST_ENTRIES = 5 * 10**7  # nodes times outcomes
 
@@ -48,7 +48,7 @@ def log_likelihoods(found: Estimates, one: Posterior, draws: int, seed: int | No
     """At each of some states, the log density of each subject's outcomes and statuses, with their b integrated out.
 
     Given b the weights would be useless, since leaving a subject out changes their b entirely. The integral is an
-    importance sample from a t law with the subject's posterior mean and covariance, the same for every state.
+    importance sample from a t distribution with the subject's posterior mean and covariance, alike for every state.
     """
     y, seen, x, w = one.model.outcomes
     missed = one.model.statuses

@@ -26,9 +26,9 @@ _TYPICAL_ROOT_DISPERSION = 0.6  # where a negative binomial search starts
 
 
 class Model(NamedTuple):
-    """An outcome model at one accuracy. A cell holds subjects who share the law of their pattern."""
+    """An outcome model at one accuracy. A cell holds subjects who share the distribution of their pattern."""
 
-    #: From theta to the standard log-likelihood, and the law of the patterns by cell if there is a design.
+    #: From theta to the standard log-likelihood, and the patterns' distribution by cell if there is a design.
     evaluate: Callable[[np.ndarray], tuple[Derivatives, normal.Law | None]]
     kinds: np.ndarray  #: the first subject of each cell
     of: np.ndarray  #: each subject's cell

@@ -1,7 +1,7 @@
 """A coefficient as a process in the quantile: simultaneous bands, and a test that it is constant.
 
 By Theorem 2 of Sun et al. (2016) the estimates at the fitted quantiles are jointly normal. Both procedures refer the
-largest of several standardised values to that normal law, with the fit's own covariance.
+largest of several standardised values to that normal distribution, with the fit's own covariance.
 """
 
 from collections.abc import Iterator

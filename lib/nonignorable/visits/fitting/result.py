@@ -66,7 +66,7 @@ class Result(Regression):
     def bands(self, level: float = 0.95) -> pd.DataFrame:
         """The outcome's rows of ``tidy()``, with limits that hold for each term at all the fitted quantiles at once.
 
-        The limits are wider than the pointwise ones by a common factor, found from the estimates' joint normal law.
+        The limits are the pointwise ones widened by a common factor, from the estimates' joint normal distribution.
         ``p`` is adjusted in the same way, so a term's smallest tests that it is 0 at every quantile.
         """
         return self._about(process.bands(self._parameters, level))
