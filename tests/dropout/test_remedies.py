@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from nonignorable import dropout, pool
+from nonignorable.dropout.fitting import model, validation
 from nonignorable.dropout.paper import depression, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::nonignorable.ConvergenceWarning", "ignore:The subjects .* move")
@@ -141,6 +142,7 @@ SLIPS = [
     ({"schedule": 5}, "list the distinct times", {"schedule": SCHEDULE}),
     ({"data": LATE, "schedule": SCHEDULE, "window": (-0.1, 0.1)}, "a length of time", {"window": 0.1}),
     ({"priors": (0, 100)}, "must be a dict such as", {"priors": {"outcome": (0, 100)}}),
+    ({"priors": {"outcome": {"Time": (0, 100)}}}, "Did you mean 'time'", {"priors": {"outcome": {"time": (0, 100)}}}),
     ({"data": DATA.assign(y=np.nan)}, "Check the column", {"data": DATA}),
 ]
 
@@ -213,6 +215,7 @@ STRATEGIES = [
     ({"bounds": (100, -100)}, "the lower first", {"bounds": (-100, 100)}),
     ({"other_delta": 0.01}, "Give where too", {"where": "arm == 1"}),
     ({"where": "arm", "delta": 0.01}, 'such as "arm == 1"', {"where": "arm == 1"}),
+    ({"where": "Arm == 1", "delta": 0.01}, "The columns are .*'arm'", {"where": "arm == 1"}),
     ({"delta": "10%"}, "in the outcome's units", {"delta": 0}),
     ({"adjust": ["base"]}, "must be terms such as", {"adjust": "base"}),
     ({"adjust": "base + arm"}, "Give only the covariates", {"adjust": "base"}),
@@ -318,3 +321,26 @@ def test_a_trace_s_names_are_spelt_as_offered(result, call, said, changes):
         result.plot_trace(**call)
     drawn = result.plot_trace(**changes).lines[0].get_ydata()
     assert drawn.mean() == pytest.approx(trials.truth()["time"], abs=0.45)
+
+
+def test_a_term_of_two_parts_is_given_its_part(result):
+    with pytest.raises(ValueError, match="Pass part='gap' or another"):
+        result.hypotheses("b0")
+    own = result.tidy().query("part == 'gap' and term == 'b0'")["estimate"].item()
+    assert result.hypotheses("b0", part="gap")["estimate"].item() == pytest.approx(own)
+
+
+def test_what_is_too_large_is_made_smaller(quick, result, monkeypatch):
+    """The limits are lowered, in place of very large trials."""
+    monkeypatch.setattr(model, "MOST_ENTRIES", 150 * 5 * 6)
+    monkeypatch.setattr(validation, "_MOST_ENTRIES", validation._NODES * 100 * 5)
+    monkeypatch.setattr("nonignorable.dropout.fitting.repeated._MOST_ENTRIES", 200_000)
+    with pytest.raises(ValueError, match="Use fewer terms"):
+        quick(DATA, **WITH_Z)
+    assert quick(DATA, draws=50).tidy()["estimate"][0] == pytest.approx(trials.truth()["Intercept"], abs=0.45)
+    with pytest.raises(ValueError, match="Fit a sample of subjects"):
+        result.loo()
+    assert np.isfinite(result.update(data=DATA.query("id % 3 == 0"), draws=100).loo(draws=100)["elpd"]).all()
+    with pytest.raises(ValueError, match="Use fewer visits, terms or groups of by"):
+        repeated(TRIAL.assign(site=TRIAL["id"] % 50), by="site")
+    assert repeated(by="arm").converged

@@ -176,3 +176,127 @@ def test_the_direct_test_allows_for_subcluster_weights():
     with pytest.raises(ValueError, match='Fit with method="direct"'):
         result.test()
     assert result.update(method="direct").test(n_boot=99, seed=1)["p_value"][0] <= 0.05
+
+
+NAMED = data(arm=np.where(DATA["group"], "treated", "control")) | {"covariate": "arm"}
+APART = data(time=DATA["time"] + 1000 * DATA["group"]) | {"covariate": "group"}
+SIDES = data(side=DATA["side"].astype("category")) | {"covariate": "side", "bandwidth": 8}
+SIZES = DATA.groupby("cluster").size()
+ON_SIDE = DATA.groupby("cluster")["side"].sum()
+NONE_LOST = LOST | {"full_size": SIZES}
+FEW = {"data": DATA.query("cluster < 6")}
+
+
+def one_side():
+    return fit(**SIDES).sweep([1], at=1, full_size_at=ON_SIDE, **NONE_LOST)
+
+
+def side_alone():
+    return fit(**SIDES).intervals(50, at=1, **QUICK)
+
+
+def groups_apart(times):
+    return fit(**APART).occupation(times, at=0).to_numpy() - fit(**APART).occupation(times, at=1).to_numpy()
+
+
+#: More rows like those of CALLS.
+SLIPS = [
+    ('such as "female', lambda: regress(["group"]), regress, lambda: regress("state ~ group")),
+    (
+        "use multistate.fit",
+        lambda: regress("1"),
+        lambda: multistate.fit(**CALL).intervals(50, **QUICK),
+        lambda: fit(method="product").intervals(50, **QUICK),
+    ),
+    ("Check the states", lambda: regress(**data(state=0)), regress, lambda: regress(**IN_WORDS, states=WORDS)),
+    (
+        "Use fewer terms",
+        lambda: regress("factor(depth)", **FEW),
+        lambda: regress("depth", **FEW),
+        lambda: regress("state ~ depth", **FEW),
+    ),
+    (
+        "Did you mean 'treated'",
+        lambda: fit(**NAMED).intervals(50, at="Treatd"),
+        lambda: fit(**NAMED).intervals(50, at="treated", **QUICK),
+        lambda: fit(data=DATA.query("group == 1")).intervals(50, **QUICK),
+    ),
+    (
+        "Name a covariate",
+        lambda: fit().differences(50),
+        lambda: fit().update(covariate="group").differences(50, **QUICK),
+        lambda: fit(**NAMED).differences(50, **QUICK),
+    ),
+    (
+        "Choose some with times",
+        lambda: fit(**APART).differences(),
+        lambda: fit(**APART).differences([50], **QUICK),
+        lambda: pd.DataFrame({"estimate": groups_apart([50]).ravel()}),
+    ),
+    (
+        "Ask for fewer times",
+        lambda: fit().intervals(np.linspace(40, 60, 20_000)),
+        lambda: fit().intervals([50], **QUICK),
+        lambda: pd.DataFrame({"estimate": fit().occupation([50]).to_numpy().ravel()}),
+    ),
+    (
+        r"such as \[0, 0.5, 1\]",
+        lambda: fit().sweep([100], **LOST),
+        lambda: fit().sweep([1], **LOST),
+        lambda: whole_mouths(2).intervals(50, **QUICK),
+    ),
+    (
+        "or a Series of them by cluster id",
+        lambda: fit().sweep(**LOST | {"full_size": [30] * 60}),
+        lambda: fit().sweep([1], **LOST | {"full_size": pd.Series([30] * 60)}),
+        lambda: whole_mouths(2).intervals(50, **QUICK),
+    ),
+    (
+        "in the same units as the rows",
+        lambda: fit().sweep(**LOST | {"full_size": 5}),
+        lambda: fit().sweep([1], **LOST),
+        lambda: whole_mouths(2).intervals(50, **QUICK),
+    ),
+    (
+        "Did you mean 'dead'",
+        lambda: fit(**IN_WORDS, states=WORDS).sweep(**LOST | {"lost_state": "Dead"}),
+        lambda: fit(**IN_WORDS, states=WORDS).sweep([1], **LOST | {"lost_state": "dead"}),
+        lambda: whole_mouths(2).intervals(50, **QUICK),
+    ),
+    ("Name it in at", lambda: fit(**SIDES).sweep(full_size_at=ON_SIDE, **NONE_LOST), one_side, side_alone),
+    ("Correct one of the two", lambda: fit(**SIDES).sweep(at=1, full_size_at=30, **NONE_LOST), one_side, side_alone),
+    (
+        "Give full_size_at",
+        lambda: fit(**SIDES).sweep(at=1, **LOST),
+        lambda: fit(**SIDES).sweep([1], at=1, full_size_at=ON_SIDE, **LOST),
+        lambda: fit(data=DATA.query("side == 1"), weighting="none", bandwidth=8).intervals(50, **QUICK),
+    ),
+]
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.AssumptionWarning")
+@pytest.mark.parametrize(("words", "wrong", "mended", "right"), SLIPS, ids=[row[0] for row in SLIPS])
+def test_a_slip_is_put_right(words, wrong, mended, right):
+    test_the_remedies_of_regress_and_of_the_methods(words, wrong, mended, right)
+
+
+def test_a_covariate_is_named_to_be_tested():
+    result = fit(**data(x=DATA["state"] + DATA["depth"]))
+    with pytest.raises(ValueError, match="Name one in fit"):
+        result.test()
+    assert result.update(covariate="x").test(n_boot=99, seed=1)["p_value"][0] <= 0.05
+
+
+def test_a_regression_s_terms_are_tested_without_part():
+    result = regress()
+    with pytest.raises(ValueError, match="Leave out part"):
+        result.test_terms(part="baseline")
+    assert result.test_terms()["p"].item() == pytest.approx(result.tidy()["p"][0])
+
+
+def test_a_regression_s_state_is_spelt_as_offered():
+    result = regress(**IN_WORDS, states=WORDS)
+    with pytest.raises(ValueError, match="Did you mean 'dead'"):
+        result.predictions(DATA[:2], state="Dead")
+    found, expected = result.predictions(DATA[:2], state="dead"), regress().predictions(DATA[:2], state=2)
+    np.testing.assert_allclose(found["estimate"], expected["estimate"])

@@ -263,3 +263,239 @@ def test_methods_do_not_repeat_the_fits_warning():
 def test_a_label_is_shown_as_it_is_spelt():
     ax = sampling.fit(**BINARY, subject="id", time="t", check=False).plot(label="_$a$")
     assert [text.get_text().lstrip("\N{ZERO WIDTH SPACE}") for text in ax.get_legend().get_texts()] == [r"_\$a\$"]
+
+
+def quick(call=NORMAL, **changes):
+    return sampling.fit(**{"subject": "id", "time": "t", "check": False, **call, **changes})
+
+
+def changed(call, **columns):
+    return {"data": call["data"].assign(**columns)}
+
+
+SECOND_ROW = NORMAL["data"].index == NORMAL["data"].index[1]
+FIRST_ROW = NORMAL["data"].index == NORMAL["data"].index[0]
+STAGGERED = {"data": NORMAL["data"].eval("age = t + id % 3"), "time": "age"}
+WITHOUT_WHO = {"data": NORMAL["data"].query("id != @WHO")}
+TAIL_RATES = list(TAILS["design"].ratio.values())
+WILD = COUNTS["data"].index == COUNTS["data"].index[1]
+WILD_FIRST = COUNTS["data"].index == COUNTS["data"].index[0]
+
+
+def tails(cuts=TAILS["design"].cuts, rates=TAIL_RATES):
+    return {"design": Design.from_cuts(TAILS["design"].column, cuts, rates)}
+
+
+#: More rows like those of ERRORS.
+SLIPS = [
+    (NORMAL, {"design": "z"}, 'such as Design("z", ratio=', {"design": NORMAL["design"]}),
+    (NORMAL, {"random": ["1", "t"]}, 'such as "1" or "1 + time"', SLOPE),
+    (NORMAL, changed(NORMAL, z=NORMAL["data"]["id"]), "the strata in which subjects were sampled", changed(NORMAL)),
+    (
+        NORMAL,
+        changed(NORMAL, twice=2 * NORMAL["data"]["y"]) | {"formula": "y ~ t * arm + twice"},
+        "Take out any that was computed",
+        {"formula": "y ~ t * arm"},
+    ),
+    (NORMAL, selecting(NORMAL, "mean(noise)"), "as in mean(y)", selecting(NORMAL, "mean(y)")),
+    (
+        NORMAL,
+        selecting(NORMAL, "first(2 * y)") | {"formula": "I(y + 1) ~ t * arm"},
+        "as in first(I(y + 1))",
+        selecting(NORMAL, "first(I(y + 1))"),
+    ),
+    (NORMAL, selecting(NORMAL, "first(y) + at(y, 2)") | STAGGERED, "Use at alone", selecting(NORMAL, "at(y, 2)")),
+    (NORMAL, selecting(NORMAL, "last(y)"), "name a visit as first(y)", selecting(NORMAL, "first(y)")),
+    (
+        NORMAL,
+        selecting(NORMAL, "first(y) + at(y, 1)") | {"data": NORMAL["data"][~SECOND_ROW]},
+        "leave these subjects out",
+        WITHOUT_WHO,
+    ),
+    (
+        NORMAL,
+        changed(NORMAL, y=NORMAL["data"]["y"].mask(FIRST_ROW)) | {"na": "drop"},
+        "leave these subjects out",
+        WITHOUT_WHO,
+    ),
+    (
+        NORMAL,
+        changed(NORMAL, noise=NORMAL["data"]["noise"].mask(SECOND_ROW))
+        | selecting(NORMAL, "mean(y)")
+        | {"formula": "y ~ t * arm + noise", "na": "drop"},
+        "Fill in the row's other values",
+        changed(NORMAL),
+    ),
+    (COUNTS, changed(COUNTS, y=COUNTS["data"]["y"].mask(WILD_FIRST, 99_999)), "too large to sum over", changed(COUNTS)),
+    (TAILS, tails(rates=[0, 1, 0]), "the order of the rates", tails()),
+    (TAILS, tails(cuts=[-200, -100]), "on the scale of the formula's outcome", tails()),
+    (COUNTS, changed(COUNTS, y=COUNTS["data"]["y"].mask(WILD, 10**9)), "correct it", changed(COUNTS)),
+    (
+        COUNTS,
+        changed(COUNTS, rate=COUNTS["data"]["y"] / 7, days=7) | {"formula": "rate ~ t * arm"},
+        "add offset(log(exposure))",
+        {"formula": "y ~ t * arm + offset(log(days))"},
+    ),
+]
+
+
+@pytest.mark.parametrize(("right", "mistake", "advice", "followed"), SLIPS, ids=[case[2] for case in SLIPS])
+def test_a_slip_is_put_right(right, mistake, advice, followed):
+    test_an_errors_advice_leads_to_the_right_fit(right, mistake, advice, followed)
+
+
+VISITS = pd.DataFrame({"id": [1, 1, 2, 2], "t": [0, 1] * 2, "arm": [0, 0, 1, 1]})
+POPULATION = {
+    "data": VISITS,
+    "formula": "y ~ t",
+    "subject": "id",
+    "time": "t",
+    "family": "gaussian",
+    "coefficients": {"Intercept": 0, "t": 0.5},
+    "sd": 1,
+    "sigma": 1,
+}
+SELECTED = {"selection": {"Intercept": 0, "first(y)": 0}}
+EXTREMES = Design.from_cuts("mean(y)", cuts=[-1, 1], rates=[1, 0.2, 1])
+
+
+def population(**changes):
+    return sampling.Population(**POPULATION | changes)
+
+
+def by_arm(rates):
+    return Design.from_cuts("mean(y)", [-1, 1], rates, by="arm")
+
+
+#: The advice, a design that draws it, and the design that follows it. Neither kind prefers any outcome.
+DESIGNS = [
+    ("give by= and a dict", lambda: by_arm([1, 1, 1]), lambda: by_arm({0: [1, 1, 1], 1: [1, 1, 1]})),
+    ("Give 2 rates", lambda: Design.from_cuts("mean(y)", [0], [1]), lambda: Design.from_cuts("mean(y)", [0], [1, 1])),
+    ("as in Design.from_cuts", lambda: Design("mean(y)", cuts=(0,)), lambda: Design.from_cuts("mean(y)", [0], [1, 1])),
+    ('such as "first(y)"', lambda: Design("z", ratio=1, model=["y"]), lambda: Design("z", ratio=1, model="first(y)")),
+    ("exactly one of", lambda: Design("z", ratio=1, prevalence=0.5), lambda: Design("z", ratio=1)),
+    (
+        "a dict from each group",
+        lambda: Design("z", by="arm", ratio=1),
+        lambda: Design("z", by="arm", ratio={0: 1, 1: 1}),
+    ),
+    (
+        "give by= as well",
+        lambda: Design("z", ratio={0: {0: 1, 1: 1}, 1: {0: 1, 1: 1}}),
+        lambda: Design("z", by="arm", ratio={0: {0: 1, 1: 1}, 1: {0: 1, 1: 1}}),
+    ),
+    ("Give the design a ratio", lambda: Design("z", prevalence=0.5), lambda: Design("z", ratio=1)),
+    ("one for each of 0, 1", lambda: Design("z", ratio={1: 1, 2: 1}), lambda: Design("z", ratio={0: 1, 1: 1})),
+    ("or None for simple random sampling", lambda: "random", lambda: None),
+    (
+        "Check the cuts and the rates",
+        lambda: Design.from_cuts("mean(y)", [100], [0, 1]),
+        lambda: Design.from_cuts("mean(y)", [-100], [0, 1]),
+    ),
+]
+ARMS = {"formula": "y ~ t + arm", "coefficients": {"Intercept": 0, "t": 0.5, "arm": 0}}
+
+
+def assert_is_of_the_population(sample):
+    np.testing.assert_allclose(sample.groupby("t")["y"].mean(), [0, 0.5], atol=0.25)
+
+
+@pytest.mark.parametrize(("advice", "wrong", "mended"), DESIGNS, ids=[case[0] for case in DESIGNS])
+def test_a_design_is_put_right(advice, wrong, mended):
+    people = population(**SELECTED, **ARMS)
+    with pytest.raises(ValueError) as error:
+        people.sample(500, wrong())
+    assert advice in str(error.value)
+    assert_is_of_the_population(people.sample(500, mended()))
+
+
+#: A population that is refused or cannot be sampled, its design, the advice, and the changes that follow it.
+POPULATIONS = [
+    ({"formula": "log(y) ~ t"}, None, "a plain name, such as y", {"formula": "y ~ t"}),
+    ({"random": "1 + t"}, None, "for each of 'Intercept', 't'", {"sd": [1, 0.2]}),
+    ({"corr": 0.5}, None, "needs two random terms", {"random": "1 + t", "sd": [1, 0.2]}),
+    ({"sigma": None}, None, "Give a positive sigma", {"sigma": 1}),
+    ({"dispersion": 1}, None, "and only then", {"dispersion": None}),
+    ({"coefficients": {"intercept": 0, "t": 0.5}}, None, "Did you mean 'Intercept'", POPULATION),
+    ({"coefficients": [0, 0.5]}, None, "a number for each of 'Intercept', 't'", POPULATION),
+    ({}, by_arm({0: [1, 1, 1], 1: [1, 1, 1]}), "Add it to the formula", ARMS),
+    ({}, Design("z", ratio=1), "give a Population its selection", SELECTED),
+]
+
+
+@pytest.mark.parametrize(("wrong", "design", "advice", "changes"), POPULATIONS, ids=[case[2] for case in POPULATIONS])
+def test_a_population_is_put_right(wrong, design, advice, changes):
+    with pytest.raises(ValueError, match=advice):
+        population(**wrong).sample(500, design)
+    assert_is_of_the_population(population(**wrong | changes).sample(500, design))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "advice", "changes"),
+    [
+        ({"designs": [EXTREMES]}, "Give designs by name", {"designs": {"extremes": EXTREMES}}),
+        ({"fit": population(**ARMS), "term": "arm", "method": "conditional"}, 'method="mixed"', {"method": "mixed"}),
+    ],
+)
+def test_a_plan_is_put_right(wrong, advice, changes):
+    call = {"fit": population(), "designs": {}, "n": 100, "term": "t"} | wrong
+    with pytest.raises(ValueError, match=advice):
+        sampling.plan(**call)
+    variance = {"t": 2 / 100, "arm": 1.5 * 4 / 100}[call["term"]]  # of a mean change, and of two arms' mean outcomes
+    assert sampling.plan(**call | changes)["se"].iloc[0] == pytest.approx(np.sqrt(variance), rel=0.05)
+
+
+def test_a_pilot_is_given_a_design_on_the_column_to_be_sampled_by():
+    pilot, designs = quick(design=None), {"cases": Design("z", ratio=5)}
+    with pytest.raises(ValueError, match=r"a design on that column \(ratio=1 for a random sample\)"):
+        sampling.plan(pilot, designs, n=100, term="t")
+    assert (sampling.plan(pilot.update(design=Design("z", ratio=1)), designs, n=100, term="t")["se"] > 0).all()
+
+
+#: A fit, what is asked of it in vain, the advice, and the changes to the fit that let it answer.
+REFITS = [
+    ({"random": "1"}, lambda fit: fit.test_slope(), r'random="1 \+ time"', SLOPE),
+    (SLOPE | WEIGHTED, lambda fit: fit.test_slope(), 'with method="mixed"', MIXED),
+    ({"design": None}, lambda fit: fit.sweep()["estimate"], "Give fit a design", {"design": NORMAL["design"]}),
+]
+
+
+@pytest.mark.filterwarnings("ignore:The fit is singular")
+@pytest.mark.parametrize(("call", "ask", "advice", "changes"), REFITS, ids=[case[2] for case in REFITS])
+def test_a_refit_gives_what_a_fit_lacks(call, ask, advice, changes):
+    result = quick(**call)
+    with pytest.raises(ValueError, match=advice):
+        ask(result)
+    assert np.isfinite(ask(result.update(**changes))).all()
+
+
+def test_a_sweep_s_factors_are_put_right():
+    result = quick()
+    with pytest.raises(ValueError, match=r"such as \[0.5, 1, 2\]"):
+        result.sweep([-1, 0, 1])
+    swept = result.sweep([0.5, 1, 2]).query("factor == 1 and term == 't'")
+    assert swept["estimate"].item() == pytest.approx(result.tidy().set_index("term")["estimate"]["t"], abs=1e-5)
+
+
+def test_a_conditional_fit_compares_rows_that_are_alike_in_what_it_lacks():
+    result, rows = quick(formula="y ~ t + arm", method="conditional"), pd.DataFrame({"t": [0, 1], "arm": 1})
+    with pytest.raises(ValueError, match="comparisons of rows that are alike"):
+        result.predictions(rows)
+    slope = result.tidy().set_index("term")["estimate"]["t"]
+    assert result.comparisons(rows[1:], rows[:1])["estimate"].item() == pytest.approx(slope)
+
+
+@pytest.mark.filterwarnings("ignore::nonignorable.AssumptionWarning")
+def test_a_fit_that_fell_back_on_weights_shows_the_slope_s_sd():
+    result = quick(call_of(design="mean cut", visits="dropout", pull=3, slope=2, n=800), **SLOPE)
+    with pytest.raises(ValueError, match=r"See the slope's SD in variance_components\(\)"):
+        result.test_slope()
+    sd = result.variance_components()["estimate"].iloc[1]
+    assert sd == pytest.approx(2 * MODELS["gaussian"].sd[1], rel=0.25)
+
+
+def test_a_plot_s_term_is_spelt_as_offered():
+    result = quick()
+    with pytest.raises(ValueError, match="Did you mean 't:arm'"):
+        result.plot_sweep(term="t*arm")
+    assert result.plot_sweep(term="t:arm").lines

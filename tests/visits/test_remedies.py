@@ -135,3 +135,140 @@ def test_methods_do_not_repeat_the_warning_and_give_one_at_most():
 def test_a_flag_given_as_text_is_refused():
     with pytest.raises(ValueError, match="noncrossing must be True or False"):
         visits.fit(**CALL, check=False).predict(DATA, noncrossing="no")
+
+
+QUICK = CALL | {"intensity": "last(y)", "quantiles": "mean", "check": False}
+NAIVE = {"intensity": None}
+TWO_QUANTILES = {"quantiles": [0.25, 0.75]}
+FIFTH = DATA.index == DATA.index[DATA["time"] > 0][5]
+CENSORED = DATA.assign(y=DATA["y"].clip(lower=1.5), floor=np.where(DATA["y"] <= 1.5, 1.5, np.nan))
+AT_FLOOR = {"data": CENSORED, "lower": 1.5, "quantiles": 0.5}
+UNWEIGHED = DATA.assign(w=np.where(FIFTH, np.nan, 1.0))
+NO_FIFTH = {"data": DATA.assign(y=DATA["y"].mask(FIFTH)), "na": "keep_visit"}
+WILD = DATA.assign(y=DATA["y"].mask(DATA["time"] == DATA["time"].max(), 1e12))
+ON_TIME = DATA.assign(time=DATA.groupby("id").cumcount() * 1.0, end=DATA.groupby("id")["id"].transform("size") - 0.5)
+
+
+def quick(**changes):
+    return visits.fit(**QUICK | changes)
+
+
+#: The wrong call, words of the advice, the changes that follow it, and the call that was meant.
+SLIPS = [
+    (
+        {"data": ON_TIME, "intensity": "last(y) + due(y)"},
+        "take due(y) out",
+        {"intensity": "last(y)"},
+        {"data": ON_TIME},
+    ),
+    ({"intensity": "last(y) + due(y) + due(time)"}, "only one due()", {"intensity": "last(y) + due(y)"}, None),
+    ({"intensity": "1"}, "pass intensity=None", NAIVE, NAIVE | {"end": None}),
+    ({"intensity": ["last(y)"]}, 'such as "last(y)"', {"intensity": "last(y)"}, {}),
+    ({"intensity": "last(ns(y, 3))"}, "ns(last(y), df=3)", {"intensity": "ns(last(y), df=3)"}, None),
+    (
+        {"data": WILD, "quantiles": 0.5},
+        'intensity="last(rank(y))"',
+        {"intensity": "last(rank(y))"},
+        {"data": WILD.replace(1e12, 99), "quantiles": 0.5, "intensity": "last(rank(y))"},
+    ),
+    ({**NAIVE, "trim": 0.9}, "Leave them out", {"trim": None}, NAIVE),
+    ({"formula": "y ~ time", "stabilise": True}, "Leave it out", {"stabilise": False}, {"formula": "y ~ time"}),
+    (
+        {"data": DATA.assign(all=1), "subject": "all", "time": "y"} | NAIVE | {"end": None},
+        "the subject column",
+        {"subject": "id", "time": "time"},
+        NAIVE,
+    ),
+    (
+        {"data": DATA.assign(all=1), "subject": "all", "time": "y"} | NAIVE | {"end": None},
+        "se=None",
+        {"se": None},
+        NAIVE,
+    ),
+    ({"tilt": [0, 0.5]}, "such as 0.5", {"tilt": 0.5}, None),
+    (AT_FLOOR | {"upper": 1}, "Check lower and upper", {"upper": None}, AT_FLOOR),
+    ({"upper": 4, "quantiles": 0.5}, "as the limit itself", {"data": DATA.assign(y=DATA["y"].clip(upper=4))}, None),
+    (AT_FLOOR | {"quantiles": "mean"}, "leave out lower and upper", {"lower": None}, {"data": CENSORED}),
+    (AT_FLOOR | {"lower": "floor"}, "each row the lower limit", {"data": CENSORED.fillna({"floor": 1.5})}, AT_FLOOR),
+    (
+        {"data": UNWEIGHED, "weights": "w", "na": "keep_visit"},
+        "blank the outcome there too",
+        {"data": UNWEIGHED.assign(y=DATA["y"].mask(FIFTH))},
+        NO_FIFTH | {"data": NO_FIFTH["data"].assign(w=1.0), "weights": "w"},
+    ),
+    (
+        {"data": DATA.assign(lab=np.nan), "intensity": "last(y) + last(lab)", "na": "keep_visit"},
+        "take it out",
+        {"intensity": "last(y)"},
+        {},
+    ),
+]
+
+
+@pytest.mark.parametrize(("wrong", "advice", "changes", "meant"), SLIPS, ids=[row[1] for row in SLIPS])
+def test_a_slip_is_put_right(wrong, advice, changes, meant):
+    """Where the remedy is the only way to write the model, `meant` is None, and the answer is held to the truth."""
+    with pytest.raises(ValueError) as refusal:
+        quick(**wrong)
+    assert advice in str(refusal.value)
+    result = quick(**wrong | changes)
+    if meant is None:
+        assert_near_truth(result)
+    else:
+        np.testing.assert_allclose(result.tidy()["estimate"], quick(**meant).tidy()["estimate"], rtol=1e-6)
+
+
+def test_a_curve_in_the_gap_that_is_too_large_becomes_classes():
+    call = {"data": clinic(np.random.default_rng(0), n=900)}
+    with pytest.raises(ValueError, match=r"classes such as gap\(1, 3\), which may enter interactions"):
+        quick(**call, intensity="last(y) + gap():arm")
+    assert_near_truth(quick(**call, intensity="last(y) + gap(1, 3) * arm"))
+
+
+def test_a_tilt_that_is_too_large_is_taken_from_the_guide():
+    with pytest.raises(ValueError, match=r"tilt_guide\(\) gives values"):
+        quick(tilt=100)
+    tilt = quick().tilt_guide()["tilt"].max()
+    tilted, plain = (np.ravel(fit.predict(DATA)).mean() for fit in (quick(tilt=tilt), quick()))
+    assert tilted < plain  # high outcomes were seen too often
+
+
+#: A fit, what is asked of it in vain, the advice, and the changes to the fit that let it answer.
+REFITS = [
+    (
+        {"quantiles": 0.5},
+        lambda fit: fit.test_constant(),
+        "quantiles=[0.25, 0.5, 0.75]",
+        {"quantiles": [0.25, 0.5, 0.75]},
+    ),
+    (
+        TWO_QUANTILES | {"se": None},
+        lambda fit: fit.bands(),
+        'se="bootstrap"',
+        {"se": "bootstrap", "n_boot": 20, "seed": 1},
+    ),
+    (NAIVE | {"end": None}, lambda fit: fit.balance(), 'end and intensity="auto"', {"end": 4, "intensity": "auto"}),
+    (NAIVE | {"end": None}, lambda fit: fit.tilt_guide(), 'end and intensity="auto"', {"end": 4, "intensity": "auto"}),
+]
+
+
+@pytest.mark.parametrize(("call", "ask", "advice", "changes"), REFITS, ids=[row[2] for row in REFITS])
+def test_a_refit_gives_what_a_fit_lacks(call, ask, advice, changes):
+    fit = quick(**call)
+    with pytest.raises(ValueError) as refusal:
+        ask(fit)
+    assert advice in str(refusal.value)
+    table = ask(fit.update(**changes)).select_dtypes(float)
+    assert table.size and np.isfinite(table).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("call", "tilt", "advice"),
+    [({}, [], "Give some values"), ({"data": DATA.eval("y = 2 * time")}, None, "Give the tilts yourself")],
+)
+def test_a_sweep_is_given_its_tilts(call, tilt, advice):
+    fit = quick(**call, se=None)
+    with pytest.raises(ValueError, match=advice):
+        fit.sweep(tilt)
+    swept = fit.sweep([0, 0.5])
+    np.testing.assert_allclose(swept.query("tilt == 0")["estimate"], fit.tidy()["estimate"], atol=1e-8)
