@@ -91,7 +91,8 @@ def shift_check(found: Estimates) -> Iterator[Check]:
     p = float(chdtrc(len(total), total @ np.linalg.lstsq(scores.T @ scores, total)[0]))
     advice = (
         f"The outcome is more widely spread at some values of the covariates than at others ({p_text(p)}), while "
-        "marginal=True takes them only to shift it. Compare groups' quantiles with sweep(), or fit each group apart."
+        "marginal=True and the imputations take them only to shift it, so their quantiles are wrong. Fit each group "
+        "apart, or compare groups' quantiles with sweep() on a fit of dropout.mmrm."
     )
     yield check("covariates shift the outcome without spreading it (p)", p, p >= _LEVEL, advice, at_risk=False)
 

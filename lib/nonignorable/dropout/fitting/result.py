@@ -43,7 +43,7 @@ class Result(Imputing, Mixed):
     With ``marginal=True``, `predictions`, `comparisons` and `plot_curves` give the population's quantiles. They are
     the quantiles of all subjects' outcomes, seen or drawn from the fit of the median, and assume that covariates shift
     the whole distribution. Their limits are normal ones, from a Bayesian bootstrap of the posterior whatever ``se``
-    is. `sweep` compares two groups' quantiles without that assumption.
+    is. The quantiles of `sweep` assume the same of the imputed outcomes. Both warn if the data speak against it.
     """
 
     random_effects: pd.DataFrame  #: Posterior means, with a row per subject and a column per quantile and term.
@@ -225,7 +225,17 @@ class Result(Imputing, Mixed):
         return result_of(replace(analysis, **working.as_mixture(analysis), check=False))
 
     def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
+        if spread_by is not None:
+            self._warn_if_spreads_differ()
         return Imputer(self._estimates.analysis, partial(lines.draws, self._estimates))
+
+    @cached_property
+    def _unequal_spreads(self) -> list[Check]:
+        return [row for row in population.shift_check(self._estimates) if not row.passed] if self._is_checked else []
+
+    def _warn_if_spreads_differ(self) -> None:
+        for row in self._unequal_spreads:
+            warn(row.advice, AssumptionWarning)
 
     def _own_quantiles(self) -> Sequence[float]:
         return self._estimates.analysis.taus
@@ -238,6 +248,7 @@ class Result(Imputing, Mixed):
         """A population's quantile is no function of the parameters alone, so it brings draws of its own."""
         if self._estimates.analysis.is_mean:
             return self._surface(new, "outcome")
+        self._warn_if_spreads_differ()
         draws = self._population.quantiles(new, self._estimates.analysis.taus)
         return lambda _: draws
 

@@ -138,7 +138,7 @@ class Imputing:
             fit's own formula adjusts. ``"1"`` asks for that on purpose.
         quantiles : float, list of float or "mean", optional
             By default those of the fit. Quantiles depend on the spread, so for them ``mmrm`` is refitted with
-            ``by=compare`` unless it has ``by`` already.
+            ``by=compare`` unless it has ``by`` already. ``fit`` has one spread, and warns if the groups' differ.
         other_delta : list of float, optional
             Shifts for the leavers whom ``where`` leaves out. Every pair of the two shifts is tried.
         level : float
