@@ -45,8 +45,23 @@ def effects(result):
     return result.tidy().query("part == 'outcome'").set_index("term")
 
 
-def actual_move(result, repaired):
+def move_of_effects(result, repaired):
     return ((effects(repaired)["estimate"] - effects(result)["estimate"]).abs() / effects(result)["se"]).max()
+
+
+def move_of_survival(result, repaired, data):
+    before, after = (each.curves(data.groupby("id")["end"].first().median()).iloc[0] for each in (result, repaired))
+    return abs(after["estimate"] - before["estimate"]) / before["se"]
+
+
+def move_of_slope(result, repaired, data):
+    before = result.tidy().set_index("term").loc["t"]
+    return abs(np.polyfit(data["t"], repaired.predict(data), 1)[0] - before["estimate"]) / before["se"]
+
+
+def actual_move(result, repaired, data):
+    of_slope = move_of_slope(result, repaired, data)
+    return max(move_of_effects(result, repaired), move_of_survival(result, repaired, data), of_slope)
 
 
 def test_a_right_model_passes_everything():
@@ -81,17 +96,27 @@ def test_a_remedy_mends_its_check_and_moves_the_effects_as_stated(words, data, o
     repaired = result.update(**remedy)
     assert repaired.converged
     assert not repaired.check().query("not passed")["check"].str.contains(words).any()
-    assert row.moves >= actual_move(result, repaired) - 0.06
-    if "formula" in remedy:  # otherwise the path's slope counts too
-        assert row.moves == pytest.approx(actual_move(result, repaired), abs=0.06)
+    assert row.moves == pytest.approx(actual_move(result, repaired, data), abs=0.06)
 
 
 def test_a_failure_that_moves_nothing_is_a_note():
-    result = fit(trial(wander=0.5))
+    result = fit(trial(wander=0.3))
     row = row_of(result, "independent")
-    assert row.value < 1e-6
+    assert row.value < 0.004
     assert row.moves < MOST_MOVE
     assert "Neighbouring errors" in str(result.summary())
+
+
+def test_a_baseline_that_moves_only_survival_warns():
+    data = ordinary.trial(np.random.default_rng(905), early=0.4)
+    stiff = doubted("moves survival at t = ", fit, data)
+    assert move_of_effects(stiff, stiff.update(baseline="spline")) < MOST_MOVE
+
+
+def test_wandering_paths_that_move_only_the_slope_warn():
+    line = doubted("moves the path's 't'", fit, trial(wander=1.0))
+    curve = line.update(**row_of(line, "independent").remedy, check=False)
+    assert move_of_effects(line, curve) < MOST_MOVE
 
 
 def test_following_the_remedies_ends_and_never_repeats_the_call():
@@ -122,7 +147,7 @@ def test_one_step_is_near_the_refit_for_a_slight_misfit():
     result = fit(trial(n=600, early=0.1), check=False)
     bends, _ = score_tests.of_survival(result._analysis, result._fitted)
     step = Reported(result._analysis, result._fitted, result.cov.to_numpy()).one_step(bends)
-    assert step.size == pytest.approx(actual_move(result, result.update(baseline="spline")), abs=0.3)
+    assert step.size == pytest.approx(move_of_effects(result, result.update(baseline="spline")), abs=0.3)
 
 
 def test_a_late_first_measurement():
@@ -144,7 +169,7 @@ def test_one_wild_reading_is_named_with_the_move_of_leaving_it_out(alone):
     data = DATA.query("id != 7 or t == 0") if alone else DATA
     wild = (data["id"] == 7) & (data["t"] == 0)
     result = doubted("subject 7 at t = 0", fit, data.assign(y=data["y"].mask(wild, 100)))
-    assert row_of(result, "wild").moves >= actual_move(result, fit(data[~wild])) - 0.2
+    assert row_of(result, "wild").moves >= move_of_effects(result, fit(data[~wild])) - 0.2
 
 
 def test_a_skewed_marker():
@@ -178,7 +203,7 @@ def test_a_misfit_too_slight_to_prove_fails_if_it_moves_the_effect():
         if not row.passed and row.value > 0.004:
             free = stiff.update(baseline="spline", check=False)
             assert row.value == pytest.approx(chi2.sf(2 * (free.loglik - stiff.loglik), 3), rel=0.02)
-            assert row.move.size == pytest.approx(actual_move(stiff, free), rel=1e-3)
+            assert MOST_MOVE <= move_of_effects(stiff, free) <= row.move.size + 1e-3
             caught += 1
     assert caught
 

@@ -1,5 +1,7 @@
 """`fit`: its options, invariances and refusals."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,6 +208,15 @@ def test_the_bootstrap_is_near_the_information_for_any_n_jobs():
     one, two = (fit(case("a"), se="bootstrap", n_boot=150, seed=1, n_jobs=jobs) for jobs in (1, 2))
     np.testing.assert_array_equal(numbers(one), numbers(two))
     np.testing.assert_allclose(numbers(one), numbers(fit(case("a"))), rtol=0.25)
+
+
+@pytest.mark.parametrize("options", [{}, {"se": "information"}, {"se": None}])
+def test_n_boot_without_a_bootstrap_warns_and_changes_nothing(options):
+    with pytest.warns(UserWarning, match='n_boot is not used .* Add se="bootstrap", or leave n_boot out'):
+        result = fit(DATA, n_boot=20, seed=1, check=False, **options)
+    with warnings.catch_warnings(action="error"):
+        pd.testing.assert_frame_equal(result.update(n_boot=None).tidy(), result.tidy())
+        assert result.update(se="bootstrap").converged
 
 
 def test_a_singular_covariance_is_a_valid_fit_without_intervals():

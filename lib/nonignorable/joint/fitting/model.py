@@ -18,12 +18,6 @@ from nonignorable.joint.fitting.analysis import BASELINE, NAIVE, Analysis
 from nonignorable.joint.fitting.reporting import METHODS
 from nonignorable.joint.fitting.result import Result, result_of
 
-
-class _Default(str):
-    """A default that can be told from the same word typed by the caller."""
-
-
-_INFORMATION = _Default("information")
 _RESAMPLES = 500
 
 
@@ -48,7 +42,7 @@ def fit(
     knots: int | Sequence[float] | None = None,
     link: str = "odds",
     method: str = "direct",
-    se: str | None = _INFORMATION,
+    se: str | None = "information",
     n_boot: int | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
@@ -210,20 +204,18 @@ def analysis_of(
     return Analysis(
         rows=rows, subject=subject, time=time, histories=people, markers=markers, covariates=terms, z=z, entry=start,
         end=end, cause=cause, causes=tuple(causes.values()) if causes else (str(event),), baseline=baseline,
-        knots=knots, errors=errors, link=link, method=method, se=se and str(se), n_boot=n_boot or _RESAMPLES, seed=seed,
+        knots=knots, errors=errors, link=link, method=method, se=se, n_boot=n_boot or _RESAMPLES, seed=seed,
         n_jobs=n_jobs, origin=origin,
     )  # fmt: skip
 
 
 def _check_resamples(n_boot: int | None, se: str | None) -> None:
-    """``n_boot`` alone means that a bootstrap was wanted. Beside another ``se``, it is left over from one."""
+    """``n_boot`` makes no bootstrap by itself, which whoever gave it should be told."""
     if n_boot is None:
         return
     check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
-    if se is _INFORMATION:
-        raise ValueError(f'n_boot={n_boot} makes no bootstrap by itself. Add se="bootstrap", or leave n_boot out.')
     if se != "bootstrap":
-        warn(f'n_boot is not used under se={se!r}. Pass se="bootstrap", or n_boot=None.', UserWarning)
+        warn(f'n_boot is not used under se={se!r}. Add se="bootstrap", or leave n_boot out.', UserWarning)
 
 
 def _sides(formula: Any) -> dict[str, str]:
