@@ -164,14 +164,16 @@ _DESIGNS: dict[str, dict[str, dict[str, Any]]] = {
 #: The checks' limits were fixed before any of these was run.
 _FRESH_DESIGNS: dict[str, dict[str, dict[str, Any]]] = {
     "correct": {
-        "120 subjects, hazards": {"n": 120, "visits": "irregular", "link": "hazards", "fitted_link": "hazards"},
-        "many events, many lost": {"rate": 0.2, "lost": 5.0, "visits": "sicker sooner"},
+        "150 subjects, hazards": {"n": 150, "treated": 0.3, "link": "hazards", "fitted_link": "hazards"},
+        "many events, irregular visits": {"rate": 0.25, "lost": 8.0, "visits": "irregular"},
     },
     "wrong": {
-        "a deep early dip": {"dip": 2.5},
-        "many early deaths": {"early": 0.4},
-        "paths that wander far": {"wander": 1.0},
-        "entry up to 1.5 years late": {"late": 1.5},
+        "an early dip, 150 subjects": {"dip": 2.0, "n": 150},
+        "early deaths, 300 subjects": {"early": 0.5, "n": 300, "visits": "irregular"},
+        "early deaths, hazards": {"early": 0.3, "rate": 0.05, "link": "hazards", "fitted_link": "hazards"},
+        "wandering paths, 300 subjects": {"wander": 0.8, "n": 300},
+        "far wandering, irregular visits": {"wander": 1.2, "visits": "irregular"},
+        "entry up to 2 years late": {"late": 2.0},
     },
 }
 
@@ -194,7 +196,7 @@ STUDIES = [
     Study(
         name="joint-warnings",
         title="How often the default fit warns when it is right and when it is wrong, on fresh designs (ours)",
-        seed=20172,
+        seed=20191,
         replicates=50,
         chunk=25,
         configurations=_configurations(_FRESH_DESIGNS),
