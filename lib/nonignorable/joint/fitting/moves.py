@@ -49,18 +49,20 @@ class Reported:
         A rough fit is enough to dismiss a finding. One that would warn is fitted in full, so that the warning's number
         is exact and its remedy is known to converge.
         """
-        for rough in (True, False):
-            if (name, rough) not in self._attempts:
-                self._attempts[name, rough] = attempt(analysis, rough)
-            other = self._attempts[name, rough]
-            if other is None:
-                return None
-            move = self._move_of_coefficients(analysis, other)
-            if with_survival:
-                of_survival = self._move_of_survival(analysis, other)
-                move = of_survival if of_survival.size > move.size else move
-            if not move.size >= MOST_MOVE:
-                break
+        rough = self._refit(analysis, name, with_survival, rough=True)
+        if rough and rough.move.size >= MOST_MOVE:
+            return self._refit(analysis, name, with_survival, rough=False)
+        return rough
+
+    def _refit(self, analysis: Analysis, name: str, with_survival: bool, rough: bool) -> Refit | None:
+        if (name, rough) not in self._attempts:
+            self._attempts[name, rough] = attempt(analysis, rough)
+        other = self._attempts[name, rough]
+        if other is None:
+            return None
+        move = self._move_of_coefficients(analysis, other)
+        if with_survival and (of_survival := self._move_of_survival(analysis, other)).size > move.size:
+            move = of_survival
         return Refit(other, move)
 
     def _move_of_coefficients(self, analysis: Analysis, other: Fitted) -> Move:
