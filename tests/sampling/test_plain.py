@@ -27,6 +27,14 @@ def test_the_case_by_hand():
     assert fit["se"][2] == pytest.approx(np.sqrt(1 / 2 + 1 + 1 + 1 / 8), rel=1e-3)  # Woolf's, for the table of z by y1
 
 
+def test_the_records_can_keep_gamma_finite_when_everyone_with_a_first_event_is_referred():
+    data, cohort = simulate.intercepts(np.random.default_rng(1086))  # one of the rare seeds with that empty cell
+    assert data.query("t == 1 and y == 1")["z"].all()
+    arrays = (data["y"], data[["t", "x_bin"]], None, data["id"], data["z"])
+    fit = plain.corrected_fit(*arrays, [cohort[0], cohort[1]])
+    assert abs(fit["estimate"][-1] - 3) < 2 * fit["se"][-1] < 2
+
+
 def test_the_recursion_equals_a_list_of_the_records():
     odds = np.random.default_rng(0).lognormal(size=(6, 5))
     listed = [sum(np.prod(events) for events in combinations(row, s)) for s, row in enumerate(odds)]
@@ -65,6 +73,7 @@ def test_plain_equals_fit(random, larger):
     [
         ({"y": [2, *TWELVE["y"][1:]]}, "0 or 1"),
         ({"z": [2] * 6 + [1] * 18}, "0 or 1"),
+        ({"z": [1] * 24}, "with z = 0 and with z = 1"),
         ({"x": [np.nan] + [1] * 23}, "x must have a finite value"),
         ({"x": np.ones(24)}, "vary within subjects"),
         ({"w": np.ones((24, 3))}, "one or two columns"),

@@ -175,7 +175,7 @@ def newton(function: Loglik, point: Array) -> tuple[Array, Array]:
         point = point + step
         if np.abs(step).max() < SETTLED:
             return point, hessian
-    raise RuntimeError("No convergence. Rescale the terms, and look for one that predicts the outcome perfectly.")
+    raise RuntimeError("No convergence. Rescale the terms, and look for one that predicts y or z perfectly.")
 
 
 def climb(loglik: Loglik, sample: Sample, N_k: Array) -> Array:
@@ -222,8 +222,8 @@ def refuse_if_no_estimate(sample: Sample, N_k: Array) -> None:
     n_random = sample.w.shape[2]
     if n_random > 2:
         raise ValueError("w may have one or two columns.")
-    if len(set(zip(sample.z, sample.y[:, 0], strict=True))) < 4:
-        raise RuntimeError("No convergence is possible: the table of z by y1 has an empty cell, so gamma is infinite.")
+    if np.ptp(sample.z) == 0:
+        raise ValueError("The sample must have subjects with z = 0 and with z = 1.")
     if N_k.shape != (2,) or not (N_k > 0).all() or (n_random > 0 and (N_k < np.bincount(sample.z)).any()):
         raise ValueError("cohort must be the two counts with z = 0 and z = 1, those sampled included.")
     terms = sample.x if n_random > 0 else sample.x - sample.x[:, :1]
