@@ -37,7 +37,7 @@ def test_a_released_study_keeps_its_design_so_that_its_stores_open(name, design)
 @pytest.mark.install
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_released_notebook_runs(path, tmp_path):
-    """Each file is the code of a notebook as readers downloaded it, and must never be edited."""
+    """Each file is a notebook's code as readers downloaded it, and must never be edited. A repeat is left out."""
     code = "from IPython.display import display\n" + path.read_text("utf-8")
     env = {**os.environ, "MPLBACKEND": "Agg"}
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, capture_output=True, text=True)
