@@ -72,5 +72,5 @@ def test_the_users_own_class_and_nameless_code_compile():
 def test_every_papers_fit_and_result_are_interruptible(paper):
     package = importlib.import_module(f"nonignorable.{paper}")
     guard = interruptible(print).__code__
-    assert package.fit.__code__ is guard
+    assert package.fit.__wrapped__.__code__ is guard  # inside the wrapper that records the call
     assert package.Result.check.__code__ is guard
