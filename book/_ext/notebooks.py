@@ -64,10 +64,10 @@ def _plain(app: Sphinx, page: str, notebook: nbformat.NotebookNode, wheel: str) 
     converter = Converter(app, page, glued, address)
     where = "" if address else f" Save `{wheel}`, from the top of the page, beside this notebook first."
     code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code" and is_kept(cell))
-    teaching_tools = " lifelines" if "lifelines" in code else ""  # which the library itself does not need
+    extra = " lifelines" if "lifelines" in code else ""  # which the library itself does not need
     cells = [
         new.new_markdown_cell(f"From *Nonignorable* {app.config.version} (text CC BY 4.0, code MIT).{where}"),
-        new.new_code_cell(f"%pip install --quiet {f'{address}/downloads/' if address else './'}{wheel}{teaching_tools}"),
+        new.new_code_cell(f"%pip install --quiet {f'{address}/downloads/' if address else './'}{wheel}{extra}"),
     ]
     for cell in notebook.cells:
         if cell.cell_type == "markdown" and (text := converter.convert(cell.source)):
