@@ -20,6 +20,7 @@ TEX_FAULTS = """() => [...document.querySelectorAll('.bd-article .math')]
     .map(math => math.textContent)"""
 _CUT = Path(__file__).with_name("cut.js").read_text()
 _SETTLE = "async () => { for (let k = 0; k < 4; k++) await new Promise(requestAnimationFrame) }"
+_LAYOUT_MS = 1000  # a cue follows its box by a frame, so one that seems to lack it is measured again once all is still
 _SHOT_WIDTH = 940
 _SHOT_HEIGHT = 1900
 _ALWAYS_BUILT = ["glossary", "references"]
@@ -56,6 +57,11 @@ def cut(tab: Page, width: int) -> list[dict]:
     """What is cut off on a screen of this width, whether or not it scrolls and says so."""
     tab.wait_for_selector(".bd-article.measured")
     tab.set_viewport_size({"width": width, "height": 800})
+    tab.evaluate(_SETTLE)
+    boxes = tab.evaluate(_CUT)
+    if all(box["has_cue"] for box in boxes):
+        return boxes
+    tab.wait_for_timeout(_LAYOUT_MS)
     tab.evaluate(_SETTLE)
     return tab.evaluate(_CUT)
 
