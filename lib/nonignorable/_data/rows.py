@@ -50,6 +50,11 @@ class Rows:
         """Whether each row is its subject's first."""
         return np.diff(self.subject, prepend=-1) > 0
 
+    @cached_property
+    def order_given(self) -> np.ndarray:
+        """The subjects' numbers, in the order of the user's frame."""
+        return np.argsort(np.minimum.reduceat(self.position, self.starts[:-1]))
+
     def __len__(self) -> int:
         return len(self.frame)
 

@@ -74,10 +74,10 @@ class Analysis:
         """Who was seen when. A fit that ignores missed visits needs no schedule until this is asked for."""
         return attend(self.rows, self.y, self.time, self.schedule, self.dropped_at, self.window)
 
-    @cached_property
+    @property
     def order(self) -> np.ndarray:
         """The subjects' numbers, in the order of the user's frame."""
-        return np.argsort(np.minimum.reduceat(self.rows.position, self.rows.starts[:-1]))
+        return self.rows.order_given
 
 
 def levels_of(quantiles: float | Sequence[float] | str) -> list[float]:

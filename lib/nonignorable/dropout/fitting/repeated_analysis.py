@@ -40,10 +40,10 @@ class RepeatedAnalysis:
     by: Hashable | None
     groups: pd.Categorical  #: each subject's
 
-    @cached_property
+    @property
     def order(self) -> np.ndarray:
         """The subjects' numbers, in the order of the user's frame."""
-        return np.argsort(np.minimum.reduceat(self.rows.position, self.rows.starts[:-1]))
+        return self.rows.order_given
 
     @cached_property
     def is_seen(self) -> np.ndarray:

@@ -130,11 +130,6 @@ def numbers(analysis: Analysis, ids: pd.Series) -> np.ndarray:
     return who
 
 
-def order_given(rows: Rows) -> np.ndarray:
-    """The subjects' numbers, in the order of their first rows in the user's frame."""
-    return np.argsort(np.minimum.reduceat(rows.position, rows.starts[:-1]))
-
-
 def _find(rows: Rows, ids: pd.Series) -> np.ndarray:
     return match_labels(ids, rows.ids)
 
@@ -176,6 +171,6 @@ def _limits(survival: np.ndarray, se: np.ndarray, z: float) -> tuple[np.ndarray,
 
 def _table(analysis: Analysis, asked: Request, inner: dict[str, Any], **columns: np.ndarray) -> pd.DataFrame:
     """Arrays of subjects by times by the ``inner`` labels as one frame, with the subjects in the order given."""
-    order, names = order_given(asked.rows), [analysis.subject, analysis.time, *inner]
+    order, names = asked.rows.order_given, [analysis.subject, analysis.time, *inner]
     index = pd.MultiIndex.from_product([asked.rows.ids[order].tolist(), asked.times, *inner.values()], names=names)
     return pd.DataFrame({name: values[order].ravel() for name, values in columns.items()}, index)

@@ -345,7 +345,7 @@ class Result(Mixed):
         """A frame of subjects, in the order of their first rows in the data."""
         rows = self._analysis.rows
         index = pd.Index(rows.ids.tolist(), name=self._analysis.subject)
-        return pd.DataFrame(values, index, list(columns)).iloc[forecasts.order_given(rows)]
+        return pd.DataFrame(values, index, list(columns)).iloc[rows.order_given]
 
 
 def result_of(analysis: Analysis, check: bool = True) -> Result:
