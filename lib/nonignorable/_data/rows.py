@@ -149,7 +149,7 @@ def check_rows(
     for name, values in columns.items():
         missing = pd.isna(values) & (name not in may_be_missing)
         if missing.any() and name not in measured:
-            _refuse_if_not_copied_down(name, values, code, labels, subject, na)
+            refuse_if_not_copied_down(name, values, code, labels, subject, na)
         if na == "raise" and missing.any():
             remedy = f'Fill in the values, or pass na="drop" to leave those rows out.{_taken_for_missing(source[name])}'
             if missing.all():
@@ -188,7 +188,7 @@ def _numbered(column: pd.Series) -> np.ndarray:
     return pd.unique(numbers[~np.isnan(numbers)])
 
 
-def _refuse_if_not_copied_down(
+def refuse_if_not_copied_down(
     name: Hashable, values: Any, code: np.ndarray, ids: np.ndarray, subject: Hashable | None, na: str
 ) -> None:
     """Some databases export a baseline covariate on one row of each subject. Dropping the rest loses the follow-up."""
@@ -249,3 +249,6 @@ def _ranks(values: Any) -> np.ndarray:
     if len(np.unique(values[:50])) < 50 or np.isnan(values).any():
         return pd.factorize(values, sort=True)[0]
     return np.unique(values, return_inverse=True)[1]
+
+
+_refuse_if_not_copied_down = refuse_if_not_copied_down
