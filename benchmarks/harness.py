@@ -24,10 +24,11 @@ class Race:
     job: str
     peer: str
     floor: float  #: the least ratio of the peer's cost to ours that we aim for
-    ours: float
+    ours: float  #: without the checks of assumptions, which no peer makes
     theirs: float | None  #: None where the peer is not installed
     agrees: bool | None = None  #: None where the peer is absent, or fits another model
     evidence: str = ""  #: what was compared, and how close it came
+    checked: float | None = None  #: our cost with those checks, or None where the job has none
 
 
 def timed(call: Callable[[], T], repeats: int = 5, *, warm_up: bool = True) -> tuple[float, T]:

@@ -59,6 +59,7 @@ def used(code):
 def test_all_that_is_public_is_listed():
     modules = [nonignorable, *(getattr(nonignorable, name) for name in nonignorable.__all__)]
     public = {f"{module.__name__}.{name}" for module in modules for name in getattr(module, "__all__", ())}
+    public -= {"nonignorable.dropout.plot_sweep", "nonignorable.dropout.tipping_point"}  # released spellings
     assert {name for name in public if not isinstance(resolve(name), ModuleType)} - listed() == set()
     assert all(any(name.startswith(f"nonignorable.{paper}.plain.") for name in listed()) for paper in papers())
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from nonignorable import datasets, dropout, joint, multistate, sampling, studies, style, visits
     from nonignorable._data.files.reader import read_table
     from nonignorable._inference.comparison import compare
+    from nonignorable._inference.sweep_plots import plot_sweep
+    from nonignorable._inference.sweeps import tipping_point
     from nonignorable._inference.tables import table
     from nonignorable.dropout.fitting.contrast import pool
 
@@ -27,12 +29,14 @@ __all__ = [
     "dropout",
     "joint",
     "multistate",
+    "plot_sweep",
     "pool",
     "read_table",
     "sampling",
     "studies",
     "style",
     "table",
+    "tipping_point",
     "visits",
 ]
 _FUNCTIONS = {
@@ -40,6 +44,8 @@ _FUNCTIONS = {
     "compare": "_inference.comparison",
     "read_table": "_data.files.reader",
     "table": "_inference.tables",
+    "plot_sweep": "_inference.sweep_plots",
+    "tipping_point": "_inference.sweeps",
 }
 
 _moved.install()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from nonignorable import style
+from nonignorable import _released, style
 from nonignorable._data.columns import as_frame
 from nonignorable._errors import check_choice, check_flag, listing, warn
 from nonignorable._inference import hypotheses, plots
@@ -69,33 +69,35 @@ class Regression(Fit):
                 warn("No parameter of this fit is a log ratio, so exponentiate changes nothing.", UserWarning)
         return self._about(table)
 
+    @_released.accepts_new
     def predictions(
         self,
-        new: pd.DataFrame,
+        new_data: pd.DataFrame,
         level: float = 0.95,
         *,
         scale: str = "link",
         marginal: bool = False,
         part: str | None = None,
     ) -> pd.DataFrame:
-        """Fitted values with intervals: ``row, quantile, estimate, se, lower, upper``. ``row`` is the index of ``new``.
+        """Fitted values with intervals: ``row, quantile, estimate, se, lower, upper``. ``row`` is the index of ``new_data``.
 
         They are on the scale of ``predict``, or with ``scale="response"`` are probabilities or means. Random effects
         are 0, or with ``marginal=True`` are averaged over. ``part`` names the sub-model, where there are several.
         """
         check_choice("scale", scale, ("link", "response"))
         check_flag("marginal", marginal)
-        new, (part, predictor) = as_frame(new), self._predictor(part)
+        new_data, (part, predictor) = as_frame(new_data), self._predictor(part)
         if marginal:
-            table = self._of_surface(self._marginal(new), new, part, level)
+            table = self._of_surface(self._marginal(new_data), new_data, part, level)
         else:
-            table = self._of_matrix(*predictor.matrix(new), new, part, level)
+            table = self._of_matrix(*predictor.matrix(new_data), new_data, part, level)
         table = predictor.link.respond(table) if scale == "response" else table
         return self._about(table.drop(columns="p"), part)
 
+    @_released.accepts_new
     def comparisons(
         self,
-        new: pd.DataFrame,
+        new_data: pd.DataFrame,
         reference: pd.DataFrame,
         level: float = 0.95,
         *,
@@ -104,7 +106,7 @@ class Regression(Fit):
         marginal: bool = False,
         part: str | None = None,
     ) -> pd.DataFrame:
-        """The fitted value of ``new`` less that of ``reference``: the columns of `predictions`, and ``p``.
+        """The fitted value of ``new_data`` less that of ``reference``: the columns of `predictions`, and ``p``.
 
         Rows are paired by position, and a single reference row serves for all. ``exponentiate`` gives the ratio where
         the difference is its log, and ``scale="response"`` a difference of probabilities or means.
@@ -112,20 +114,22 @@ class Regression(Fit):
         check_choice("scale", scale, ("link", "response"))
         check_flag("exponentiate", exponentiate)
         check_flag("marginal", marginal)
-        new, reference, (part, predictor) = as_frame(new), as_frame(reference), self._predictor(part)
-        if len(reference) not in (1, len(new)):
-            raise ValueError(f"reference has {len(reference)} rows. Give it one, or the {len(new)} that new has.")
+        new_data, reference, (part, predictor) = as_frame(new_data), as_frame(reference), self._predictor(part)
+        if len(reference) not in (1, len(new_data)):
+            raise ValueError(
+                f"reference has {len(reference)} rows. Give it one, or the {len(new_data)} that new_data has."
+            )
         link = predictor.link if scale == "response" else IDENTITY
         if exponentiate and (link != IDENTITY or not self._ratios().get(part)):
             raise ValueError("This difference is not the log of a ratio. Leave out exponentiate.")
         if marginal or link != IDENTITY:
             first, second = (
-                self._marginal(rows) if marginal else self._surface(rows, part) for rows in (new, reference)
+                self._marginal(rows) if marginal else self._surface(rows, part) for rows in (new_data, reference)
             )
-            table = self._of_surface(lambda b: link.inverse(first(b)) - link.inverse(second(b)), new, part, level)
+            table = self._of_surface(lambda b: link.inverse(first(b)) - link.inverse(second(b)), new_data, part, level)
         else:
-            (x, offset), (x0, offset0) = predictor.matrix(new), predictor.matrix(reference)
-            table = self._of_matrix(x - x0, offset - offset0, new, part, level)
+            (x, offset), (x0, offset0) = predictor.matrix(new_data), predictor.matrix(reference)
+            table = self._of_matrix(x - x0, offset - offset0, new_data, part, level)
         return self._about(LOG.respond(table) if exponentiate else table, part)
 
     def hypotheses(

@@ -116,8 +116,8 @@ class Imputing:
         """How the difference between two groups depends on the outcomes after dropout.
 
         For each shift the data are completed as by `impute`, from the same draws. The two groups are compared at one
-        visit in each completed data set, and Rubin's rules combine the results. Give the table to `tipping_point` and
-        `plot_sweep`.
+        visit in each completed data set, and Rubin's rules combine the results. Give the table to
+        `nonignorable.tipping_point` and `nonignorable.plot_sweep`.
 
         Parameters
         ----------

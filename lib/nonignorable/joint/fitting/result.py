@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from nonignorable import style
+from nonignorable import _released, style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import columns_in
@@ -67,34 +67,36 @@ class Result(Mixed):
             table.loc[~table["term"].str.contains(r"[( ]error\)$"), ["lower", "upper"]] = np.nan
         return table
 
+    @_released.accepts_new
     def predictions(
-        self, new: pd.DataFrame, level: float = 0.95, *, marker: str | None = None, **options: Any
+        self, new_data: pd.DataFrame, level: float = 0.95, *, marker: str | None = None, **options: Any
     ) -> pd.DataFrame:
-        """The marker's mean at the rows of ``new``: ``row, quantile, estimate, se, lower, upper``."""
+        """The marker's mean at the rows of ``new_data``: ``row, quantile, estimate, se, lower, upper``."""
         if options.get("part") == "outcome":
             raise ValueError("Survival has no single fitted value. Use predict_survival(), curves() or comparisons().")
-        return Mixed.predictions(self._on(self._modelled(marker)), new, level, **options)
+        return Mixed.predictions(self._on(self._modelled(marker)), new_data, level, **options)
 
+    @_released.accepts_new
     def comparisons(
-        self, new: pd.DataFrame, reference: pd.DataFrame, level: float = 0.95, *, marker: str | None = None,
+        self, new_data: pd.DataFrame, reference: pd.DataFrame, level: float = 0.95, *, marker: str | None = None,
         cause: str | None = None, **options: Any,
     ) -> pd.DataFrame:  # fmt: skip
-        """The marker's mean at ``new`` less that at ``reference``, row by row, with ``p``.
+        """The marker's mean at ``new_data`` less that at ``reference``, row by row, with ``p``.
 
         With ``part="outcome"`` it is the log odds or hazard ratio of ``cause``, or with ``exponentiate=True`` the
         ratio. A marker's column then holds its true value. Leave it out of both frames to hold it fixed.
         """
-        new, reference, causes = as_frame(new), as_frame(reference), self._analysis.causes
+        new_data, reference, causes = as_frame(new_data), as_frame(reference), self._analysis.causes
         if (options.get("part") or next(iter(self._predictors()))) == "outcome":
             read = {name for each in self._analysis.markers for name in columns_in(each.name)}
-            if lone := read & (set(new) ^ set(reference)):
+            if lone := read & (set(new_data) ^ set(reference)):
                 raise ValueError(f"Give {listing(sorted(lone))} in both frames, or in neither to hold it fixed.")
             if cause is None and len(causes) > 1:
                 raise ValueError(f"Say which event the ratio is of, as in cause={causes[0]!r}.")
         elif cause is not None or options.get("exponentiate"):
             raise ValueError('This comparison is of the marker. For a ratio of survival, pass part="outcome".')
         focused = self._on(self._marker(marker), self._cause(cause) or 0)
-        return Mixed.comparisons(focused, new, reference, level, **options)
+        return Mixed.comparisons(focused, new_data, reference, level, **options)
 
     def plot_curves(self, ax: "Axes | None" = None, *, marker: str | None = None, **options: Any) -> "Axes":
         """The marker's mean over time with bands, for each value of ``by``. For survival, see `plot`.
@@ -131,15 +133,18 @@ class Result(Mixed):
         names = [self._analysis.prefix(m.name) + name for m in self._analysis.markers for name in m.random_names]
         return self._by_subject(self._fitted.effects, names)
 
-    def predict(self, new_data: pd.DataFrame, *, level: str = "population", marker: str | None = None) -> pd.Series:
-        """The true marker at the rows of ``new_data``: the mean, or with ``level="subject"`` a subject's own.
+    @_released.accepts_level_of_effects
+    def predict(
+        self, new_data: pd.DataFrame, *, subject_specific: bool = False, marker: str | None = None
+    ) -> pd.Series:
+        """The true marker at the rows of ``new_data``: the mean, or with ``subject_specific`` a subject's own.
 
         A fitted subject's own path uses all the fit's data. A new subject's uses the measurements in their rows, where
         a blank asks for a time without one. `predict_marker` takes any history, and gives intervals.
         """
-        check_choice("level", level, ("population", "subject"))
+        check_flag("subject_specific", subject_specific)
         new_data, k = as_frame(new_data, "new data"), self._modelled(marker)
-        values = forecasts.levels(self._analysis, self._fitted, new_data, k, level == "subject")
+        values = forecasts.levels(self._analysis, self._fitted, new_data, k, subject_specific)
         return pd.Series(values, new_data.index, name=self._analysis.markers[k].name)
 
     def residuals(self, kind: str = "marker", *, marker: str | None = None) -> pd.Series:

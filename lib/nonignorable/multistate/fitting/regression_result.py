@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nonignorable import _released
 from nonignorable._data.columns import as_frame, plain_frame
 from nonignorable._errors import DataError, listing, suggestion
 from nonignorable._inference.checks import Check
@@ -101,45 +102,48 @@ class RegressionResult(Regression):
         model = replace(self._model, analysis=replace(self._model.analysis, weighting="none"))
         return self._derive(result_of(model, self._is_checked), weighting="none", subcluster=None)
 
+    @_released.accepts_new
     @warns_once
-    def predict(self, new: pd.DataFrame) -> pd.DataFrame:
+    def predict(self, new_data: pd.DataFrame) -> pd.DataFrame:
         """The log odds of having entered each state, a column each, by the time and at the covariates of each row."""
-        new = as_frame(new)
-        x = self._one(None)._predictor_of_state.matrix(new)[0]
+        new_data = as_frame(new_data)
+        x = self._one(None)._predictor_of_state.matrix(new_data)[0]
         columns = pd.Index(self._names(), name="entered", tupleize_cols=False)
-        return pd.DataFrame(x @ self._parameters.estimate[self._solution.places].T, new.index, columns)
+        return pd.DataFrame(x @ self._parameters.estimate[self._solution.places].T, new_data.index, columns)
 
+    @_released.accepts_new
     @warns_once
     def predictions(
-        self, new: pd.DataFrame, level: float = 0.95, *, state: Hashable | None = None, **options: Any
+        self, new_data: pd.DataFrame, level: float = 0.95, *, state: Hashable | None = None, **options: Any
     ) -> pd.DataFrame:
         """The log odds of having entered ``state``, or with ``scale="response"`` the chance, with intervals.
 
         Between separate waves of inspections, an interval takes in those at the waves on both sides.
         """
-        return self._headed(self._one(state).predictions(new, level, **options), state)
+        return self._headed(self._one(state).predictions(new_data, level, **options), state)
 
+    @_released.accepts_new
     @warns_once
     def comparisons(
         self,
-        new: pd.DataFrame,
+        new_data: pd.DataFrame,
         reference: pd.DataFrame,
         level: float = 0.95,
         *,
         state: Hashable | None = None,
         **options: Any,
     ) -> pd.DataFrame:
-        """The log odds ratio of ``new`` to ``reference``, which needs no time unless the formula uses it.
+        """The log odds ratio of ``new_data`` to ``reference``, which needs no time unless the formula uses it.
 
         ``exponentiate=True`` gives the odds ratio, and ``scale="response"`` the difference in chance at their times.
         Between waves, that difference rests on the shape of the spline.
         """
-        new, reference, time = as_frame(new), as_frame(reference), self._model.analysis.time
+        new_data, reference, time = as_frame(new_data), as_frame(reference), self._model.analysis.time
         cancels = options.get("scale", "link") == "link" and time not in self._problem.terms.columns
-        if cancels and time not in new and time not in reference:
-            new, reference = new.copy(), reference.copy()
-            new[time] = reference[time] = self._problem.time[0]
-        return self._headed(self._one(state).comparisons(new, reference, level, **options), state)
+        if cancels and time not in new_data and time not in reference:
+            new_data, reference = new_data.copy(), reference.copy()
+            new_data[time] = reference[time] = self._problem.time[0]
+        return self._headed(self._one(state).comparisons(new_data, reference, level, **options), state)
 
     @warns_once
     def plot_curves(self, ax: "Axes | None" = None, *, state: Hashable | None = None, **options: Any) -> "Axes":

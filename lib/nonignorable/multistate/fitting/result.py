@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nonignorable import style
+from nonignorable import _released, style
 from nonignorable._compiling import interruptible
 from nonignorable._errors import AssumptionWarning, check_choice, check_count, check_flag, listing, warn
 from nonignorable._inference.checks import Check
@@ -32,7 +32,7 @@ _CURVES = ("occupation", "entry", "exit")
 
 @interruptible
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result(Fit):
+class Result(Fit, _released.OfMultistate):
     """Curves over time for each state.
 
     In every method ``at`` is a value of the covariate, or None for the marginal estimate, and ``times`` is by
@@ -213,7 +213,7 @@ class Result(Fit):
         Returns
         -------
         pandas.DataFrame
-            A row per state: ``statistic``, ``p_value``, with no adjustment for the several states, and ``failed``.
+            A row per state: ``statistic``, ``p``, with no adjustment for the several states, and ``failed``.
         """
         if self._covariate is None:
             raise ValueError("There is no covariate to test. Name one in fit(..., covariate=...).")
@@ -228,9 +228,9 @@ class Result(Fit):
                 AssumptionWarning,
             )
         _warn_of_failures(null.n_failed, n_boot)
-        p_value = (1 + (null.draws >= observed - 1e-12).sum(axis=0)) / (1 + n_boot - null.n_failed)
-        columns = {"statistic": observed, "p_value": np.where(np.isnan(observed), np.nan, p_value)}
-        return pd.DataFrame({**columns, "failed": null.n_failed}, self._states())
+        p = (1 + (null.draws >= observed - 1e-12).sum(axis=0)) / (1 + n_boot - null.n_failed)
+        columns = {"statistic": observed, "p": np.where(np.isnan(observed), np.nan, p)}
+        return _released.with_p_value(pd.DataFrame({**columns, "failed": null.n_failed}, self._states()))
 
     def test_cluster_size(self) -> pd.DataFrame:
         """Test whether, at equal times, the share of a cluster that has entered a state depends on the cluster's size.
@@ -295,7 +295,10 @@ class Result(Fit):
             whole = losses.restored(self._tree, share, k)
             tables.append(self._intervals(whole, grid, "occupation", level, n_boot=n_boot, seed=seed, n_jobs=n_jobs))
             tables[-1].insert(0, "share", share)
-        return pd.concat(tables, ignore_index=True).drop(columns="se")
+        swept = pd.concat(tables, ignore_index=True).drop(columns="se")
+        name = self._tree.names[k]
+        swept.attrs.update(setting=f"share of lost units in {name}", lost_state=name, time=self._analysis.time)
+        return swept
 
     @warns_once
     def plot(
@@ -368,20 +371,6 @@ class Result(Fit):
         ax.set_ylabel(f"difference in {ax.get_ylabel()}")
         ax.set_title(style.literal(" less ".join(str(self._label(value)) for value in self._pair(at))))
         return ax
-
-    @warns_once
-    def plot_sweep(self, ax: "Axes | None" = None, *, lost_state: Hashable, **options: Any) -> "Axes":
-        """The chance of ``lost_state`` against the share in `sweep`, with a line for each time. It takes its options.
-
-        A dotted level marks the fit itself at each time, which describes the remaining units.
-        """
-        table, ax = self.sweep(lost_state=lost_state, **options), style.axes(ax)
-        for time, rows in table[table["state"] == self._tree.names[self._tree.number(lost_state)]].groupby("time"):
-            colour = plots.curve(ax, rows, [f"{self._analysis.time} = {time:g}"], "share", linestyle="-")
-            remaining = self.occupation([time], at=options.get("at")).iloc[0, self._tree.number(lost_state)]
-            ax.axhline(remaining, color=colour, linewidth=1, linestyle=":")
-        ax.plot([], [], color=style.GREY, linewidth=1, linestyle=":", label="remaining units")
-        return plots.finish(ax, f"share of lost units in {lost_state}", "occupation", lost_state)
 
     def plot_cluster_size(self, ax: "Axes | None" = None, *, state: Hashable | None = None) -> "Axes":
         """Whether size is informative: each cluster's excess share of units that have entered a state, against size.

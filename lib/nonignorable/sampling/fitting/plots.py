@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from nonignorable._errors import suggestion
 from nonignorable.style import GREY, literal
 
 if TYPE_CHECKING:
@@ -25,22 +24,4 @@ def coefficients(ax: "Axes", table: pd.DataFrame, label: str | None, scale: str)
     ax.set(xlabel=scale, ylim=(len(names) - 0.3, -0.5))
     if label is not None:
         ax.legend(frameon=False)
-    return ax
-
-
-def sweep(ax: "Axes", table: pd.DataFrame, term: str) -> "Axes":
-    """One term's estimate and band against the ratio, or against the factor where there are several ratios."""
-    rows = table[table["term"] == term].sort_values("factor")
-    if rows.empty:
-        raise ValueError(f"There is no term {term!r}. {suggestion(term, table['term'])}")
-    known = rows["ratio"].notna().all()
-    x = rows["ratio" if known else "factor"]
-    (line,) = ax.plot(x, rows["estimate"], marker="o", ms=4)
-    ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.15, linewidth=0)
-    ax.axvline(x.iloc[0] / rows["factor"].iloc[0], color=GREY, linewidth=0.8, linestyle="-", zorder=0)
-    ax.set_xscale("log")
-    ax.minorticks_off()
-    ax.set_xticks(x, [f"{value:.3g}" for value in x])
-    ax.set_xlabel("assumed sampling ratio" if known else "factor on the stated ratios")
-    ax.set_ylabel(f"coefficient of {literal(term)}")
     return ax

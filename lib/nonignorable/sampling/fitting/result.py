@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nonignorable import style
+from nonignorable import _released, style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import model_matrix
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 @interruptible
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result(Mixed):
+class Result(Mixed, _released.OfSampling):
     """A mixed, conditional, weighted or marginal fit. It keeps the columns that it used, in order to refit.
 
     A marginal fit has no likelihood, nor has a weighted fit with a design. Compare ``loglik`` and ``aic`` only
@@ -57,8 +57,8 @@ class Result(Mixed):
         """The linear predictor, with any offset, on the index of ``new_data``: a log odds, a log mean or a mean.
 
         For a mixed fit it is that of a subject whose random effects are 0, and for the population's prevalence you need
-        ``predictions(new, marginal=True, scale="response")``. A conditional fit has no intercept, so only differences
-        between the rows of one subject mean anything.
+        ``predictions(new_data, marginal=True, scale="response")``. A conditional fit has no intercept, so only
+        differences between the rows of one subject mean anything.
         """
         a, new_data = self._fitted.analysis, as_frame(new_data, "new data")
         x = a.terms.matrix(new_data)[:, [a.terms.names.index(name) for name in a.fixed.names]]
@@ -76,7 +76,7 @@ class Result(Mixed):
         return self._derive(standard, design=None, method=method, check=False)
 
     def test_slope(self) -> pd.Series:
-        """The likelihood-ratio ``statistic`` for dropping the second random term, and its ``p_value``.
+        """The likelihood-ratio ``statistic`` for dropping the second random term, and its ``p``.
 
         A variance of 0 is on the boundary, so the reference is an equal mixture of chi-squares on 1 and 2 degrees of
         freedom. Both numbers are NaN if either likelihood could not be maximised.
@@ -89,29 +89,24 @@ class Result(Mixed):
         if self.loglik is None:
             raise ValueError('A weighted fit has no likelihood. Test the slope with method="mixed".')
         statistic, p = slope_test(run(replace(a, random=a.random.first())), self._fitted)
-        return pd.Series({"statistic": statistic, "p_value": p})
+        return _released.StatisticAndP.of(statistic, p)
 
-    def sweep(self, factors: Sequence[float] = FACTORS, *, group: Any = None, n_jobs: int = 1) -> pd.DataFrame:
+    def sweep(
+        self, factors: Sequence[float] = FACTORS, *, group: Any = None, level: float = 0.95, n_jobs: int = 1
+    ) -> pd.DataFrame:
         """Refit with the sampling ratio multiplied by each factor, in one ``group`` of the design or in all.
 
         Returns the rows of each ``tidy()``, led by ``factor``, the ``ratio`` assumed (NaN if there are several) and
         ``converged``. A factor of 2 says that the reference level was sampled at half the stated rate. Of strata that
         were cut on the outcome, the reference is the one with the lowest rate above 0.
         """
-        return sensitivity.sweep(self._fitted, factors, group, n_jobs)
+        return sensitivity.sweep(self._fitted, factors, group, level, n_jobs)
 
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """The outcome's coefficients with 95% intervals. Call it again on the same axes to compare fits."""
         family = self._fitted.analysis.family
         scale = f"log {family.ratio}" if family.ratio else "coefficient"
         return plots.coefficients(style.axes(ax), self.tidy().query("part == 'outcome'"), label, scale)
-
-    def plot_sweep(
-        self, ax: "Axes | None" = None, *, term: str, factors: Sequence[float] = FACTORS, group: Any = None
-    ) -> "Axes":
-        """One of the outcome's coefficients against the assumed ratio, with its 95% band. See `sweep`."""
-        table = self.sweep(factors, group=group)
-        return plots.sweep(style.axes(ax), table[table["part"] == "outcome"], term)
 
     def _quick_checks(self) -> Iterable[Check]:
         return checks.quick(self._fitted)

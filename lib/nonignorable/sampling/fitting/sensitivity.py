@@ -9,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._errors import listing, warn
+from nonignorable._inference.parameters import check_level
+from nonignorable._inference.resampling import check_seed
 from nonignorable._progress import in_threads
 from nonignorable.sampling.fitting.reporting import Fitted, problems, run
 
 FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
-def sweep(fitted: Fitted, factors: Sequence[float], group: Any, n_jobs: int) -> pd.DataFrame:
+def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_jobs: int) -> pd.DataFrame:
     """The table of ``Result.sweep``."""
+    check_level(level)
+    check_seed(None, n_jobs)
     a = fitted.analysis
     if a.strata is None:
         raise ValueError("The standard fit assumes no sampling ratio. Give fit a design.")
@@ -37,8 +41,10 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, n_jobs: int) -> 
         others = np.unique(np.delete(rates[0], reference))
         ratio = others[0] / rates[0, reference] if len(rates) == len(others) == 1 else np.nan
         tables.append(
-            pd.DataFrame({"factor": factor, "ratio": ratio, "converged": not failed, **refit.parameters.table()})
+            pd.DataFrame({"factor": factor, "ratio": ratio, "converged": not failed, **refit.parameters.table(level)})
         )
     if troubles:
         warn(f"At the factors {listing(troubles)} the refit failed. {next(iter(troubles.values()))}")
-    return pd.concat(tables, ignore_index=True)
+    swept = pd.concat(tables, ignore_index=True)
+    swept.attrs["setting"] = "factor on the stated ratios"
+    return swept

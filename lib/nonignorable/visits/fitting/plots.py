@@ -42,22 +42,6 @@ def balance(ax: "Axes", table: pd.DataFrame) -> "Axes":
     return ax
 
 
-def sweep(ax: "Axes", rows: pd.DataFrame, term: str, outcome: str) -> "Axes":
-    """One term's estimates and intervals against the tilt, with a line for each quantile."""
-    for k, (tau, line) in enumerate(rows.sort_values("tilt").groupby("quantile", dropna=False)):
-        colour, label = COLOURS[k % len(COLOURS)], "mean" if np.isnan(tau) else f"quantile {tau:g}"
-        ax.plot(line["tilt"], line["estimate"], color=colour, linestyle="-", marker="os^Dv"[k % 5], label=label)
-        ax.fill_between(line["tilt"], line["lower"], line["upper"], color=colour, alpha=0.13, linewidth=0)
-    ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":", zorder=0)
-    if rows["lower"].min() < 0 < rows["upper"].max():
-        ax.axhline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
-    ax.set(
-        xlabel=f"tilt (log rate ratio per unit of today's {literal(outcome)})", ylabel=f"coefficient of {literal(term)}"
-    )
-    ax.legend(frameon=False)
-    return ax
-
-
 def visits(ax: "Axes", rows: pd.DataFrame, time: str, outcome: str) -> "Axes":
     """A line per subject from entry to the end of follow-up, with a mark at each visit."""
     is_entry = ~rows["subject"].duplicated()

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from nonignorable import style
+from nonignorable import _released, style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._errors import AssumptionWarning, check_flag
-from nonignorable._inference import hypotheses
 from nonignorable._inference.checks import Check
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Regression
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 
 @interruptible
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result(Regression):
+class Result(Regression, _released.OfVisits):
     """Censored quantile regression at one or more quantiles, or a regression for the mean. It has no likelihood."""
 
     weights: pd.Series  #: Each row's weight, on the data's index. It is 1 at entry, and NaN without an outcome.
@@ -132,21 +131,6 @@ class Result(Regression):
         """The differences of `balance`, before and after weighting."""
         table = self.balance()
         return plots.balance(style.axes(ax), table)
-
-    def plot_sweep(
-        self, ax: "Axes | None" = None, *, term: str | None = None, sweep: pd.DataFrame | None = None
-    ) -> "Axes":
-        """One coefficient against the tilt, from a table that `sweep` gave, or else from its default tilts.
-
-        ``term`` is by default the time, or else the last term.
-        """
-        sample, time = self._fit.analysis.sample, str(self._fit.analysis.time)
-        if term is None:
-            term = time if time in sample.terms.names else sample.terms.names[-1]
-        term = hypotheses.find(term, list(sample.terms.names))
-        table = self.sweep() if sweep is None else sweep
-        rows = table[(table["part"] == "outcome") & (table["term"] == term)]
-        return plots.sweep(style.axes(ax), rows, term, sample.outcome)
 
     def _predictors(self) -> Mapping[str, Predictor]:
         analysis, sample = self._fit.analysis, self._fit.analysis.sample

@@ -69,7 +69,9 @@ def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float
         warn(_at_tilts(failures))
     elif doubts and analysis.check:
         warn(_at_tilts(doubts), AssumptionWarning)
-    return pd.concat(tables, ignore_index=True)
+    swept = pd.concat(tables, ignore_index=True)
+    swept.attrs["setting"] = f"tilt (log rate ratio per unit of today's {analysis.sample.outcome})"
+    return swept
 
 
 def _at_tilts(findings: list[tuple[float, str]]) -> str:
