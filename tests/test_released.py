@@ -1,6 +1,7 @@
-"""What was released keeps working: import paths, the notebooks' code, and stored studies."""
+"""What was released keeps working: import paths, arguments, the notebooks' code, and stored studies."""
 
 import importlib
+import inspect
 import json
 import os
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 from nonignorable import studies
 from nonignorable._moved import MOVED
 from nonignorable.studies._study import design_of, digest
+from tests.test_reference import resolve
 
 FOLDER = Path(__file__).with_name("released")
 
@@ -22,6 +24,21 @@ def test_an_old_path_has_the_names_that_it_had(old, names):
     module = importlib.import_module(f"{package}.{leaf}")
     assert getattr(importlib.import_module(package), leaf) is module
     assert [name for name in names if not hasattr(module, name)] == []
+
+
+def test_what_the_reference_listed_takes_the_arguments_that_it_took():
+    """Each entry gives the positional arguments, a star, and the keywords. test_interface.py calls the renamed ones."""
+    for name, released in json.loads((FOLDER / "signatures.json").read_text()).items():
+        today = resolve(f"nonignorable.{name}")
+        if released is None:
+            continue
+        renamed = {"new": "new_data", **({"level": "subject_specific"} if name == "joint.Result.predict" else {})}
+        positional, keywords = ([renamed.get(word, word) for word in part.split()] for part in released.split("*"))
+        signature = inspect.signature(today)
+        if "self" in signature.parameters:
+            positional.insert(0, "self")
+        bound = signature.bind(*positional, **dict.fromkeys(keywords))
+        assert [bound.arguments[word] for word in positional] == positional, name
 
 
 @pytest.mark.parametrize("old", MOVED)

@@ -1,34 +1,22 @@
 """Likelihood fits side by side: information criteria, and likelihood-ratio tests of those that are nested."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from nonignorable._errors import listing, warn
+from nonignorable._inference.likelihood import Likelihood
+from nonignorable._inference.regression import Regression
 from nonignorable._inference.results import Fit
 
-if TYPE_CHECKING:
-    from nonignorable._inference.regression import Regression
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """What a fit's log-likelihood is the likelihood of, and what tells whether one model lies within another."""
-
-    kind: str  #: in words, such as "the joint likelihood of the marker and survival". Only equal kinds are compared
-    #: All that the likelihood gives a chance to, on a unique index of ids, or of ids and times. Any order will do.
-    observed: pd.DataFrame
-    size: int  #: the sample size in BIC
-    #: Each linear part's model matrix, on an index that means the same in any fit. The part "random" is the one whose
-    #: extra columns put a variance on its boundary.
-    spans: Mapping[str, pd.DataFrame]
-    form: Hashable = None  #: whatever else two models must share to be nested, such as a link
-    offsets: Mapping[str, pd.Series] = field(default_factory=dict)  #: of the spans, where they have one
+#: Two outcomes are the same if they agree to this share, which allows for the rounding of a change of units.
+_SAME_OUTCOME = 1e-10
+#: A column lies in a span if less than this share of its length is left over. It is about the root of rounding.
+_SHARE_OUTSIDE_SPAN = 1e-7
 
 
 def check_fits(fits: Any) -> None:
@@ -37,7 +25,7 @@ def check_fits(fits: Any) -> None:
         raise ValueError('Give the results of fit by name, as in {"small": a, "large": b}.')
 
 
-def compare(fits: Mapping[str, "Regression"]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Regression]) -> pd.DataFrame:
     """Compare likelihood fits of the same data.
 
     Parameters
@@ -59,7 +47,8 @@ def compare(fits: Mapping[str, "Regression"]) -> pd.DataFrame:
     >>> from nonignorable import compare, datasets, sampling
     >>> adhd = datasets.load("adhd")  # synthetic
     >>> keys = {"subject": "id", "time": "year", "random": "1 + year"}
-    >>> small, large = sampling.fit(adhd, "adhd ~ year", **keys), sampling.fit(adhd, "adhd ~ year + female", **keys)
+    >>> small = sampling.fit(adhd, "adhd ~ year", **keys)
+    >>> large = small.update(formula="adhd ~ year + female")
     >>> compare({"small": small, "large": large})["df"].tolist()
     [5, 6]
     """
@@ -67,62 +56,83 @@ def compare(fits: Mapping[str, "Regression"]) -> pd.DataFrame:
     models = {name: _likelihood(name, fit) for name, fit in fits.items()}
     for first, second in pairwise(models):
         _check_alike(first, models[first], second, models[second])
+    doubtful = [name for name, fit in fits.items() if not fit.converged]
+    if doubtful:
+        warn(f"The fit {listing(doubtful)} did not converge, so it has no test and its criteria may mislead.")
+
     loglik = pd.Series({name: fit.loglik for name, fit in fits.items()}, dtype=float)
     df = pd.Series({name: len(fit._parameters.labels) for name, fit in fits.items()})
-    if doubtful := [name for name, fit in fits.items() if not fit.converged]:
-        warn(f"The fit {listing(doubtful)} did not converge, so it has no test and its criteria may mislead.")
-    p = [np.nan]
+    p = [np.nan]  # the first row has none above it
     for pair in pairwise(fits):
-        small, large = sorted(pair, key=df.get)
-        nested = df[small] < df[large] and not set(pair) & set(doubtful) and _within(models[small], models[large])
-        gain, extra = max(0.0, 2 * (loglik[large] - loglik[small])), df[large] - df[small]
-        p.append(_p_value(gain, extra, _random(models[large]) > _random(models[small])) if nested else np.nan)
-    sizes = np.array([model.size for model in models.values()])
-    criteria = {"aic": 2 * df - 2 * loglik, "bic": np.log(sizes) * df - 2 * loglik}
-    return pd.DataFrame({"model": list(fits), "loglik": loglik, "df": df, **criteria, "p": p}).reset_index(drop=True)
+        reduced, full = sorted(pair, key=df.get)
+        both_converged = reduced not in doubtful and full not in doubtful
+        if both_converged and df[reduced] < df[full] and _is_nested(models[reduced], models[full]):
+            statistic = max(0.0, 2 * (loglik[full] - loglik[reduced]))
+            on_boundary = _n_random_terms(models[full]) > _n_random_terms(models[reduced])
+            p.append(_p_value(statistic, df[full] - df[reduced], on_boundary))
+        else:
+            p.append(np.nan)
+
+    sample_sizes = np.array([model.size for model in models.values()])
+    aic = 2 * df - 2 * loglik
+    bic = np.log(sample_sizes) * df - 2 * loglik
+    table = pd.DataFrame({"model": list(fits), "loglik": loglik, "df": df, "aic": aic, "bic": bic, "p": p})
+    return table.reset_index(drop=True)
 
 
-def _likelihood(name: str, fit: "Regression") -> Likelihood:
-    if getattr(fit, "loglik", None) is None or (found := fit._likelihood()) is None:
+def _likelihood(name: str, fit: Regression) -> Likelihood:
+    likelihood = None if getattr(fit, "loglik", None) is None else fit._likelihood()
+    if likelihood is None:
         raise ValueError(f"The fit {name!r} has no likelihood to compare. Test its terms with test_terms().")
-    return found
+    return likelihood
 
 
-def _check_alike(first: str, a: Likelihood, second: str, b: Likelihood) -> None:
-    start = f"{first!r} and {second!r} cannot be compared"
-    if a.kind != b.kind:
-        raise ValueError(f"{start}: one has {a.kind}, and the other {b.kind}. Set them side by side with table().")
-    if len(a.observed) != len(b.observed) or not a.observed.index.isin(b.observed.index).all():
+def _check_alike(first_name: str, first: Likelihood, second_name: str, second: Likelihood) -> None:
+    """Refuse two likelihoods that are not of the same kind, rows and outcomes."""
+    refusal = f"{first_name!r} and {second_name!r} cannot be compared"
+    if first.kind != second.kind:
         raise ValueError(
-            f"{start}: they were fitted to different rows ({len(a.observed):,} and {len(b.observed):,}). Fit both to "
+            f"{refusal}: one has {first.kind}, and the other {second.kind}. Set them side by side with table()."
+        )
+    rows = first.observed.index
+    if len(rows) != len(second.observed) or not rows.isin(second.observed.index).all():
+        raise ValueError(
+            f"{refusal}: they were fitted to different rows ({len(rows):,} and {len(second.observed):,}). Fit both to "
             "one frame, less the rows in which any column of either is missing."
         )
-    mine, theirs = a.observed.to_numpy(float), b.observed.reindex(a.observed.index).to_numpy(float)
-    if mine.shape != theirs.shape or not np.allclose(mine, theirs, rtol=1e-10, atol=0, equal_nan=True):
-        raise ValueError(f"{start}: their outcomes differ. Give both the same outcome, on the same scale.")
+    ours = first.observed.to_numpy(float)
+    theirs = second.observed.reindex(rows).to_numpy(float)
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=_SAME_OUTCOME, atol=0, equal_nan=True):
+        raise ValueError(f"{refusal}: their outcomes differ. Give both the same outcome, on the same scale.")
 
 
-def _within(small: Likelihood, large: Likelihood) -> bool:
-    """Whether the large model can give whatever the small one can."""
-    if small.form != large.form or set(small.spans) - set(large.spans):
+def _is_nested(reduced: Likelihood, full: Likelihood) -> bool:
+    """Whether the full model can give whatever the reduced one can."""
+    if reduced.form != full.form or set(reduced.spans) - set(full.spans):
         return False
-    for part, inner in small.spans.items():
-        outer = large.spans[part].reindex(inner.index).to_numpy(float)
-        moved = pd.Series(small.offsets.get(part, 0.0) - large.offsets.get(part, 0.0), inner.index)
-        needed = np.column_stack([inner.to_numpy(float), moved])
+    for part, inner in reduced.spans.items():
+        outer = full.spans[part].reindex(inner.index).to_numpy(float)
         if np.isnan(outer).any():
             return False
-        basis = np.linalg.qr(outer)[0]
-        if (np.linalg.norm(needed - basis @ (basis.T @ needed), axis=0) > 1e-7 * np.linalg.norm(needed, axis=0)).any():
+        # The full model must be able to make up any difference in the offsets too.
+        extra_offset = pd.Series(reduced.offsets.get(part, 0.0) - full.offsets.get(part, 0.0), inner.index)
+        needed = np.column_stack([inner.to_numpy(float), extra_offset])
+        basis, _ = np.linalg.qr(outer)
+        left_over = np.linalg.norm(needed - basis @ (basis.T @ needed), axis=0)
+        if (left_over > _SHARE_OUTSIDE_SPAN * np.linalg.norm(needed, axis=0)).any():
             return False
     return True
 
 
-def _random(model: Likelihood) -> int:
+def _n_random_terms(model: Likelihood) -> int:
     return model.spans["random"].shape[1] if "random" in model.spans else 0
 
 
 def _p_value(statistic: float, df: int, on_boundary: bool) -> float:
+    """The likelihood-ratio test's p. On a boundary, the reference is an equal mixture of two chi-squares."""
+    usual = float(chdtrc(df, statistic))
     if not on_boundary:
-        return float(chdtrc(df, statistic))
-    return float(chdtrc(df, statistic) + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
+        return usual
+    # A chi-square with no degrees of freedom is always 0.
+    with_one_fewer = float(chdtrc(df - 1, statistic)) if df > 1 else float(statistic == 0)
+    return (usual + with_one_fewer) / 2

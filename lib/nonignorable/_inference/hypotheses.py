@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,17 @@ from nonignorable._inference.parameters import Parameters
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _ARITHMETIC = re.compile(rf"\s+|==|[-+*/()=]|{_NUMBER}")
-_QUANTILE = re.compile(rf"\[\s*({_NUMBER})\s*\]")
-_PIECE = re.compile(r"(?:\([^()]*(?:\([^()]*\)[^()]*)*\)|\[[^\]]*\]|[^:])+")
-Mention = tuple[str, float | None]  #: a term, and its quantile if one was given
+_QUANTILE = re.compile(rf"\[\s*({_NUMBER})\s*\]")  # as in time[0.75]
+#: One factor of an interaction: all up to the next colon that is not inside brackets.
+_FACTOR = re.compile(r"(?:\([^()]*(?:\([^()]*\)[^()]*)*\)|\[[^\]]*\]|[^:])+")
+_MOST_FACTORS = 4  # of an interaction whose every order is tried, since the orders grow as a factorial
+
+
+class Mention(NamedTuple):
+    """One appearance of a term in a hypothesis."""
+
+    term: str
+    quantile: float | None  #: None unless it was given
 
 
 class UnknownTermError(ValueError):
@@ -25,7 +34,9 @@ class UnknownTermError(ValueError):
 def find(name: str, known: Iterable[str]) -> str:
     """The known term that a name spells, whatever its spaces and the order of an interaction."""
     known = list(known)
-    for term in [name] if name in known else known:
+    if name in known:
+        return name
+    for term in known:
         if _pattern(term).fullmatch(name.strip()):
             return term
     raise UnknownTermError(f"There is no term {name!r}. {suggestion(name, known)}")
@@ -33,10 +44,11 @@ def find(name: str, known: Iterable[str]) -> str:
 
 def choose_part(text: str, parameters: Parameters) -> str:
     """The part that has every term of a hypothesis: ``outcome`` if it does, or else the only one that does."""
-    parts, errors = [], []
+    parts = []
+    errors = []
     for part in parameters.parts:
         try:
-            _scan(text, parameters.blocks(part)[0][1])
+            _scan(text, parameters.places(part))
             parts.append(part)
         except UnknownTermError as error:
             errors.append(error)
@@ -53,17 +65,25 @@ def contrasts(text: str, parameters: Parameters, part: str) -> tuple[list[float]
     Together these give the left side less the right. A hypothesis across quantiles has one row, with quantile NaN.
     """
     blocks = parameters.blocks(part)
-    plain, mentions = _scan(text, blocks[0][1])
+    fitted = [quantile for quantile, _ in blocks]
+    plain, mentions = _scan(text, parameters.places(part))
     weights, constant = _weights(text, plain, len(mentions))
-    named = {quantile for _, quantile in mentions}
+
+    def row_of_weights(places: list[int]) -> np.ndarray:
+        return np.bincount(places, weights, minlength=len(parameters.labels))
+
+    named = {mention.quantile for mention in mentions}
     if named == {None}:
-        quantiles = [quantile for quantile, _ in blocks]
-        places = [[at[term] for term, _ in mentions] for _, at in blocks]
-    else:
-        _check_quantiles(text, named, [quantile for quantile, _ in blocks], parameters.joint)
-        quantiles = [np.nan if len(named) > 1 else float(mentions[0][1] or 0)]
-        places = [[dict(blocks)[quantile or 0][term] for term, quantile in mentions]]
-    return quantiles, np.array([np.bincount(at, weights, len(parameters.labels)) for at in places]), constant
+        rows = []
+        for _, places in blocks:
+            rows.append(row_of_weights([places[mention.term] for mention in mentions]))
+        return fitted, np.array(rows), constant
+
+    _check_quantiles(text, named, fitted, parameters.joint)
+    places_at: dict[float | None, dict[str, int]] = dict(blocks)
+    row = row_of_weights([places_at[mention.quantile][mention.term] for mention in mentions])
+    about = [quantile for quantile in fitted if quantile in named] if len(named) == 1 else [np.nan]
+    return about, np.array([row]), constant
 
 
 def _check_quantiles(text: str, named: set[float | None], fitted: list[float], joint: bool) -> None:
@@ -80,12 +100,15 @@ def _check_quantiles(text: str, named: set[float | None], fitted: list[float], j
 
 
 def _pattern(term: str) -> re.Pattern[str]:
-    pieces = _PIECE.findall(term)
-    orders = itertools.permutations(pieces) if len(pieces) <= 4 and ":".join(pieces) == term else [(term,)]
+    """Matches a term with any spaces, backticks and kind of quotes, and an interaction's factors in any order."""
+    factors = _FACTOR.findall(term)
+    can_reorder = len(factors) <= _MOST_FACTORS and ":".join(factors) == term
+    orders = itertools.permutations(factors) if can_reorder else [(term,)]
     spellings = []
     for order in orders:
         tokens = re.findall(r"\w+|[^\s`]", ":".join(order))
-        spellings.append(r"[\s`]*".join("['\"]" if token in "'\"" else re.escape(token) for token in tokens))
+        escaped = ["['\"]" if token in "'\"" else re.escape(token) for token in tokens]
+        spellings.append(r"[\s`]*".join(escaped))
     return re.compile(rf"`?(?:{'|'.join(spellings)})(?!\w)`?")
 
 
@@ -94,50 +117,89 @@ def _scan(text: str, terms: Mapping[str, int]) -> tuple[str, list[Mention]]:
     patterns = {term: _pattern(term) for term in terms}
     pieces: list[str] = []
     mentions: list[Mention] = []
-    at = 0
-    while at < len(text):
-        ends = {term: found.end() for term, pattern in patterns.items() if (found := pattern.match(text, at))}
-        term = max(ends, key=lambda term: (ends[term], text.startswith(term, at)), default=None)
-        quantile = None if term is None else _QUANTILE.match(text, ends[term])
-        if term is not None and (quantile or text[ends[term] : ends[term] + 1] not in (":", "[", "(")):
+    position = 0
+    while position < len(text):
+        if mention_and_end := _mention_at(text, position, patterns):
+            mention, position = mention_and_end
             pieces.append(f" x{len(mentions)} ")
-            mentions.append((term, float(quantile[1]) if quantile else None))
-            at = quantile.end() if quantile else ends[term]
-        elif found := _ARITHMETIC.match(text, at):
-            pieces.append(f" {float(found[0])!r} " if re.fullmatch(_NUMBER, found[0]) else found[0][0].strip())
-            at = found.end()
-        elif text[at] in "<>!,;^":
-            raise ValueError(f"{text!r} must be one linear equation, without {text[at]!r}. Give several as a list.")
+            mentions.append(mention)
+        elif arithmetic := _ARITHMETIC.match(text, position):
+            pieces.append(_in_python(arithmetic[0]))
+            position = arithmetic.end()
+        elif text[position] in "<>!,;^":
+            raise ValueError(
+                f"{text!r} must be one linear equation, without {text[position]!r}. Give several as a list."
+            )
         else:
-            word = re.split(r"[\s+*/=-]", text[at:])[0]
+            word = re.split(r"[\s+*/=-]", text[position:])[0]
             raise UnknownTermError(f"There is no term {word!r}, as {text!r} needs. {suggestion(word, terms)}")
     return "".join(pieces), mentions
 
 
-def _weights(text: str, plain: str, size: int) -> tuple[np.ndarray, float]:
+def _mention_at(text: str, start: int, patterns: Mapping[str, re.Pattern[str]]) -> tuple[Mention, int] | None:
+    """The longest term that begins at ``start``, with its quantile, and where they end. None if no whole term does."""
+    ends = {}
+    for term, pattern in patterns.items():
+        if match := pattern.match(text, start):
+            ends[term] = match.end()
+    if not ends:
+        return None
+    # Of two that are equally long, take the one that is spelt exactly.
+    term = max(ends, key=lambda term: (ends[term], text.startswith(term, start)))
+    if quantile := _QUANTILE.match(text, ends[term]):
+        return Mention(term, float(quantile[1])), quantile.end()
+    begins_a_longer_name = text.startswith((":", "[", "("), ends[term])
+    return None if begins_a_longer_name else (Mention(term, None), ends[term])
+
+
+def _in_python(token: str) -> str:
+    """A number, sign or space as `_weights` reads it: every number a float, and one sign for equality."""
+    if re.fullmatch(_NUMBER, token):
+        return f" {float(token)!r} "
+    return "=" if token == "==" else token.strip()
+
+
+def _weights(text: str, plain: str, n_mentions: int) -> tuple[np.ndarray, float]:
     """Each mention's weight, and the constant. formulaic's own reader of constraints refuses a sign before a number."""
     with contextlib.suppress(SyntaxError, ArithmeticError):
-        left, *right = (_linear(ast.parse(side.strip(), mode="eval").body, size) for side in plain.split("="))
-        if size and len(right) <= 1:
-            found = left - sum(right)
-            return found[:-1], float(found[-1])
+        sides = [ast.parse(side.strip(), mode="eval").body for side in plain.split("=")]
+        left, *right = (_linear(side, n_mentions) for side in sides)
+        if n_mentions > 0 and len(right) <= 1:
+            difference = left - sum(right)
+            return difference[:-1], float(difference[-1])
     raise ValueError(f"{text!r} must be one equation that is linear in the terms, such as 'a + 2 * b = 0'.")
 
 
-def _linear(node: ast.expr, size: int) -> np.ndarray:
+def _linear(node: ast.expr, n_mentions: int) -> np.ndarray:
+    """An expression's weight on each mention, and last its constant. One that is not linear is an ArithmeticError."""
+    unit_vectors = np.eye(n_mentions + 1)
     match node:
-        case ast.Name(name) if name[0] == "x":
-            return np.eye(size + 1)[int(name[1:])]
+        case ast.Name(name) if name.startswith("x"):
+            return unit_vectors[int(name.removeprefix("x"))]
         case ast.Constant(float(value)):
-            return value * np.eye(size + 1)[-1]
-        case ast.UnaryOp(sign, operand):
-            return _linear(operand, size) * (-1 if isinstance(sign, ast.USub) else 1)
+            return value * unit_vectors[-1]
+        case ast.UnaryOp(ast.USub(), operand):
+            return -_linear(operand, n_mentions)
+        case ast.UnaryOp(_, operand):
+            return _linear(operand, n_mentions)
         case ast.BinOp(left, operator, right):
-            a, b = _linear(left, size), _linear(right, size)
-            if isinstance(operator, ast.Add | ast.Sub):
-                return a + b if isinstance(operator, ast.Add) else a - b
-            if isinstance(operator, ast.Mult) and not (a[:-1].any() and b[:-1].any()):
-                return a * b[-1] if a[:-1].any() else a[-1] * b
-            if isinstance(operator, ast.Div) and not b[:-1].any():
-                return a * (1 / float(b[-1]))
+            return _combine(_linear(left, n_mentions), operator, _linear(right, n_mentions))
+    raise ArithmeticError
+
+
+def _combine(left: np.ndarray, operator: ast.operator, right: np.ndarray) -> np.ndarray:
+    """One step of arithmetic on two results of `_linear`. Only a constant may multiply or divide."""
+    left_is_constant = not left[:-1].any()
+    right_is_constant = not right[:-1].any()
+    match operator:
+        case ast.Add():
+            return left + right
+        case ast.Sub():
+            return left - right
+        case ast.Mult() if left_is_constant:
+            return left[-1] * right
+        case ast.Mult() if right_is_constant:
+            return left * right[-1]
+        case ast.Div() if right_is_constant:
+            return left * (1 / float(right[-1]))  # a Python float, so that a zero raises
     raise ArithmeticError

@@ -21,7 +21,13 @@ SOURCES = {
     "posterior": "equal-tailed, from the posterior; p is twice the smaller posterior probability of either sign",
     "none": "none",
 }
-_MOST_ENTRIES = 5_000_000  # of the draws of contrasts that are held at once
+#: Of the draws of contrasts that are held at once, which is 40 MB of floats.
+_MOST_ENTRIES = 5_000_000
+#: The step of a numerical derivative, as a share of the parameter's standard error or size. Central differences then
+#: err by about its square, and rounding by less.
+_RELATIVE_STEP = 1e-4
+#: A correlation matrix with an eigenvalue below this is singular but for rounding.
+_LEAST_EIGENVALUE = 1e-12
 
 
 class Label(NamedTuple):
@@ -52,7 +58,8 @@ class Parameters:
     @cached_property
     def keys(self) -> pd.DataFrame:
         """The ``part, quantile, term`` of each parameter."""
-        return pd.DataFrame([label[:3] for label in self.labels], columns=list(Label._fields[:3]))
+        rows = [(label.part, label.quantile, label.term) for label in self.labels]
+        return pd.DataFrame(rows, columns=["part", "quantile", "term"])
 
     @property
     def parts(self) -> list[str]:
@@ -62,11 +69,17 @@ class Parameters:
         """Each quantile of a part, with the places of its terms."""
         if part not in self.parts:
             raise ValueError(f"There is no part {part!r}. {suggestion(part, self.parts)}")
-        found: dict[str, dict[str, int]] = {}  # by text, since NaN is no key
-        for at, label in enumerate(self.labels):
+        by_quantile: dict[str, dict[str, int]] = {}  # keyed by text, since NaN equals no key
+        for place, label in enumerate(self.labels):
             if label.part == part:
-                found.setdefault(str(label.quantile), {})[label.term] = at
-        return [(float(quantile), places) for quantile, places in found.items()]
+                places = by_quantile.setdefault(str(label.quantile), {})
+                places[label.term] = place
+        return [(float(quantile), places) for quantile, places in by_quantile.items()]
+
+    def places(self, part: str) -> dict[str, int]:
+        """A part's terms, with their places at its first quantile. Every quantile has the same terms."""
+        _, places = self.blocks(part)[0]
+        return places
 
     def take(self, places: Sequence[int]) -> "Parameters":
         """Some of the parameters."""
@@ -83,23 +96,27 @@ class Parameters:
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row per parameter: its keys, ``estimate, se, lower, upper``, any further columns, and ``p``."""
         scales = np.array([label.scale for label in self.labels])
-        found = self._summarise(self.estimate, np.diag(self.cov), self.draws, level, scales)
-        p = found.pop("p")
-        return pd.DataFrame({**self.keys, **found, **self.columns, "p": p})
+        summary = self._summarise(self.estimate, np.diag(self.cov), self.draws, level, scales)
+        p = summary.pop("p")
+        return pd.DataFrame({**self.keys, **summary, **self.columns, "p": p})
 
     def linear(self, c: np.ndarray, level: float, shift: np.ndarray | float = 0.0) -> pd.DataFrame:
         """``estimate, se, lower, upper, p`` of ``c @ parameters + shift``, row by row.
 
         A row has no standard error only if it involves an unknown covariance.
         """
-        shift, tables = np.broadcast_to(shift, len(c)), []
+        shifts = np.broadcast_to(shift, len(c))
         draws = self.draws if self.source == "posterior" else None
-        size = max(1, _MOST_ENTRIES // (1 if draws is None else len(draws)))
-        for start in range(0, max(len(c), 1), size):
-            rows, moved = c[start : start + size], shift[start : start + size]
-            values = None if draws is None else draws @ rows.T + moved
-            found = self._summarise(rows @ self.estimate + moved, self._variances(rows), values, level)
-            tables.append(pd.DataFrame(found))
+        n_draws = 1 if draws is None else len(draws)
+        rows_at_once = max(1, _MOST_ENTRIES // n_draws)
+
+        tables = []
+        for start in range(0, max(len(c), 1), rows_at_once):  # no rows still give one empty table
+            batch = slice(start, start + rows_at_once)
+            estimate = c[batch] @ self.estimate + shifts[batch]
+            values = None if draws is None else draws @ c[batch].T + shifts[batch]
+            summary = self._summarise(estimate, self._variances(c[batch]), values, level)
+            tables.append(pd.DataFrame(summary))
         return pd.concat(tables, ignore_index=True)
 
     def nonlinear(
@@ -109,34 +126,55 @@ class Parameters:
 
         It is applied to the draws where they are the source, and otherwise goes through the delta method.
         """
-        estimate, values = function(self.estimate[None])[0], None
+        estimate = function(self.estimate[None])[0]
+        values = None
         if self.draws is not None and self.source in ("bootstrap", "posterior"):
-            values = function(self.draws[np.isfinite(self.draws).all(axis=1)])
+            succeeded = np.isfinite(self.draws).all(axis=1)
+            values = function(self.draws[succeeded])
             variance = values.var(axis=0, ddof=1) if len(values) > 1 else np.full(len(estimate), np.nan)
-            estimate = values.mean(axis=0) if self.source == "posterior" else estimate
+            if self.source == "posterior":
+                estimate = values.mean(axis=0)
         else:
-            se, size = np.sqrt(np.abs(np.diag(self.cov))), np.abs(self.estimate)
-            step = 1e-4 * np.where(se > 0, se, np.where(size > 0, size, 1))
-            step = np.where([label.scale == "log" for label in self.labels] & (size > 0), 1e-4 * size, step)
-            rise = function(self.estimate + np.diag(step)) - function(self.estimate - np.diag(step))
-            variance = self._variances(rise.T / (2 * step))
+            variance = self._variances(self._jacobian(function))
         return pd.DataFrame(self._summarise(estimate, variance, values, level, np.array(scale)))
 
     def test(self) -> tuple[float, int, float]:
         """Wald's statistic for all these parameters being 0, its degrees of freedom, and p."""
-        k, se = len(self.estimate), np.sqrt(np.abs(np.diag(self.cov)))
+        n_tested = len(self.estimate)
+        se = np.sqrt(np.abs(np.diag(self.cov)))
         if not np.isfinite(self.cov).all() or not se.all():
-            return np.nan, k, np.nan
-        spread, axes = np.linalg.eigh(self.cov / np.outer(se, se))
-        if spread[0] < 1e-12:  # as when there are fewer clusters or resamples than parameters
-            return np.nan, k, np.nan
-        statistic = float(((self.estimate / se) @ axes) ** 2 @ (1 / spread))
-        return statistic, k, float(chdtrc(k, statistic) if np.isinf(self.df) else fdtrc(k, self.df, statistic / k))
+            return np.nan, n_tested, np.nan
+
+        correlation = self.cov / np.outer(se, se)
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+        if eigenvalues.min() < _LEAST_EIGENVALUE:  # as when there are fewer clusters or resamples than parameters
+            return np.nan, n_tested, np.nan
+
+        components = (self.estimate / se) @ eigenvectors
+        statistic = float(components**2 @ (1 / eigenvalues))
+        p = chdtrc(n_tested, statistic) if np.isinf(self.df) else fdtrc(n_tested, self.df, statistic / n_tested)
+        return statistic, n_tested, float(p)
+
+    def _jacobian(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The function's derivatives at the estimate, values by parameters, by central differences."""
+        se = np.sqrt(np.abs(np.diag(self.cov)))
+        size = np.abs(self.estimate)
+        is_positive = np.array([label.scale == "log" for label in self.labels])
+
+        # A step is measured in standard errors. Without one, or where it might cross zero, it follows the size.
+        unit = np.where(size > 0, size, 1)
+        follows_size = ~(se > 0) | (is_positive & (size > 0))
+        step = _RELATIVE_STEP * np.where(follows_size, unit, se)
+
+        rise = function(self.estimate + np.diag(step)) - function(self.estimate - np.diag(step))
+        return rise.T / (2 * step)
 
     def _variances(self, c: np.ndarray) -> np.ndarray:
-        used = (c != 0).astype(float)
-        unknown = ((used @ np.isnan(self.cov)) * used).any(axis=1)
-        return np.where(unknown, np.nan, ((c @ np.nan_to_num(self.cov)) * c).sum(axis=1))
+        """The variance of each row of ``c`` times the parameters, or NaN if it needs a covariance that is unknown."""
+        uses = (c != 0).astype(float)
+        needs_unknown = ((uses @ np.isnan(self.cov)) * uses).any(axis=1)
+        variances = ((c @ np.nan_to_num(self.cov)) * c).sum(axis=1)
+        return np.where(needs_unknown, np.nan, variances)
 
     def _summarise(
         self,
@@ -146,22 +184,42 @@ class Parameters:
         level: float,
         scale: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        tails = np.array([1 - check_level(level), 1 + level]) / 2
+        """The columns ``estimate, se, lower, upper, p``. ``scale`` is as in `Label`, and by default the identity."""
+        check_level(level)
+        tails = np.array([1 - level, 1 + level]) / 2
         se = np.sqrt(np.where(variance >= 0, variance, np.nan))
-        positive, correlation = scale == "log", scale == "fisher"
+        scale = np.array("identity") if scale is None else scale
+
         if self.source == "posterior" and draws is not None:
-            limits = np.quantile(draws, tails, axis=0)
-            rarer = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
-            p = np.minimum(1, 2 * (rarer + 1) / (len(draws) + 1))  # the draws cannot show a smaller chance
+            limits, p = _posterior_limits_and_p(draws, tails)
         else:
-            with np.errstate(all="ignore"):  # each scale is tried on every value, and a boundary gives NaN
-                centre = np.select([positive, correlation], [np.log(estimate), np.arctanh(estimate)], estimate)
-                error = se / np.select([positive, correlation], [estimate, 1 - estimate**2], 1.0)
-                limits = centre + stdtrit(self.df, tails[:, None]) * error
-                limits = np.select([positive, correlation], [np.exp(limits), np.tanh(limits)], limits)
-                p = 2 * stdtr(self.df, -np.abs(centre / error))
-        p = np.where(positive | ~(se > 0), np.nan, p)
-        return {"estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1], "p": p}
+            limits, p = _wald_limits_and_p(estimate, se, scale, self.df, tails)
+
+        has_test = (scale != "log") & (se > 0)
+        lower, upper = limits
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": np.where(has_test, p, np.nan)}
+
+
+def _posterior_limits_and_p(draws: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equal-tailed limits, and twice the posterior probability of the rarer sign."""
+    limits = np.quantile(draws, tails, axis=0)
+    n_rarer = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    chance = (n_rarer + 1) / (len(draws) + 1)  # the draws cannot show a chance of less than one in their number
+    return limits, np.minimum(1, 2 * chance)
+
+
+def _wald_limits_and_p(
+    estimate: np.ndarray, se: np.ndarray, scale: np.ndarray, df: float | np.ndarray, tails: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that are symmetric on each estimate's own scale and are then carried back, and the p on that scale."""
+    on_scale = [scale == "log", scale == "fisher"]
+    with np.errstate(all="ignore"):  # each scale is tried on every value, and a boundary gives NaN
+        centre = np.select(on_scale, [np.log(estimate), np.arctanh(estimate)], estimate)
+        error = se / np.select(on_scale, [estimate, 1 - estimate**2], 1.0)  # the delta method
+        symmetric = centre + stdtrit(df, tails[:, None]) * error
+        limits = np.select(on_scale, [np.exp(symmetric), np.tanh(symmetric)], symmetric)
+        p = 2 * stdtr(df, -np.abs(centre / error))
+    return limits, p
 
 
 def check_level(level: float) -> float:

@@ -13,7 +13,13 @@ from nonignorable._data.formulas import Terms
 from nonignorable._data.rows import Rows
 from nonignorable._errors import suggestion
 
-_MOST_GROUPS, _GRID = 8, 100
+_MOST_GROUPS = 8  # curves that one figure can tell apart; a column with more values is drawn at three percentiles
+_GRID = 100  # points along a smooth curve, which is enough to hide the corners
+_MOST_POINTS = 400  # along a curve that must pass through values of the data
+#: A column that varies within subjects, and is correlated with time beyond this, is taken to be time in other units.
+_CORRELATION_OF_A_CLOCK = 0.9
+#: A function of time, such as a season, changes direction seldom. Noise does so at about two rows in three.
+_MOST_TURNS_PER_ROW = 0.1
 _AT_POINTS = re.compile(r"\b(C|factor|ifelse|in)\b|[=!]=")  # such a term means something only at the values that occur
 
 
@@ -65,60 +71,94 @@ class Predictor:
         """The names that each term of the formula gives."""
         return self.terms.groups
 
-    def matrix(self, new: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def matrix(self, new_data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The terms of new rows, and their offset."""
-        return self.terms.matrix(new), self.terms.offset(new)
+        return self.terms.matrix(new_data), self.terms.offset(new_data)
 
     @property
     def axis(self) -> Hashable:
         """The column along which to draw: time, or else the model's own measure of it, such as months beside days."""
-        frame, columns = self.rows.frame, self.columns
-        if self.time in columns or any(self._follows(name, self.time) for name in columns):
+        if self.time in self.columns or any(self._follows(name, self.time) for name in self.columns):
             return self.time
-        moving = [name for name in columns if frame[name].dtype != "category" and self._varies_within(name)]
-        return next((name for name in moving if abs(frame[name].corr(frame[self.time])) > 0.9), self.time)
+        frame = self.rows.frame
+        for name in self.columns:
+            if frame[name].dtype == "category" or not self._varies_within(name):
+                continue
+            if abs(frame[name].corr(frame[self.time])) > _CORRELATION_OF_A_CLOCK:
+                return name
+        return self.time
 
     def curves(
         self, x: Hashable, by: Hashable | None, at: Mapping[Hashable, Any]
     ) -> tuple[dict[Any, pd.DataFrame], dict[Hashable, Any]]:
         """For each value of ``by``, rows that run along ``x``; and the value at which each other column is held."""
-        frame, known = self.rows.frame, list(dict.fromkeys([self.time, *self.columns]))
-        for name in [x, *at, *([] if by is None else [by])]:
+        self._check_curves(x, by, at)
+        following = []
+        held = {}
+        for name in self.columns:
+            if name in (x, by):
+                continue
+            if name in at:
+                held[name] = at[name]
+            elif self._follows(name, x):
+                following.append(name)
+            else:
+                held[name] = self._typical(name)
+
+        grid = self._grid(x, following)
+        if by is None:
+            return {None: pd.DataFrame({**grid, **held})}, held
+        values = list(np.ravel(at[by])) if by in at else self._levels(by)
+        return {value: pd.DataFrame({**grid, **held, by: value}) for value in values}, held
+
+    def _check_curves(self, x: Hashable, by: Hashable | None, at: Mapping[Hashable, Any]) -> None:
+        known = list(dict.fromkeys([self.time, *self.columns]))
+        named = [x, *at] if by is None else [x, *at, by]
+        for name in named:
             if name not in known:
                 raise ValueError(f"The model does not use a column {name!r}. {suggestion(name, known)}")
-        if frame[x].dtype == "category" or x == by or x in at:
+        if self.rows.frame[x].dtype == "category" or x == by or x in at:
             raise ValueError(f"The curves run along {x!r}, so it must hold numbers and be in neither by nor at.")
-        others = [name for name in self.columns if name not in (x, by)]
-        following = [name for name in others if name not in at and self._follows(name, x)]
-        held = {name: at[name] if name in at else self._typical(name) for name in others if name not in following}
-        grid = frame[[x, *following]].dropna().drop_duplicates(x).sort_values(x)
-        is_factor = x in self.terms.categories or any(str(x) in name and _AT_POINTS.search(name) for name in self.names)
+
+    def _grid(self, x: Hashable, following: list[Hashable]) -> pd.DataFrame:
+        """Values of ``x`` in order, with the columns that follow it. They are evenly spaced if the model allows."""
+        observed = self.rows.frame[[x, *following]].dropna().drop_duplicates(x).sort_values(x)
+        has_term_at_points = any(str(x) in name and _AT_POINTS.search(name) for name in self.names)
+        is_factor = x in self.terms.categories or has_term_at_points
         if not following and not is_factor:
-            grid = pd.DataFrame({x: np.linspace(grid[x].iloc[0], grid[x].iloc[-1], _GRID)})
-        grid = grid.iloc[np.unique(np.linspace(0, len(grid) - 1, 4 * _GRID).round().astype(int))]
-        values = [None] if by is None else list(np.ravel(at[by])) if by in at else self._levels(by)
-        return {value: pd.DataFrame({**grid, **held, **({} if by is None else {by: value})}) for value in values}, held
+            return pd.DataFrame({x: np.linspace(observed[x].iloc[0], observed[x].iloc[-1], _GRID)})
+        kept = np.linspace(0, len(observed) - 1, _MOST_POINTS).round().astype(int)
+        return observed.iloc[np.unique(kept)]
 
     def _follows(self, name: Hashable, x: Hashable) -> bool:
         """Whether a column is only ``x`` in another form, such as its square or an indicator of late visits."""
         pairs = self.rows.frame[[x, name]].dropna().sort_values(x)
-        along, rank = pairs[x].to_numpy(), pd.factorize(pairs[name], sort=True)[0]
+        rank, _ = pd.factorize(pairs[name], sort=True)
         steps = np.diff(rank)
-        if steps[np.diff(along) == 0].any():
+        at_same_x = np.diff(pairs[x].to_numpy()) == 0
+        if steps[at_same_x].any():
             return False
-        turns = np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-        return bool(turns <= len(pairs) / 10) and self._varies_within(name)
+        directions = np.sign(steps[steps != 0])
+        n_turns = np.count_nonzero(np.diff(directions))
+        return bool(n_turns <= _MOST_TURNS_PER_ROW * len(pairs)) and self._varies_within(name)
 
     def _varies_within(self, name: Hashable) -> bool:
-        return bool((self.rows.frame[name].groupby(self.rows.subject).nunique() > 1).any())
+        """Whether any subject has two values of a column."""
+        n_values = self.rows.frame[name].groupby(self.rows.subject).nunique()
+        return bool((n_values > 1).any())
 
     def _typical(self, name: Hashable) -> Any:
         """The median, as a value that occurs, or the commonest category: over subjects where each has one value."""
         values = self.rows.frame[name]
-        values = (values if self._varies_within(name) else values.groupby(self.rows.subject).first()).dropna()
-        return values.mode().iloc[0] if values.dtype == "category" else values.quantile(0.5, interpolation="lower")
+        if not self._varies_within(name):
+            values = values.groupby(self.rows.subject).first()
+        values = values.dropna()
+        if values.dtype == "category":
+            return values.mode().iloc[0]
+        return values.quantile(0.5, interpolation="lower")
 
     def _levels(self, name: Hashable) -> list[Any]:
+        """The values of a column at which to draw a curve each."""
         values = self.rows.frame[name].dropna()
         if values.dtype == "category" or values.nunique() <= _MOST_GROUPS:
             return list(values.drop_duplicates().sort_values())

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, compress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from nonignorable import _released, style
 from nonignorable._data.columns import as_frame
 from nonignorable._errors import check_choice, check_flag, listing, warn
 from nonignorable._inference import hypotheses, plots
-from nonignorable._inference.comparison import Likelihood
+from nonignorable._inference.likelihood import Likelihood
 from nonignorable._inference.parameters import SOURCES, Parameters
 from nonignorable._inference.predictors import IDENTITY, LOG, Predictor
 from nonignorable._inference.results import Fit, Summary
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 #: From rows of all the parameters to values on the link's scale, by those rows, new rows and quantiles.
 Surface = Callable[[np.ndarray], np.ndarray]
+_SPLINE_COLUMN = re.compile(r"\)\[\d+\]$")  # the end of a name such as "ns(time, 3)[2]"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,7 +45,7 @@ class Regression(Fit):
         """What `compare` needs, if the fit has a likelihood."""
         return None
 
-    def _marginal(self, new: pd.DataFrame) -> Surface:
+    def _marginal(self, new_data: pd.DataFrame) -> Surface:
         """The default part's fitted values, averaged over the random effects."""
         raise ValueError("This fit describes the population already. Leave out marginal.")
 
@@ -63,7 +65,7 @@ class Regression(Fit):
         check_flag("exponentiate", exponentiate)
         table = self._parameters.table(level)
         if exponentiate:
-            is_ratio = np.array([label.ratio is not None for label in self._parameters.labels])
+            is_ratio = self._is_ratio()
             table[is_ratio] = LOG.respond(table[is_ratio])
             if not is_ratio.any():
                 warn("No parameter of this fit is a log ratio, so exponentiate changes nothing.", UserWarning)
@@ -79,19 +81,23 @@ class Regression(Fit):
         marginal: bool = False,
         part: str | None = None,
     ) -> pd.DataFrame:
-        """Fitted values with intervals: ``row, quantile, estimate, se, lower, upper``. ``row`` is the index of ``new_data``.
+        """Fitted values with intervals: ``row, quantile, estimate, se, lower, upper``.
 
-        They are on the scale of ``predict``, or with ``scale="response"`` are probabilities or means. Random effects
-        are 0, or with ``marginal=True`` are averaged over. ``part`` names the sub-model, where there are several.
+        ``row`` is the index of ``new_data``. The values are on the scale of ``predict``, or with ``scale="response"``
+        are probabilities or means. Random effects are 0, or with ``marginal=True`` are averaged over. ``part`` names
+        the sub-model, where there are several.
         """
         check_choice("scale", scale, ("link", "response"))
         check_flag("marginal", marginal)
-        new_data, (part, predictor) = as_frame(new_data), self._predictor(part)
+        new_data = as_frame(new_data)
+        part, predictor = self._predictor(part)
         if marginal:
             table = self._of_surface(self._marginal(new_data), new_data, part, level)
         else:
-            table = self._of_matrix(*predictor.matrix(new_data), new_data, part, level)
-        table = predictor.link.respond(table) if scale == "response" else table
+            x, offset = predictor.matrix(new_data)
+            table = self._of_matrix(x, offset, new_data, part, level)
+        if scale == "response":
+            table = predictor.link.respond(table)
         return self._about(table.drop(columns="p"), part)
 
     @_released.accepts_new
@@ -114,7 +120,9 @@ class Regression(Fit):
         check_choice("scale", scale, ("link", "response"))
         check_flag("exponentiate", exponentiate)
         check_flag("marginal", marginal)
-        new_data, reference, (part, predictor) = as_frame(new_data), as_frame(reference), self._predictor(part)
+        new_data = as_frame(new_data)
+        reference = as_frame(reference)
+        part, predictor = self._predictor(part)
         if len(reference) not in (1, len(new_data)):
             raise ValueError(
                 f"reference has {len(reference)} rows. Give it one, or the {len(new_data)} that new_data has."
@@ -122,14 +130,19 @@ class Regression(Fit):
         link = predictor.link if scale == "response" else IDENTITY
         if exponentiate and (link != IDENTITY or not self._ratios().get(part)):
             raise ValueError("This difference is not the log of a ratio. Leave out exponentiate.")
-        if marginal or link != IDENTITY:
-            first, second = (
-                self._marginal(rows) if marginal else self._surface(rows, part) for rows in (new_data, reference)
-            )
-            table = self._of_surface(lambda b: link.inverse(first(b)) - link.inverse(second(b)), new_data, part, level)
+
+        if link == IDENTITY and not marginal:  # then the difference is linear in the coefficients
+            x, offset = predictor.matrix(new_data)
+            x_reference, offset_reference = predictor.matrix(reference)
+            table = self._of_matrix(x - x_reference, offset - offset_reference, new_data, part, level)
         else:
-            (x, offset), (x0, offset0) = predictor.matrix(new_data), predictor.matrix(reference)
-            table = self._of_matrix(x - x0, offset - offset0, new_data, part, level)
+            at_new = self._marginal(new_data) if marginal else self._surface(new_data, part)
+            at_reference = self._marginal(reference) if marginal else self._surface(reference, part)
+
+            def difference(parameters: np.ndarray) -> np.ndarray:
+                return link.inverse(at_new(parameters)) - link.inverse(at_reference(parameters))
+
+            table = self._of_surface(difference, new_data, part, level)
         return self._about(LOG.respond(table) if exponentiate else table, part)
 
     def hypotheses(
@@ -153,17 +166,19 @@ class Regression(Fit):
         parts = [part or hypotheses.choose_part(text, self._parameters) for text in texts]
         if len(set(parts)) > 1:
             raise ValueError(f"These hypotheses are about the parts {listing(dict.fromkeys(parts))}. Test each apart.")
+        part = parts[0]
+        is_ratio = self._is_ratio()
+
         tables = []
         for text in texts:
-            quantiles, c, constant = hypotheses.contrasts(text, self._parameters, parts[0])
-            if exponentiate and not all(
-                self._parameters.labels[k].ratio for k in np.flatnonzero(c.any(axis=0)).tolist()
-            ):
+            quantiles, weights, constant = hypotheses.contrasts(text, self._parameters, part)
+            is_involved = weights.any(axis=0)
+            if exponentiate and not is_ratio[is_involved].all():
                 raise ValueError(f"{text!r} is not about log ratios. Leave out exponentiate.")
-            found = self._parameters.linear(c, level, constant)
-            tables.append(pd.DataFrame({"hypothesis": text, "quantile": quantiles, **found}))
+            summary = self._parameters.linear(weights, level, constant)
+            tables.append(pd.DataFrame({"hypothesis": text, "quantile": quantiles, **summary}))
         table = pd.concat(tables, ignore_index=True)
-        return self._about(LOG.respond(table) if exponentiate else table, parts[0])
+        return self._about(LOG.respond(table) if exponentiate else table, part)
 
     def test_terms(self, *, together: Sequence[str] | None = None, part: str = "outcome") -> pd.DataFrame:
         """Wald's test that all of a formula term's coefficients are 0: ``term, quantile, statistic, df, p``.
@@ -171,16 +186,16 @@ class Regression(Fit):
         Every other term stays in the model, so a term inside an interaction is tested where its partner is 0.
         ``together`` lists terms for one joint test, such as ``["time", "arm:time"]``. A posterior is taken as normal.
         """
-        blocks, rows = self._parameters.blocks(part), []
+        blocks = self._parameters.blocks(part)
         groups = self._groups(part)
         if together is not None:
-            chosen = [hypotheses.find(name, groups) for name in ([together] if isinstance(together, str) else together)]
-            if not chosen:
-                raise ValueError(f"together needs some terms. Choose from {listing(groups, 12)}.")
-            groups = {" + ".join(chosen): list(dict.fromkeys(name for term in chosen for name in groups[term]))}
-        for quantile, at in blocks:
+            groups = _merged(groups, [together] if isinstance(together, str) else together)
+        rows = []
+        for quantile, places in blocks:
             for term, names in groups.items():
-                rows.append((term, quantile, *self._parameters.take([at[name] for name in names]).test()))
+                tested = self._parameters.take([places[name] for name in names])
+                statistic, df, p = tested.test()
+                rows.append((term, quantile, statistic, df, p))
         return self._about(pd.DataFrame(rows, columns=["term", "quantile", "statistic", "df", "p"]), part)
 
     def plot_curves(
@@ -203,20 +218,23 @@ class Regression(Fit):
         part, predictor = self._predictor(None)
         x = predictor.axis if x is None else x
         grids, held = predictor.curves(x, by, at or {})
-        has_level = set(predictor.names) <= set(self._parameters.blocks(part)[0][1])
+        # A fit without an intercept, such as a conditional one, can show only the change from the first point.
+        has_level = set(predictor.names) <= set(self._parameters.places(part))
         curves = {}
         for value, grid in grids.items():
-            new = grid.set_axis(grid[x].to_numpy())
+            rows = grid.set_axis(grid[x].to_numpy())
             if has_level:
-                curves[value] = self.predictions(new, level, scale="response", marginal=marginal)
+                curves[value] = self.predictions(rows, level, scale="response", marginal=marginal)
             else:
-                curves[value] = self.comparisons(new, new.iloc[:1], level, marginal=marginal)
+                curves[value] = self.comparisons(rows, rows.iloc[:1], level, marginal=marginal)
         what = predictor.link.response if has_level else f"change in {predictor.link.linear}"
-        return plots.curves(style.axes(ax), curves, (x, what.format(predictor.outcome), by), held, label)
+        y = what.format(predictor.outcome)
+        return plots.curves(style.axes(ax), curves, x=x, y=y, by=by, held=held, label=label)
 
     def summary(self) -> Summary:
         """The model, the subjects and rows used and dropped, convergence, the checks and the estimates."""
-        facts, source = dict(self._facts), self._parameters.source
+        facts = dict(self._facts)
+        source = self._parameters.source
         if source != "none":
             facts["Intervals and p"] = SOURCES[source]
         if ratios := self._ratios():
@@ -225,31 +243,44 @@ class Regression(Fit):
 
     def _plot_coefficient(self, ax: "Axes | None", term: str | None, part: str, label: str | None) -> "Axes":
         """One coefficient against the quantile. By default time's, or the curves if time has no single coefficient."""
-        names, predictor = list(self._parameters.blocks(part)[0][1]), self._predictors().get(part)
+        names = list(self._parameters.places(part))
+        predictor = self._predictors().get(part)
         if term is None and predictor is not None:
-            word = re.compile(rf"(?<!\w){re.escape(str(predictor.axis))}(?!\w)")
-            in_time = [name for name in names if word.search(name) and ":" not in word.sub("", name)]
-            if len(in_time) > 1 or (not in_time and re.search(r"\)\[\d+\]$", names[-1])):  # a spline's basis
+            in_time = _main_effects_of(predictor.axis, names)
+            ends_in_spline = _SPLINE_COLUMN.search(names[-1]) is not None
+            if len(in_time) > 1 or (not in_time and ends_in_spline):
                 return self.plot_curves(ax, label=label)
             term = in_time[0] if in_time else None
         term = names[-1] if term is None else hypotheses.find(term, names)
         table = self.tidy()
-        return plots.coefficient(style.axes(ax), table[(table["part"] == part) & (table["term"] == term)], term, label)
+        rows = table[(table["part"] == part) & (table["term"] == term)]
+        return plots.coefficient(style.axes(ax), rows, term, label)
+
+    def _is_ratio(self) -> np.ndarray:
+        """Whether each parameter is the log of a ratio."""
+        return np.array([label.ratio is not None for label in self._parameters.labels])
 
     def _ratios(self) -> dict[str, str]:
+        """For each part that has log ratios, their kind, such as "odds ratio"."""
         return {label.part: label.ratio for label in self._parameters.labels if label.ratio}
 
     def _groups(self, part: str) -> dict[str, list[str]]:
         """Each term of the part's formula but the intercept, with those of its columns that have a coefficient."""
-        predictor = self._predictors().get(part)
+        term_of_column: dict[str, str] = {}
+        if predictor := self._predictors().get(part):
+            for term, names in predictor.groups.items():
+                term_of_column.update(dict.fromkeys(names, term))
+
         groups: dict[str, list[str]] = {}
-        owner = {name: term for term, names in predictor.groups.items() for name in names} if predictor else {}
-        for name, at in self._parameters.blocks(part)[0][1].items():
-            if name != "Intercept" and self._parameters.labels[at].scale == "identity":
-                groups.setdefault(owner.get(name) or re.sub(r"\[[^\]]*\]", "", name).strip(), []).append(name)
+        for name, place in self._parameters.places(part).items():
+            if name == "Intercept" or self._parameters.labels[place].scale != "identity":
+                continue
+            without_level = re.sub(r"\[[^\]]*\]", "", name).strip()  # "site[b]" belongs to "site"
+            groups.setdefault(term_of_column.get(name) or without_level, []).append(name)
         return groups
 
     def _predictor(self, part: str | None) -> tuple[str, Predictor]:
+        """The name and predictor of the part that was asked for, or of the default one."""
         predictors = self._predictors()
         part = next(iter(predictors)) if part is None else part
         check_choice("part", part, predictors)
@@ -257,35 +288,73 @@ class Regression(Fit):
 
     def _estimable(self, x: np.ndarray, part: str) -> tuple[np.ndarray, list[list[int]]]:
         """The columns of ``x`` that have coefficients, and the places of those at each quantile."""
-        names, blocks = self._predictors()[part].names, self._parameters.blocks(part)
-        has = np.array([name in blocks[0][1] for name in names])
-        if lacking := [name for name, needed in zip(names, ~has & x.any(axis=0), strict=True) if needed]:
+        names = self._predictors()[part].names
+        estimated = self._parameters.places(part)
+        has_coefficient = np.array([name in estimated for name in names])
+        is_lacking = ~has_coefficient & x.any(axis=0)
+        if is_lacking.any():
             raise ValueError(
-                f"This fit has no coefficient for {listing(lacking)}, so it cannot give that. It can give comparisons "
-                "of rows that are alike in those terms, on the scale of the link."
+                f"This fit has no coefficient for {listing(list(compress(names, is_lacking)))}, so it cannot give "
+                "that. It can give comparisons of rows that are alike in those terms, on the scale of the link."
             )
-        return x[:, has], [[at[name] for name in names if name in at] for _, at in blocks]
+        kept = list(compress(names, has_coefficient))
+        places_by_quantile = []
+        for _, places in self._parameters.blocks(part):
+            places_by_quantile.append([places[name] for name in kept])
+        return x[:, has_coefficient], places_by_quantile
 
-    def _surface(self, new: pd.DataFrame, part: str) -> Surface:
-        x, offset = self._predictors()[part].matrix(new)
-        x, places = self._estimable(x, part)
-        return lambda b: np.stack([b[:, at] @ x.T + offset for at in places], axis=2)
+    def _surface(self, new_data: pd.DataFrame, part: str) -> Surface:
+        """The part's linear predictor at the new rows, as a function of the parameters."""
+        x, offset = self._predictors()[part].matrix(new_data)
+        x, places_by_quantile = self._estimable(x, part)
 
-    def _of_matrix(self, x: np.ndarray, offset: np.ndarray, new: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
-        x, places = self._estimable(x, part)
-        tables = [self._parameters.take(at).linear(x, level, offset) for at in places]
-        return self._by_row(pd.concat(tables).sort_index(kind="stable"), new, part)
+        def linear_predictor(parameters: np.ndarray) -> np.ndarray:
+            return np.stack([parameters[:, places] @ x.T + offset for places in places_by_quantile], axis=2)
 
-    def _of_surface(self, surface: Surface, new: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
-        return self._by_row(self._parameters.nonlinear(lambda b: surface(b).reshape(len(b), -1), level), new, part)
+        return linear_predictor
 
-    def _by_row(self, table: pd.DataFrame, new: pd.DataFrame, part: str) -> pd.DataFrame:
+    def _of_matrix(
+        self, x: np.ndarray, offset: np.ndarray, new_data: pd.DataFrame, part: str, level: float
+    ) -> pd.DataFrame:
+        """The table of ``x`` times the coefficients plus the offset, with a row for each new row and quantile."""
+        x, places_by_quantile = self._estimable(x, part)
+        tables = [self._parameters.take(places).linear(x, level, offset) for places in places_by_quantile]
+        return self._by_row(pd.concat(tables).sort_index(kind="stable"), new_data, part)
+
+    def _of_surface(self, surface: Surface, new_data: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
+        """The same table for any smooth function of the parameters."""
+
+        def flattened(parameters: np.ndarray) -> np.ndarray:
+            return surface(parameters).reshape(len(parameters), -1)
+
+        return self._by_row(self._parameters.nonlinear(flattened, level), new_data, part)
+
+    def _by_row(self, table: pd.DataFrame, new_data: pd.DataFrame, part: str) -> pd.DataFrame:
+        """The table, led by the columns ``row`` and ``quantile``. The quantile changes fastest."""
         quantiles = [quantile for quantile, _ in self._parameters.blocks(part)]
-        keys = {"row": new.index.to_flat_index().repeat(len(quantiles)), "quantile": np.tile(quantiles, len(new))}
-        return pd.DataFrame({**keys, **table.reset_index(drop=True)})
+        row = new_data.index.to_flat_index().repeat(len(quantiles))
+        quantile = np.tile(quantiles, len(new_data))
+        return pd.DataFrame({"row": row, "quantile": quantile, **table.reset_index(drop=True)})
 
     def _about(self, table: pd.DataFrame, part: str | None = None) -> pd.DataFrame:
         """The table, marked with where its uncertainty comes from and which sub-model it is about."""
-        table.attrs.update(uncertainty=self._parameters.source, **({} if part is None else {"part": part}))
+        table.attrs["uncertainty"] = self._parameters.source
+        if part is not None:
+            table.attrs["part"] = part
         table.columns = table.columns.rename(self._submodels.get(part or ""))
         return table
+
+
+def _merged(groups: Mapping[str, list[str]], terms: Sequence[str]) -> dict[str, list[str]]:
+    """The columns of several terms as one group, for a joint test."""
+    chosen = [hypotheses.find(term, groups) for term in terms]
+    if not chosen:
+        raise ValueError(f"together needs some terms. Choose from {listing(groups, 12)}.")
+    columns = chain.from_iterable(groups[term] for term in chosen)
+    return {" + ".join(chosen): list(dict.fromkeys(columns))}
+
+
+def _main_effects_of(column: Hashable, names: Sequence[str]) -> list[str]:
+    """The coefficients whose names use a data column and are no interaction."""
+    as_word = re.compile(rf"(?<!\w){re.escape(str(column))}(?!\w)")
+    return [name for name in names if as_word.search(name) and ":" not in as_word.sub("", name)]

@@ -11,8 +11,8 @@ from nonignorable._progress import in_threads
 
 BLOCK = 50  # resamples per random stream; changing it changes every seeded result
 _MOST_COUNTS = 5_000_000  # in one block, which keeps its arrays small when there are very many subjects
-MOST_RESAMPLES = 1_000_000
-_TOO_MANY_FAILURES = 0.1
+MOST_RESAMPLES = 1_000_000  # far beyond any need, so that more is a slip of the finger
+_TOO_MANY_FAILURES = 0.1  # the share of failed resamples beyond which the rest may mislead; a judgement
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,12 @@ class Resamples:
 
     def cov(self) -> np.ndarray:
         """The covariance, each entry from the resamples in which both of its statistics succeeded."""
-        ok = np.isfinite(self.draws)
-        mean = np.where(ok, self.draws, 0).sum(axis=0) / np.maximum(ok.sum(axis=0), 1)
-        centred, pairs = np.where(ok, self.draws - mean, 0), ok.T.astype(float) @ ok
-        return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
+        succeeded = np.isfinite(self.draws)
+        total = np.where(succeeded, self.draws, 0).sum(axis=0)
+        mean = total / np.maximum(succeeded.sum(axis=0), 1)
+        centred = np.where(succeeded, self.draws - mean, 0)
+        n_pairs = succeeded.T.astype(float) @ succeeded
+        return centred.T @ centred / np.where(n_pairs > 1, n_pairs - 1, np.nan)
 
     def describe(self) -> str:
         return f"bootstrap, {len(self.draws):,} resamples of subjects, {self.n_failed:,} failed"
@@ -72,12 +74,15 @@ def bootstrap(
 
     def block(size: int, stream: np.random.SeedSequence) -> np.ndarray:
         rng = np.random.default_rng(stream)
-        picks = rng.integers(n_subjects, size=(size, n_subjects)) + n_subjects * np.arange(size)[:, None]
-        counts = np.bincount(picks.ravel(), minlength=size * n_subjects).reshape(size, n_subjects)
+        picks = rng.integers(n_subjects, size=(size, n_subjects))
+        # Each resample has its own stretch of bins, so that one call counts them all.
+        bins = picks + n_subjects * np.arange(size)[:, None]
+        counts = np.bincount(bins.ravel(), minlength=size * n_subjects).reshape(size, n_subjects)
         return statistic(counts.astype(float), rng)
 
-    most = min(BLOCK, max(1, _MOST_COUNTS // n_subjects))
-    sizes = [min(most, n_boot - done) for done in range(0, n_boot, most)]
-    tasks = list(zip(sizes, np.random.SeedSequence(seed).spawn(len(sizes)), strict=True))
+    block_size = min(BLOCK, max(1, _MOST_COUNTS // n_subjects))
+    sizes = [min(block_size, n_boot - done) for done in range(0, n_boot, block_size)]
+    streams = np.random.SeedSequence(seed).spawn(len(sizes))
+    tasks = list(zip(sizes, streams, strict=True))
     blocks = in_threads(lambda task: block(*task), tasks, n_jobs=n_jobs, what="bootstrap", unit="block")
     return Resamples(np.concatenate(blocks))

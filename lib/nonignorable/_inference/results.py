@@ -13,7 +13,7 @@ from nonignorable._errors import AssumptionWarning, p_number, warn
 from nonignorable._inference.calls import Call
 from nonignorable._inference.checks import Check, checklist, one_warning
 
-_P = {"p": p_number}
+_FORMATS = {"p": p_number}
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,12 +28,12 @@ class Summary:
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0) + 2
         facts = [f"{name + ':':<{width}}{value}" for name, value in self.facts.items()]
-        table = self.table.to_string(index=False, na_rep="", float_format="{:.4g}".format, formatters=_P)
+        table = self.table.to_string(index=False, na_rep="", float_format="{:.4g}".format, formatters=_FORMATS)
         return "\n".join([self.title, *facts, "", table, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
         facts = "".join(f"<br>{html.escape(name)}: {html.escape(value)}" for name, value in self.facts.items())
-        table = self.table.to_html(index=False, na_rep="", float_format="{:.4g}".format, formatters=_P, border=0)
+        table = self.table.to_html(index=False, na_rep="", float_format="{:.4g}".format, formatters=_FORMATS, border=0)
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
         # The classes keep MathJax from reading a dollar sign in a column name as TeX.
         return (
