@@ -41,7 +41,8 @@ def benchmark(name: str) -> dict[str, Any]:
         if race["theirs"] is not None:
             ratio = race["theirs"] / race["ours"]
             against = f"{race['peer']} {race['theirs']:.3g} s; ratio {ratio:.3g} (floor {race['floor']:g})"
-        print(f"{race['job']}: ours {race['ours']:.3g} s; {against}. {race['evidence']}")
+        with_checks = "" if race["checked"] is None else f" ({race['checked']:.3g} s with the checks)"
+        print(f"{race['job']}: ours {race['ours']:.3g} s{with_checks}; {against}. {race['evidence']}")
     return {"races": races}
 
 

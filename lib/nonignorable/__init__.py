@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nonignorable._inference.tables import table
     from nonignorable.dropout.fitting.contrast import pool
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "AssumptionWarning",
     "ConvergenceWarning",
