@@ -6,6 +6,10 @@ from collections.abc import Sequence
 
 from nonignorable import __version__, studies
 
+_FAILED = 1
+_INTERRUPTED = 130  #: the shell's convention: 128 and the number of the signal that Ctrl-C sends
+_MOST_CHANGES_SHOWN = 10  #: for each study that fails to verify
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
@@ -14,16 +18,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return options.action(options)
     except (ValueError, ConnectionError, studies.StoreError) as error:
         print(f"nonignorable: {error}", file=sys.stderr)
-        return 1
+        return _FAILED
     except KeyboardInterrupt:
         print("nonignorable: stopped. Finished chunks are stored, and the same command resumes.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="nonignorable")
     parser.add_argument("--version", action="version", version=__version__)
-    study = parser.add_subparsers(required=True, metavar="study").add_parser("study", help="the simulation studies")
+    commands = parser.add_subparsers(required=True, metavar="study")
+    study = commands.add_parser("study", help="the simulation studies")
     actions = study.add_subparsers(required=True, metavar="{list,run,verify}")
     actions.add_parser("list", help="name the studies").set_defaults(action=_list)
 
@@ -43,7 +48,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _selected(name: str) -> list[studies.Study]:
-    return [studies.get(each) for each in (studies.names() if name == "all" else [name])]
+    names = studies.names() if name == "all" else [name]
+    return [studies.get(each) for each in names]
 
 
 def _list(_options: argparse.Namespace) -> int:
@@ -68,6 +74,11 @@ def _verify(options: argparse.Namespace) -> int:
     status = 0
     for study in _selected(options.name):
         changes = studies.verify(study, options.out)
-        print(f"{study.name}: {f'{len(changes)} values differ' if changes else 'ok'}", *changes[:10], sep="\n  ")
-        status |= bool(changes)
+        if changes:
+            status = _FAILED
+            print(f"{study.name}: {len(changes)} values differ")
+            for change in changes[:_MOST_CHANGES_SHOWN]:
+                print(f"  {change}")
+        else:
+            print(f"{study.name}: ok")
     return status

@@ -40,7 +40,7 @@ def interruptible(target: T) -> T:
                 cause = cause.__cause__
             if cause is None:
                 raise
-        raise cause
+        raise cause  # out here, so that the traceback does not show the SystemError as well
 
     return cast(T, call)
 
@@ -53,8 +53,9 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         # Every compilation in the process comes here, and a user's may be of a class, or of code with no module.
-        module = getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", None) or ""
-        package = ".".join(module.split(".")[:2])
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None) or ""
+        package = ".".join(module.split(".")[:2])  # such as nonignorable.joint
         if package.startswith("nonignorable.") and package not in self.announced:
             self.announced.add(package)
             logging.getLogger("nonignorable").warning(
@@ -66,6 +67,7 @@ class _Announcer(event.Listener):
 
 
 def _can_write(folder: Path) -> bool:
+    """Whether a folder can be written, or made inside the nearest one that exists."""
     existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     return existing.is_dir() and os.access(existing, os.W_OK)
 
@@ -74,9 +76,12 @@ def _ensure_a_cache() -> None:
     """numba refuses to load cached functions when neither their folder nor the user's cache can be written."""
     config: Any = numba.config  # its settings are made at import, where a type checker cannot see them
     folders = [config.CACHE_DIR, Path(__file__).parent / "__pycache__", user_cache_dir("numba", False)]
-    if not any(folder and _can_write(Path(folder).absolute()) for folder in folders):
-        os.environ["NUMBA_CACHE_DIR"] = config.CACHE_DIR = tempfile.mkdtemp(prefix="nonignorable-")
-        atexit.register(shutil.rmtree, config.CACHE_DIR, ignore_errors=True)
+    if any(folder and _can_write(Path(folder).absolute()) for folder in folders):
+        return
+    temporary = tempfile.mkdtemp(prefix="nonignorable-")
+    config.CACHE_DIR = temporary
+    os.environ["NUMBA_CACHE_DIR"] = temporary  # for worker processes, and for when numba reads its settings again
+    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
 
 
 _ensure_a_cache()

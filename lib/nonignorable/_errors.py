@@ -1,4 +1,4 @@
-"""The library's error and warnings, and the checks on options that raise them."""
+"""The library's error and warnings, the wording that messages share, and the checks on options."""
 
 import difflib
 import numbers
@@ -10,6 +10,9 @@ from typing import Any
 
 #: No approximate test can be trusted further into its tail than this, and no reader needs it to be.
 SMALLEST_P = 0.001
+#: A message stays readable if it lists at most so many choices, and cuts a text at so many characters.
+MOST_CHOICES = 12
+_MOST_CHARACTERS = 60
 
 
 class DataError(ValueError):
@@ -27,9 +30,11 @@ class AssumptionWarning(UserWarning):
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn, pointing at the first line of code outside the library."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -40,8 +45,14 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     "'a', 2 and 1 more"
     """
     items = list(values)
-    shown = ", ".join(repr(item[:60]) if isinstance(item, str) else str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+    shown = ", ".join(_shown(item) for item in items[:most])
+    if len(items) <= most:
+        return shown
+    return f"{shown} and {len(items) - most} more"
+
+
+def _shown(value: Any) -> str:
+    return repr(value[:_MOST_CHARACTERS]) if isinstance(value, str) else str(value)
 
 
 def p_number(p: float) -> str:
@@ -64,15 +75,17 @@ def p_text(p: float) -> str:
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence offering the nearest known name, or else listing the known ones."""
-    folded = {str(item).casefold(): item for item in known}
-    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f"Did you mean {folded[near[0]]!r}?" if near else f"Choose from {listing(folded.values(), 12)}."
+    by_lower_case = {str(item).casefold(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from {listing(by_lower_case.values(), MOST_CHOICES)}."
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not one of its choices."""
     if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not an option. Choose from {listing(choices, 12)}.")
+        raise ValueError(f"{name}={value!r} is not an option. Choose from {listing(choices, MOST_CHOICES)}.")
 
 
 def check_flag(name: str, value: Any) -> None:
@@ -84,14 +97,16 @@ def check_flag(name: str, value: Any) -> None:
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
     """Refuse an option that is not a whole number in its range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= int(value) <= most):
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
 
 
 def check_quantiles(quantiles: Any) -> list[float]:
     """One quantile level or several, as a list of distinct numbers between 0 and 1."""
-    levels = list(quantiles) if isinstance(quantiles, Iterable) and not isinstance(quantiles, str) else [quantiles]
-    valid = all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels)
-    if not levels or not valid or len(set(levels)) < len(levels):
+    is_several = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
+    levels = list(quantiles) if is_several else [quantiles]
+    are_in_range = all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in levels)
+    if not levels or not are_in_range or len(set(levels)) < len(levels):
         raise ValueError(f"quantiles must be distinct numbers between 0 and 1, such as [0.25, 0.5], not {quantiles!r}.")
     return [float(level) for level in levels]

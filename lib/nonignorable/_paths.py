@@ -5,8 +5,10 @@ from pathlib import Path
 from types import ModuleType
 
 PACKAGE = Path(__file__).resolve().parent
+_BUNDLED = PACKAGE / "_bundled"
+_CHECKOUT = PACKAGE.parents[1]
 #: A wheel carries the data inside the package; a checkout has it at the top.
-DATA = PACKAGE / "_bundled" if (PACKAGE / "_bundled").is_dir() else PACKAGE.parents[1] / "data"
+DATA = _BUNDLED if _BUNDLED.is_dir() else _CHECKOUT / "data"
 
 
 def papers() -> list[str]:

@@ -13,6 +13,15 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 #: For raw data and reference lines.
 GREY = "#8C8C8C"
 _PATTERNS = ("-", "--", "-.", ":", "-", "--", "-.")
+_FIGURE_SIZE = (7, 3.8)  #: in inches
+
+# The look of a diagram.
+_INK = "#444444"
+_ROUND_BOX = {"boxstyle": "round,pad=0.5,rounding_size=0.9", "facecolor": "white", "edgecolor": _INK}
+_SHADED_BOX = {"boxstyle": "square,pad=0.5", "facecolor": "#FBE3D0", "edgecolor": _INK}
+#: The room left round the centres of the outermost nodes, in the units of their places.
+_X_MARGIN = 0.5
+_Y_MARGIN = 0.35
 
 
 def use() -> None:
@@ -27,7 +36,7 @@ def use() -> None:
             "axes.titlesize": "medium",
             "figure.constrained_layout.use": True,
             "figure.dpi": 130,
-            "figure.figsize": (7, 3.8),
+            "figure.figsize": _FIGURE_SIZE,
             "legend.frameon": False,
         }
     )
@@ -49,18 +58,30 @@ def diagram(
     >>> from nonignorable import style
     >>> ax = style.diagram({"y": (0, 0, "outcome"), "r": (1, 0, "seen")}, "y -> r", given=["r"])
     """
-    ax, boxes = axes(ax), {}
+    ax = axes(ax)
+    places = {}
+    boxes = {}
     for key, (x, y, label) in nodes.items():
-        edge = {"boxstyle": "round,pad=0.5,rounding_size=0.9", "fc": "white", "ls": "--" if key in hidden else "-"}
-        edge |= {"boxstyle": "square,pad=0.5", "fc": "#FBE3D0"} if key in given else {}
-        boxes[key] = ax.text(x, y, label, ha="center", va="center", bbox={**edge, "ec": "#444444"}).get_bbox_patch()
+        box = _SHADED_BOX if key in given else _ROUND_BOX
+        linestyle = "--" if key in hidden else "-"
+        text = ax.text(x, y, label, ha="center", va="center", bbox={**box, "linestyle": linestyle})
+        places[key] = (x, y)
+        boxes[key] = text.get_bbox_patch()
+
     for arrow in arrows.split(","):
         start, end = (key.strip() for key in arrow.split("->"))
-        look = {"arrowstyle": "-|>", "color": COLOURS[1] if end in given else "#444444", "lw": 1.3}
-        ends = {"patchA": boxes[start], "patchB": boxes[end]}
-        ax.annotate("", nodes[end][:2], nodes[start][:2], arrowprops={**look, **ends}, zorder=4)
-    across, down, _ = zip(*nodes.values(), strict=True)
-    ax.set(xlim=(min(across) - 0.5, max(across) + 0.5), ylim=(min(down) - 0.35, max(down) + 0.35))
+        look = {
+            "arrowstyle": "-|>",
+            "color": COLOURS[1] if end in given else _INK,
+            "lw": 1.3,
+            "patchA": boxes[start],  # so that the arrow runs from edge to edge
+            "patchB": boxes[end],
+        }
+        ax.annotate("", xy=places[end], xytext=places[start], arrowprops=look, zorder=4)
+
+    xs, ys = zip(*places.values(), strict=True)
+    ax.set_xlim(min(xs) - _X_MARGIN, max(xs) + _X_MARGIN)
+    ax.set_ylim(min(ys) - _Y_MARGIN, max(ys) + _Y_MARGIN)
     ax.set_axis_off()
     return ax
 
@@ -70,7 +91,7 @@ def axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(7, 3.8), layout="constrained")[1]
+        _, ax = plt.subplots(figsize=_FIGURE_SIZE, layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_prop_cycle(color=COLOURS, linestyle=_PATTERNS)
     return ax

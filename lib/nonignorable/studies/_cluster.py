@@ -13,11 +13,15 @@ try:
 except ImportError:
     raise ConnectionError('A scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
 
+#: How long to wait for a scheduler's reply. This is a judgement: a live one answers in far less.
 _CONNECT_SECONDS = 4
 
 
 class _Backend(ParallelBackendBase):
-    """joblib's own Dask back end works locally if only one worker has joined, and hangs if a task is lost."""
+    """A back end that submits every task to the cluster.
+
+    joblib's own Dask back end works locally if only one worker has joined, and hangs if a task is lost.
+    """
 
     supports_retrieve_callback = True
 
@@ -40,21 +44,7 @@ class _Backend(ParallelBackendBase):
 @contextmanager
 def dask_backend(address: str) -> Iterator[ParallelBackendBase]:
     """A joblib back end on the scheduler at ``address``. Raises `ConnectionError` if that is absent or is lost."""
-
-    async def greet() -> None:
-        async with distributed.rpc(address) as scheduler:
-            await asyncio.wait_for(scheduler.identity(), _CONNECT_SECONDS)
-
-    try:
-        # A client would wait for ever on a port that accepts and never replies. The thread is for notebooks,
-        # whose own event loop is already running.
-        with ThreadPoolExecutor(1) as thread:
-            thread.submit(asyncio.run, greet()).result()
-    except (OSError, ValueError) as error:
-        raise ConnectionError(
-            f"No Dask scheduler answered at {address} within {_CONNECT_SECONDS} seconds. "
-            "Start one with `dask scheduler`, and give the address that it prints."
-        ) from error
+    _check_scheduler(address)
     with distributed.Client(address, set_as_default=False) as client:
         try:
             yield _Backend(client)
@@ -62,3 +52,21 @@ def dask_backend(address: str) -> Iterator[ParallelBackendBase]:
             raise ConnectionError(
                 f"The cluster at {address} lost the work ({error}). Finished chunks are stored: run again to resume."
             ) from error
+
+
+def _check_scheduler(address: str) -> None:
+    """Ask the scheduler who it is. A client would wait for ever on a port that accepts and never replies."""
+
+    async def greet() -> None:
+        async with distributed.rpc(address) as scheduler:
+            await asyncio.wait_for(scheduler.identity(), _CONNECT_SECONDS)
+
+    try:
+        # The thread is for notebooks, whose own event loop is already running.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, greet()).result()
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answered at {address} within {_CONNECT_SECONDS} seconds. "
+            "Start one with `dask scheduler`, and give the address that it prints."
+        ) from error

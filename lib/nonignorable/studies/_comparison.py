@@ -10,6 +10,10 @@ from nonignorable._errors import suggestion
 from nonignorable._paths import DATA
 from nonignorable.studies._results import Results
 
+#: A cell agrees if it is within so many standard errors of the paper's. This is the project's convention, under which
+#: about 3 cells in 1,000 differ by chance.
+_MOST_STANDARD_ERRORS = 3
+#: The columns that together name a cell.
 KEYS = ["configuration", "method", "target", "measure"]
 _MARKS = {"agrees": " ✓", "differs": " ✗", "our design": " ○", "inferred, agrees": " ◇✓", "inferred, differs": " ◇✗"}
 
@@ -45,9 +49,11 @@ def compare(results: Results) -> pd.DataFrame:
     path = DATA / "published" / f"{results.study.name}.csv"
     if not path.exists():
         return summary.assign(table="", published="", status="", cause="")
-    paper = pd.read_csv(path, dtype=str, keep_default_na=False).rename(columns={"replicates": "theirs"})
-    unmatched = paper.merge(summary[KEYS], how="left", indicator=True).query("_merge == 'left_only'")
-    cells = pd.concat([summary.merge(paper, how="left", on=KEYS), unmatched], ignore_index=True)
+    paper = pd.read_csv(path, dtype=str, keep_default_na=False)
+    paper = paper.rename(columns={"replicates": "paper_replicates"})
+    ours = summary.merge(paper, how="left", on=KEYS)
+    only_in_paper = paper.merge(summary[KEYS], how="left", indicator=True).query("_merge == 'left_only'")
+    cells = pd.concat([ours, only_in_paper], ignore_index=True)
     cells = cells.fillna({"table": "", "published": "", "cause": ""})
     cells["status"] = [_status(cell) for cell in cells.itertuples()]
     return cells[[*summary.columns, "table", "published", "status", "cause"]]
@@ -66,15 +72,18 @@ def table(
     >>> studies.table(cells, rows="configuration", columns="target", digits=1).iloc[0, 0]
     '4.4 (0.0) [4.4] ✓'
     """
-    down, across = ([keys] if isinstance(keys, str) else list(keys) for keys in (rows, columns))
+    down = [rows] if isinstance(rows, str) else list(rows)
+    across = [columns] if isinstance(columns, str) else list(columns)
     if cells.empty:
         raise ValueError("There are no cells to lay out. Check the selection.")
     if cells.duplicated(down + across).any():
         raise ValueError(f"{down + across} do not tell the cells apart. Select fewer cells, or spread more keys.")
-    laid = cells.assign(text=[_text(cell, digits) for cell in cells.itertuples()])
-    laid = laid.pivot(index=down, columns=across, values="text")
-    in_order = {axis: cells.set_index(keys).index.unique() for axis, keys in (("index", down), ("columns", across))}
-    return laid.reindex(**in_order).fillna("")
+    texts = [_text(cell, digits) for cell in cells.itertuples()]
+    laid_out = cells.assign(text=texts).pivot(index=down, columns=across, values="text")
+    # pivot sorts its rows and columns, so put them back in the order of the cells.
+    row_order = cells.set_index(down).index.unique()
+    column_order = cells.set_index(across).index.unique()
+    return laid_out.reindex(index=row_order, columns=column_order).fillna("")
 
 
 def _status(cell: pd.Series) -> str:
@@ -84,18 +93,29 @@ def _status(cell: pd.Series) -> str:
         return "not run"
     if cell.design == "ours":
         return "our design"
-    # A value printed as "<0.1" is anywhere within 0.1 of zero.
-    printed = Decimal(cell.published.lstrip("<"))
-    is_bound = cell.published.startswith("<")
-    rounding = float(printed) if is_bound else 0.5 * 10.0 ** int(printed.as_tuple().exponent)
-    theirs = int(cell.theirs) if cell.theirs else cell.replicates
-    se = cell.mcse * np.sqrt(1 + cell.replicates / theirs)
-    verdict = "agrees" if abs(cell.value - (0 if is_bound else float(printed))) <= 3 * se + rounding else "differs"
+    verdict = "agrees" if _agrees(cell) else "differs"
     return f"inferred, {verdict}" if cell.design == "inferred" else verdict
 
 
+def _agrees(cell: pd.Series) -> bool:
+    """Whether our value and the paper's differ by no more than Monte Carlo error and rounding."""
+    if cell.published.startswith("<"):  # a value printed as "<0.1" is anywhere within 0.1 of zero
+        paper_value = 0.0
+        rounding = float(cell.published.lstrip("<"))
+    else:
+        paper_value = float(cell.published)
+        last_digit = 10.0 ** int(Decimal(cell.published).as_tuple().exponent)
+        rounding = last_digit / 2
+    paper_replicates = int(cell.paper_replicates) if cell.paper_replicates else cell.replicates
+    se_of_difference = cell.mcse * np.sqrt(1 + cell.replicates / paper_replicates)
+    return abs(cell.value - paper_value) <= _MOST_STANDARD_ERRORS * se_of_difference + rounding
+
+
 def _text(cell: pd.Series, digits: int) -> str:
+    """One entry of `table`."""
     text = "no value" if np.isnan(cell.value) else f"{cell.value:z.{digits}f} ({cell.mcse:.{digits}f})"
-    if getattr(cell, "published", ""):
+    if getattr(cell, "published", ""):  # a cell of `Results.summary` has no such column
         text += f" [{cell.published}]{_MARKS.get(cell.status, '')}"
-    return text + (f", {cell.failed:.0f} failed" if cell.failed > 0 else "")
+    if cell.failed > 0:
+        text += f", {cell.failed:.0f} failed"
+    return text

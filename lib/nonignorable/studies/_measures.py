@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-Z95 = float(ndtri(0.975))
+Z95 = float(ndtri(0.975))  #: half the width of a 95% Wald interval, in standard errors
 Key = tuple[str, str, str]  #: method, target, quantity
 
 
@@ -18,7 +18,7 @@ class Cell(NamedTuple):
     target: str
     measure: str
     value: float
-    mcse: float
+    mcse: float  #: the Monte Carlo standard error of the value
     replicates: int  #: those in which the fit succeeded
 
 
@@ -30,13 +30,16 @@ def mean(method: str, target: str, measure: str, values: pd.Series) -> Cell:
 def spread(method: str, target: str, measure: str, values: pd.Series) -> Cell:
     """The standard deviation over replicates. Its error allows for heavy tails, by the delta method."""
     sd = values.std()
-    mcse = ((values - values.mean()) ** 2).sem() / (2 * sd) if sd > 0 else sd
+    se_of_variance = ((values - values.mean()) ** 2).sem()
+    mcse = se_of_variance / (2 * sd) if sd > 0 else sd  # 0 if all are equal, and NaN if there are too few
     return Cell(method, target, measure, sd, mcse, values.count())
 
 
 def covers(estimate: pd.Series, se: pd.Series, truth: float) -> pd.Series:
     """1 where the 95% Wald interval holds the truth, 0 where not, and NaN where there is no interval."""
-    return ((estimate - truth).abs() <= Z95 * se).astype(float).where(np.isfinite(estimate + se))
+    holds_truth = (estimate - truth).abs() <= Z95 * se
+    has_interval = np.isfinite(estimate) & np.isfinite(se)
+    return holds_truth.astype(float).where(has_interval)
 
 
 def estimation(draws: pd.DataFrame, truth: Mapping[str, float]) -> Iterator[Cell]:

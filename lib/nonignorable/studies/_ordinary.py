@@ -23,7 +23,8 @@ def watch(call: Callable[[], T]) -> tuple[T, bool]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         value = call()
-    return value, any(issubclass(each.category, AssumptionWarning | ConvergenceWarning) for each in caught)
+    warned = any(issubclass(each.category, AssumptionWarning | ConvergenceWarning) for each in caught)
+    return value, warned
 
 
 def score(
@@ -34,10 +35,10 @@ def score(
     A missing interval does not cover.
     """
     record: dict[Key, float] = {(method, "fit", "warned"): float(warned)}
-    for target, value in truth.items():
+    for target, true_value in truth.items():
         estimate, lower, upper = found[target]
-        record[method, target, "bias"] = estimate - value if np.isfinite(estimate) else np.nan
-        record[method, target, "coverage"] = float(lower <= value <= upper)
+        record[method, target, "bias"] = estimate - true_value if np.isfinite(estimate) else np.nan
+        record[method, target, "coverage"] = float(lower <= true_value <= upper)
     return record
 
 
@@ -56,13 +57,15 @@ def warning_rates(results: Results, method: str = "default") -> pd.DataFrame:
     for label, draws in results.draws.items():
         warned = draws[method, "fit", "warned"]
         is_coverage = draws[method].columns.get_level_values("quantity") == "coverage"
-        covered = draws[method].loc[:, is_coverage].dropna(how="all")
-        is_right = (covered != 0).all(axis="columns")
+        covered = draws[method].loc[:, is_coverage].dropna(how="all")  # a refused run has no interval
+        has_missed = (covered == 0).any(axis="columns")
+        right_runs = covered.index[~has_missed]
+        wrong_runs = covered.index[has_missed]
         rows[label] = {
             "runs": len(draws),
             "coverage": covered.mean().min(),
             "warned": warned.mean(),
-            "warned when right": warned[is_right.index[is_right]].mean(),
-            "warned when wrong": warned[is_right.index[~is_right]].mean(),
+            "warned when right": warned[right_runs].mean(),
+            "warned when wrong": warned[wrong_runs].mean(),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("configuration")

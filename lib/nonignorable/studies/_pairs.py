@@ -6,10 +6,18 @@ configuration holds many pairs, so a few configurations hold them all. Such a se
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 Settings = dict[str, Any]
-Pair = tuple[tuple[str, int], tuple[str, int]]  #: two factors, each with the number of one of its levels
+Level = tuple[str, int]  #: a factor, and the number of one of its levels
+Pair = tuple[Level, Level]
+
+
+class _Candidate(NamedTuple):
+    """A configuration, and the pairs of levels that meet in it."""
+
+    settings: Settings
+    pairs: frozenset[Pair]
 
 
 def all_pairs(
@@ -20,21 +28,25 @@ def all_pairs(
     The choice is greedy and has nothing random in it, so the same factors always give the same study. Every
     combination is listed once, so keep their number to some tens of thousands.
 
-    >>> found = all_pairs({"trim": [False, True], "ties": [False, True], "gaps": [False, True]})
-    >>> len(found), list(found)[1]
+    >>> configurations = all_pairs({"trim": [False, True], "ties": [False, True], "gaps": [False, True]})
+    >>> len(configurations), list(configurations)[1]
     (4, 'trim False, ties True, gaps True')
     """
     candidates = []
-    for numbers in itertools.product(*(range(len(levels)) for levels in factors.values())):
+    level_numbers = [range(len(levels)) for levels in factors.values()]
+    for numbers in itertools.product(*level_numbers):
         chosen = list(zip(factors, numbers, strict=True))
         settings = {factor: factors[factor][number] for factor, number in chosen}
         if allowed(settings):
-            candidates.append((settings, frozenset(itertools.combinations(chosen, 2))))
+            candidates.append(_Candidate(settings, frozenset(itertools.combinations(chosen, 2))))
 
-    missing: set[Pair] = set().union(*(pairs for _, pairs in candidates))
+    uncovered: set[Pair] = set()
+    for candidate in candidates:
+        uncovered |= candidate.pairs
     configurations = {}
-    while missing:
-        settings, pairs = max(candidates, key=lambda candidate: len(candidate[1] & missing))
-        configurations[", ".join(f"{factor} {level}" for factor, level in settings.items())] = settings
-        missing -= pairs
+    while uncovered:
+        best = max(candidates, key=lambda candidate: len(candidate.pairs & uncovered))
+        label = ", ".join(f"{factor} {level}" for factor, level in best.settings.items())
+        configurations[label] = best.settings
+        uncovered -= best.pairs
     return configurations

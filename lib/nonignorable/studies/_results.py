@@ -28,11 +28,12 @@ class Results:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        rows = [
-            (label, *cell, len(draws) - cell[-1])
-            for label, draws in self.draws.items()
-            for cell in self.study.summarise(draws, **self.study.configurations[label])
-        ]
+        rows = []
+        for label, draws in self.draws.items():
+            for entries in self.study.summarise(draws, **self.study.configurations[label]):
+                cell = Cell(*entries)  # a user's study may give plain tuples
+                n_failed = len(draws) - cell.replicates
+                rows.append((label, *cell, n_failed))
         return pd.DataFrame(rows, columns=["configuration", *Cell._fields, "failed"])
 
     def __repr__(self) -> str:

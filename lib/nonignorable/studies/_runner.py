@@ -15,8 +15,8 @@ from nonignorable._progress import progress
 from nonignorable.studies._catalogue import get
 from nonignorable.studies._results import Results
 from nonignorable.studies._store import Chunk, Store, StoreError
-from nonignorable.studies._study import Study, attempt, draw
-from nonignorable.studies._workers import compute
+from nonignorable.studies._study import MOST_REPLICATES, Study, attempt, draw
+from nonignorable.studies._workers import Task, compute
 
 Folder = str | os.PathLike[str]
 
@@ -57,8 +57,9 @@ def run(
     <visits-design: 6 replicates in 2 configurations>
     """
     study = get(study)
-    replicates = study.replicates if replicates is None else replicates
-    check_count("replicates", replicates, 1, 10**8)
+    if replicates is None:
+        replicates = study.replicates
+    check_count("replicates", replicates, 1, MOST_REPLICATES)
     check_seed(study.seed, n_jobs)
     if scheduler is not None and n_jobs != 1:
         raise ValueError("Give a number of jobs or a scheduler, not both: a scheduler uses all of its workers.")
@@ -70,26 +71,27 @@ def run(
     store = None if out is None else Store(study, out)
     with store.writing() if store else nullcontext():
         done, todo = _survey(study, store, labels, replicates)
-        if store and done and todo and (changes := _changes(study, done[0].label, done[0].draws.iloc[:1])):
-            raise StoreError(
-                f"{store.folder} was made by code that gives other results ({changes[0]}). "
-                "Use another folder, or delete this one to start again."
-            )
         if store:
+            if done and todo:
+                _check_same_code(store, done[0])
             store.aim_at(replicates)
-        total, left = replicates * len(labels), sum(len(numbers) for _, numbers in todo)
-        with progress(study.name, total, "replicate", initial=total - left) as bar:
-            stored, works = len(done), any(map(_has_numbers, done))
-            for chunk in compute(study, todo, n_jobs, scheduler) if todo else ():
+        total = replicates * len(labels)
+        n_left = sum(len(task.numbers) for task in todo)
+        with progress(study.name, total, "replicate", initial=total - n_left) as bar:
+            # Nothing is stored until some replicate gives a number. Until then the fault may be in the code, and the
+            # folder stays fit for a rerun.
+            has_numbers = any(chunk.has_numbers for chunk in done)
+            unstored = []
+            for chunk in compute(study, todo, n_jobs, scheduler):
                 done.append(chunk)
-                works = works or _has_numbers(chunk)
-                if store and works:  # until then the fault may be in the code, and the folder stays fit for a rerun
-                    for each in done[stored:]:
-                        store.write(each)
-                    stored = len(done)
+                unstored.append(chunk)
+                has_numbers = has_numbers or chunk.has_numbers
+                if store and has_numbers:
+                    while unstored:
+                        store.write(unstored.pop(0))
                 bar.update(len(chunk.draws))
     results = _gather(study, labels, done, replicates)
-    _report_failures(results, works)
+    _report_failures(results, has_numbers)
     return results
 
 
@@ -125,33 +127,42 @@ def verify(study: str | Study, out: Folder | None = None) -> list[str]:
     []
     """
     results = load(study, out)
-    return [
-        change
-        for label, draws in results.draws.items()
-        for change in _changes(results.study, label, draws.iloc[sorted({0, len(draws) - 1})])
-    ]
-
-
-def _has_numbers(chunk: Chunk) -> bool:
-    return bool(chunk.draws.notna().to_numpy().any())
-
-
-def _report_failures(results: Results, works: bool) -> None:
+    changes = []
     for label, draws in results.draws.items():
-        failed = draws.index[draws.isna().all(axis=1)]
+        first_and_last = draws.iloc[sorted({0, len(draws) - 1})]
+        changes += _changes(results.study, label, first_and_last)
+    return changes
+
+
+def _check_same_code(store: Store, stored: Chunk) -> None:
+    """Before adding to a store, recompute one of its replicates, so that results of different code are not mixed."""
+    changes = _changes(store.study, stored.label, stored.draws.head(1))
+    if changes:
+        raise StoreError(
+            f"{store.folder} was made by code that gives other results ({changes[0]}). "
+            "Use another folder, or delete this one to start again."
+        )
+
+
+def _report_failures(results: Results, has_numbers: bool) -> None:
+    """Warn of each configuration in which most replicates failed, or raise an error if the study has no number."""
+    for label, draws in results.draws.items():
+        failed = draws.index[draws.isna().all(axis="columns")]
         if len(failed) > len(draws) / 2:
-            why = attempt(results.study, label, int(failed[0]))[1] or "It returned no number."
-            message = f"In {label!r}, {len(failed):,} of {len(draws):,} replicates failed. The first: {why}"
-            if not works:
+            # A refusal's message is not stored, so the replicate is run again.
+            reason = attempt(results.study, label, int(failed[0])).refusal or "It returned no number."
+            message = f"In {label!r}, {len(failed):,} of {len(draws):,} replicates failed. The first: {reason}"
+            if not has_numbers:
                 raise DataError(f"{results.study.name} has no results. {message}")
             warn(message, UserWarning)
 
 
 def _survey(
     study: Study, store: Store | None, labels: Iterable[str], replicates: int
-) -> tuple[list[Chunk], list[tuple[str, range]]]:
-    """The chunks that are stored whole, and the replicates still to compute."""
-    done, todo = [], []
+) -> tuple[list[Chunk], list[Task]]:
+    """The chunks that are stored whole, and those still to compute."""
+    done = []
+    todo = []
     for label in labels:
         for first in range(0, replicates, study.chunk):
             numbers = range(first, min(first + study.chunk, replicates))
@@ -159,29 +170,31 @@ def _survey(
             if chunk is not None and len(chunk.draws) >= len(numbers):
                 done.append(chunk)
             else:
-                todo.append((label, numbers))
+                todo.append(Task(label, numbers))
     return done, todo
 
 
 def _gather(study: Study, labels: Iterable[str], chunks: list[Chunk], replicates: int) -> Results:
-    chunks = sorted(chunks, key=lambda chunk: chunk.draws.index[0])
-    draws = {
-        label: pd.concat([chunk.draws for chunk in chunks if chunk.label == label]).iloc[:replicates]
-        for label in labels
-    }
-    return Results(study, draws, sum(chunk.cpu_seconds for chunk in chunks))
+    """Join each configuration's chunks in order. A stored chunk may hold more replicates than this run asked for."""
+    chunks = sorted(chunks, key=lambda chunk: chunk.first)
+    draws = {}
+    for label in labels:
+        parts = [chunk.draws for chunk in chunks if chunk.label == label]
+        draws[label] = pd.concat(parts).iloc[:replicates]
+    return Results(study, draws, cpu_seconds=sum(chunk.cpu_seconds for chunk in chunks))
 
 
 def _changes(study: Study, label: str, stored: pd.DataFrame) -> list[str]:
+    """Recompute the ``stored`` replicates, and describe each value that differs by more than the study allows."""
     changes = []
-    for number, row in stored.iterrows():
+    for number, stored_row in stored.iterrows():
         with threadpool_limits(1):
-            fresh = draw(study, label, range(number, number + 1)).iloc[0]
-        old, new = row.align(fresh)
+            fresh_row = draw(study, label, range(number, number + 1)).iloc[0]
+        old, new = stored_row.align(fresh_row)
         with np.errstate(invalid="ignore"):
-            same = ((old - new).abs() <= study.tolerance(old)) | (old == new) | (old.isna() & new.isna())
-        changes += [
-            f"{label}, replicate {number}, {' / '.join(key)}: stored {old[key]:.6g}, now {new[key]:.6g}"
-            for key in old.index[~same]
-        ]
+            is_close = (old - new).abs() <= study.tolerance(old)
+        is_equal = old == new  # two infinite values are equal, but have no difference
+        both_missing = old.isna() & new.isna()
+        for key in old.index[~(is_close | is_equal | both_missing)]:
+            changes.append(f"{label}, replicate {number}, {' / '.join(key)}: stored {old[key]:.6g}, now {new[key]:.6g}")
     return changes

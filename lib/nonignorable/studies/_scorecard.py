@@ -3,20 +3,23 @@
 import pandas as pd
 
 from nonignorable._paths import DATA
-from nonignorable.studies._catalogue import names
+from nonignorable.studies._catalogue import names, paper_of
 from nonignorable.studies._comparison import compare
 from nonignorable.studies._runner import load
 
-#: Its cells describe the simulated data, and no estimate.
+#: This study's cells describe the simulated data, and no estimate.
 _OF_THE_GENERATOR = "visits-design"
 
 
 def published_cells() -> pd.DataFrame:
     """The rows of `compare` that have a published value about an estimator, with their ``study`` and ``paper``."""
-    scored = [name for name in names() if name != _OF_THE_GENERATOR and (DATA / "published" / f"{name}.csv").exists()]
-    compared = [compare(load(name)).assign(study=name, paper=name.partition("-")[0]) for name in scored]
+    compared = []
+    for name in names():
+        has_published_values = (DATA / "published" / f"{name}.csv").exists()
+        if has_published_values and name != _OF_THE_GENERATOR:
+            compared.append(compare(load(name)).assign(study=name, paper=paper_of(name)))
     cells = pd.concat(compared, ignore_index=True).query("published != ''")
-    # This table names no state, so each of its cells is compared with all three. Count it once.
+    # multistate's table of coverage names no state, so each of its cells is compared with all three. Count it once.
     return cells.query("study != 'multistate-coverage' or target.str.startswith('P1')")
 
 

@@ -19,7 +19,9 @@ from filelock import FileLock, Timeout
 
 from nonignorable.studies._study import Study, design_of, digest, draws_frame
 
-FORMAT = 1
+FORMAT = 1  #: the version of the format that this release writes, and the latest that it reads
+#: The ways in which opening an absent, cut or garbled chunk can fail.
+_UNREADABLE = (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _PACKAGES = ("nonignorable", "numpy", "scipy", "pandas", "numba", "formulaic")
 
 
@@ -31,10 +33,20 @@ class StoreError(RuntimeError):
 class Chunk:
     """Consecutive replicates of one configuration."""
 
-    label: str
-    draws: pd.DataFrame
+    label: str  #: the configuration's
+    draws: pd.DataFrame  #: a row for each replicate, indexed by its number
     cpu_seconds: float
-    packages: dict[str, str]
+    packages: dict[str, str]  #: the versions that computed it
+
+    @property
+    def first(self) -> int:
+        """The number of the first replicate."""
+        return int(self.draws.index[0])
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether any replicate gave any number."""
+        return bool(self.draws.notna().to_numpy().any())
 
 
 def package_versions() -> dict[str, str]:
@@ -46,7 +58,9 @@ class Store:
     """The folder ``out / study.name``."""
 
     def __init__(self, study: Study, out: str | os.PathLike[str]) -> None:
-        self.study, self.folder, self.design = study, Path(out) / study.name, design_of(study)
+        self.study = study
+        self.folder = Path(out) / study.name
+        self.design = design_of(study)
         self._manifest = self.folder / "manifest.json"
 
     @contextmanager
@@ -63,7 +77,7 @@ class Store:
         try:
             if self._manifest.exists() or any(self.folder.glob("*.npz")):
                 self.check()
-            for leftover in self.folder.glob("*.part"):
+            for leftover in self.folder.glob("*.part"):  # of a run that was killed while writing
                 leftover.unlink()
             yield
         finally:
@@ -79,7 +93,8 @@ class Store:
         """Make sure that the folder holds this study, and return the most replicates that a run asked of it."""
         try:
             manifest = json.loads(self._manifest.read_text(encoding="utf-8"))
-            version, replicates = int(manifest["format"]), int(manifest["replicates"])
+            version = int(manifest["format"])
+            replicates = int(manifest["replicates"])
         except FileNotFoundError:
             if any(self.folder.glob("*.npz")):
                 raise StoreError(f"{self.folder} has results but no manifest.json. Use another folder.") from None
@@ -88,7 +103,8 @@ class Store:
             raise StoreError(f"Cannot read {self._manifest} ({error}). Restore it, or use another folder.") from error
         if version > FORMAT:
             raise StoreError(f"{self.folder} has format {version}, and this release reads up to {FORMAT}. Upgrade.")
-        if changed := [key for key, value in self.design.items() if manifest.get(key) != value]:
+        changed = [key for key, value in self.design.items() if manifest.get(key) != value]
+        if changed:
             raise StoreError(
                 f"{self.folder} was made with another design: its {' and '.join(changed)} setting differs. "
                 "Use another folder, or delete this one to start again."
@@ -100,32 +116,36 @@ class Store:
         path = self._path(label, first)
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                values, about = stored["values"], json.loads(stored["about"].tobytes())
-        except (OSError, EOFError, ValueError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error):
+                values = stored["values"]
+                about = json.loads(stored["about"].tobytes())
+        except _UNREADABLE:
             return None
-        if [about["design"], about["configuration"], about["first"]] != [digest(self.design), label, first]:
+        if about["design"] != digest(self.design) or about["configuration"] != label or about["first"] != first:
             raise StoreError(f"{path} belongs to another design or seed. Move it out of the folder.")
-        return Chunk(label, draws_frame(values, about["columns"], first), about["cpu_seconds"], about["packages"])
+        draws = draws_frame(values, about["columns"], first)
+        return Chunk(label, draws, about["cpu_seconds"], about["packages"])
 
     def write(self, chunk: Chunk) -> None:
         """Store a chunk, whole or not at all."""
-        first = int(chunk.draws.index[0])
         about: dict[str, Any] = {
             "design": digest(self.design),
             "configuration": chunk.label,
-            "first": first,
+            "first": chunk.first,
             "columns": list(chunk.draws.columns),
             "cpu_seconds": round(chunk.cpu_seconds, 3),
             "packages": chunk.packages,
         }
-        values, buffer = np.asfortranarray(chunk.draws.to_numpy(np.float32)), io.BytesIO()
-        np.savez_compressed(buffer, values=values, about=np.frombuffer(json.dumps(about).encode(), np.uint8))
-        self._replace(self._path(chunk.label, first), buffer.getvalue())
+        values = np.asfortranarray(chunk.draws.to_numpy(np.float32))  # a column's values are alike, and pack together
+        about_as_bytes = np.frombuffer(json.dumps(about).encode(), np.uint8)
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, values=values, about=about_as_bytes)
+        self._replace(self._path(chunk.label, chunk.first), buffer.getvalue())
 
     def _path(self, label: str, first: int) -> Path:
         return self.folder / f"{digest(label)}-{first:08d}.npz"
 
     def _replace(self, path: Path, content: bytes) -> None:
+        """Write a file under another name and then rename it, so that no one sees it half written."""
         part = path.with_suffix(".part")
         try:
             with part.open("wb") as file:

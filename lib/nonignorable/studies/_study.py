@@ -2,12 +2,13 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,21 @@ import pandas as pd
 from nonignorable._errors import AssumptionWarning, ConvergenceWarning, DataError, check_count, suggestion
 from nonignorable.studies._measures import Cell, Key
 
+#: Round limits, far above any real study, that catch a mistaken argument.
+MOST_REPLICATES = 10**8
+_MOST_IN_A_CHUNK = 10**6
+_LARGEST_SEED = 2**64 - 1
+#: Another machine rounds differently, and so its optimisers stop at slightly other points. These allowances for that
+#: are judgements.
+_ABSOLUTE_TOLERANCE = 1e-5
+_RELATIVE_TOLERANCE = 1e-3
+#: The hexadecimal digits kept of a hash. File names and random streams depend on it, so it must not change.
+_DIGEST_LENGTH = 12
+
 
 def numerical_error(stored: pd.Series) -> pd.Series:
     """How far a recomputed replicate may be from the stored one, when nothing in it is chaotic."""
-    return 1e-5 + 1e-3 * stored.abs()
+    return _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * stored.abs()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +57,9 @@ class Study:
             raise ValueError(f"A study's name is a folder name of letters, digits and hyphens, not {self.name!r}.")
         if not self.configurations:
             raise ValueError(f"The study {self.name!r} has no configurations.")
-        check_count("seed", self.seed, 0, 2**64 - 1)
-        check_count("replicates", self.replicates, 1, 10**8)
-        check_count("chunk", self.chunk, 1, 10**6)
+        check_count("seed", self.seed, 0, _LARGEST_SEED)
+        check_count("replicates", self.replicates, 1, MOST_REPLICATES)
+        check_count("chunk", self.chunk, 1, _MOST_IN_A_CHUNK)
 
     def vary(self, name: str, base: str, configurations: Mapping[str, Mapping[str, Any]]) -> "Study":
         """A study of your own: each new configuration is the one labelled ``base`` with some settings changed.
@@ -66,35 +78,47 @@ class Study:
 def design_of(study: Study) -> dict[str, Any]:
     """All that a store must share with a study for their replicates to be mixed, as JSON gives it back."""
     design = {"seed": study.seed, "chunk": study.chunk, "configurations": study.configurations}
-    return json.loads(json.dumps(design, default=lambda value: value.tolist()))
+    as_json = json.dumps(design, default=lambda value: value.tolist())  # the default is for NumPy's arrays and numbers
+    return json.loads(as_json)
 
 
 def digest(value: Any) -> str:
     """A short hash of a JSON value, the same on every machine."""
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-def attempt(study: Study, label: str, number: int) -> tuple[Mapping[Key, float], str | None]:
-    """One replicate's numbers; or none, and why the model refused its data."""
-    rng = np.random.default_rng([study.seed, int(digest(label), 16), number])
+class Attempt(NamedTuple):
+    """The outcome of one replicate."""
+
+    record: Mapping[Key, float]  #: its numbers, of which there are none if the model refused its data
+    refusal: str | None = None  #: the message of that refusal
+
+
+def attempt(study: Study, label: str, number: int) -> Attempt:
+    """Run one replicate, on a random stream that depends only on the seed, the label and its number."""
+    label_as_number = int(digest(label), base=16)
+    rng = np.random.default_rng([study.seed, label_as_number, number])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the replicate reads `converged` instead
         warnings.simplefilter("ignore", AssumptionWarning)  # and `check()`
         try:
-            return study.replicate(rng, **study.configurations[label]), None
+            return Attempt(study.replicate(rng, **study.configurations[label]))
         except (DataError, np.linalg.LinAlgError) as error:
-            return {}, str(error)
+            return Attempt({}, refusal=str(error))
 
 
 def draw(study: Study, label: str, numbers: range) -> pd.DataFrame:
     """The given replicates of one configuration, a row each. One that the model refuses is a row of NaN."""
-    records = [attempt(study, label, number)[0] for number in numbers]
-    keys = list(dict.fromkeys(key for record in records for key in record))
-    values = np.array([[record.get(key, np.nan) for key in keys] for record in records], dtype=np.float32)
+    records = [attempt(study, label, number).record for number in numbers]
+    keys = list(dict.fromkeys(itertools.chain.from_iterable(records)))  # each once, in the order first recorded
+    values = np.empty((len(records), len(keys)), dtype=np.float32)
+    for row, record in enumerate(records):
+        values[row] = [record.get(key, np.nan) for key in keys]
     return draws_frame(values, keys, numbers.start)
 
 
 def draws_frame(values: np.ndarray, keys: Iterable[Iterable[str]], first: int) -> pd.DataFrame:
     """Replicates as a frame. Stored values are single precision, and so are fresh ones, so the two are equal."""
     columns = pd.MultiIndex.from_tuples([tuple(key) for key in keys], names=["method", "target", "quantity"])
-    return pd.DataFrame(values.astype(float), pd.RangeIndex(first, first + len(values), name="replicate"), columns)
+    index = pd.RangeIndex(first, first + len(values), name="replicate")
+    return pd.DataFrame(values.astype(float), index=index, columns=columns)

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
@@ -12,21 +13,35 @@ from threadpoolctl import threadpool_limits
 from nonignorable.studies._store import Chunk, package_versions
 from nonignorable.studies._study import Study, draw
 
+#: How often a worker looks to see that its run is still there.
+_WATCH_SECONDS = 0.5
 
-def compute(study: Study, tasks: Sequence[tuple[str, range]], jobs: int, scheduler: str | None) -> Iterator[Chunk]:
+
+class Task(NamedTuple):
+    """A chunk to compute."""
+
+    label: str  #: the configuration's
+    numbers: range  #: the replicates'
+
+
+def compute(study: Study, tasks: Sequence[Task], n_jobs: int, scheduler: str | None) -> Iterator[Chunk]:
     """Yield each task's chunk as it is finished."""
+    if not tasks:
+        return
     with ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(
                 parallel_config("loky", inner_max_num_threads=1, initializer=_end_with_parent, initargs=(os.getpid(),))
             )
+            sent_ahead = "2*n_jobs"
         else:
-            from nonignorable.studies._cluster import dask_backend
+            from nonignorable.studies._cluster import dask_backend  # Dask is optional
 
-            stack.enter_context(parallel_config(stack.enter_context(dask_backend(scheduler))))
-        ahead = "2*n_jobs" if scheduler is None else "all"  # a cluster's workers may join at any time
-        parallel = Parallel(jobs, return_as="generator_unordered", batch_size=1, pre_dispatch=ahead)
-        yield from parallel(delayed(_chunk)(study, label, numbers) for label, numbers in tasks)
+            backend = stack.enter_context(dask_backend(scheduler))
+            stack.enter_context(parallel_config(backend))
+            sent_ahead = "all"  # a cluster's workers may join at any time
+        parallel = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, pre_dispatch=sent_ahead)
+        yield from parallel(delayed(_chunk)(study, task.label, task.numbers) for task in tasks)
 
 
 def _end_with_parent(parent: int) -> None:
@@ -34,7 +49,7 @@ def _end_with_parent(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == parent:  # an orphan is adopted by another process
-            time.sleep(0.5)
+            time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -44,4 +59,5 @@ def _chunk(study: Study, label: str, numbers: range) -> Chunk:
     with threadpool_limits(1):
         start = time.thread_time()
         draws = draw(study, label, numbers)
-        return Chunk(label, draws, time.thread_time() - start, package_versions())
+        cpu_seconds = time.thread_time() - start
+        return Chunk(label, draws, cpu_seconds, package_versions())

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 DAY = 86_400  #: in seconds
+_MICROSECONDS_IN_A_SECOND = 1e6
 
 
 def dates(values: Any) -> pd.Series:
     """Dates and times in nanoseconds, which are pandas' usual unit, or in microseconds if any is out of their range."""
     column = pd.Series(values).astype("datetime64[us]")
-    is_in_range = column.dropna().between(pd.Timestamp.min.ceil("D"), pd.Timestamp.max.floor("D")).all()
+    earliest = pd.Timestamp.min.ceil("D")
+    latest = pd.Timestamp.max.floor("D")
+    is_in_range = column.dropna().between(earliest, latest).all()
     return column.dt.as_unit("ns") if is_in_range else column
 
 
@@ -26,5 +29,5 @@ def durations(seconds: Any) -> pd.Series:
 
 
 def _microseconds(seconds: Any) -> np.ndarray:
-    counts = np.round(np.asarray(seconds, dtype=float) * 1e6)
+    counts = np.round(np.asarray(seconds, dtype=float) * _MICROSECONDS_IN_A_SECOND)
     return np.where(np.isfinite(counts), counts, np.nan).astype("timedelta64[us]")

@@ -7,17 +7,23 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from bs4 import UnicodeDammit
 
 from nonignorable._data.files import bulk
-from nonignorable._data.files.grid import Grid, Line
+from nonignorable._data.files.grid import TOP_LINES, Grid
 from nonignorable._data.labels import PADDING
 from nonignorable._errors import DataError
 
-_SEPARATORS = "\t;|, "
-_TOP = 200  #: lines, in which to look for the separator, a title and the kind of each column
+#: The separators other than a space. The comma comes last, and so loses a tie, since it may be a decimal mark.
+_PUNCTUATION = "\t;|,"
+_SEPARATORS = _PUNCTUATION + " "
+#: So many characters hold the top lines of any ordinary file.
+_TOP_CHARACTERS = 200_000
+#: Excel's way of naming the separator, on a first line of its own.
+_SEPARATOR_LINE = re.compile(r'"?sep=(?P<sep>.)"?(?=\n)')
 
 
 def read(content: bytes, sep: str | None, encoding: str | None, *, verbatim: bool) -> Grid:
@@ -25,41 +31,42 @@ def read(content: bytes, sep: str | None, encoding: str | None, *, verbatim: boo
     if sep is not None and len(sep) != 1:
         raise ValueError(f"sep must be one character, not {sep!r}.")
     text = _decode(content, encoding) if content else ""
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n").replace("\r", "\n")
-    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way of naming the separator
-        sep, text = sep or hint[1], text[hint.end() - 1 :]
+    text = _with_plain_line_ends(text)
+    separator_line = _SEPARATOR_LINE.match(text)
+    if separator_line:
+        sep = sep or separator_line["sep"]
+        text = text[separator_line.end() :]  # its line end stays, so that the lines keep their numbers
     text = text.rstrip("\n") + "\n"
-    if "\\" in text and '\\"' in text and not any(_is_well_quoted(text, each) for each in sep or _SEPARATORS):
-        text = text.replace('\\"', '""')  # a quotation mark inside a cell, as R's write.table puts it
-    sep = sep or _separator(text[:200_000])
+    if _has_backslashed_quotes(text, sep or _SEPARATORS):
+        text = text.replace('\\"', '""')
+    sep = sep or _guess_separator(text[:_TOP_CHARACTERS])
     grid = _cells(text, sep, verbatim)
-    return replace(grid, sep=sep, quoted=text[0] == '"' and text.count('\n"') >= len(grid) - 1)
+    all_start_quoted = text.startswith('"') and text.count('\n"') >= len(grid) - 1
+    return replace(grid, sep=sep, quoted=all_start_quoted)
 
 
 def _cells(text: str, sep: str, verbatim: bool) -> Grid:
     """The top line by line, since a title may have any shape, and the rest at once if it is regular."""
     rows = _split(text, sep)
-    top = Grid.of(itertools.islice(rows, _TOP)).trimmed()
-    if (following := next(rows, None)) is None:
+    top = Grid.of(itertools.islice(rows, TOP_LINES)).trimmed()
+    next_row = next(rows, None)
+    if next_row is None:
         return top
-    number = following[0]
-    rest = bulk.read(text.split("\n", number - 1)[-1], sep, number, None if verbatim or not len(top) else top)
-    return top.above((rest or Grid.of(itertools.chain([following], rows))).trimmed())
+    next_line, _ = next_row
+    text_below = text.split("\n", next_line - 1)[-1]
+    may_parse_numbers = not verbatim and len(top) > 0
+    rest = bulk.read(text_below, sep, first_line=next_line, top=top if may_parse_numbers else None)
+    if rest is None:
+        rest = Grid.of(itertools.chain([next_row], rows))
+    return top.above(rest.trimmed())
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    # Statistical detectors misread short files with one accent. This tries Unicode, and then Windows-1252.
     try:
-        if encoding is None:
-            decoded = UnicodeDammit(content, user_encodings=[json.detect_encoding(content), "cp1252"])
-            text, used = decoded.unicode_markup or "", decoded.original_encoding or ""
-            is_text = used.startswith(("utf", "cp1252")) and not decoded.contains_replacement_characters
-        else:
-            text, is_text = content.decode(encoding), True
+        text = _decode_usual(content) if encoding is None else content.decode(encoding)
     except UnicodeDecodeError:
-        is_text = False
-    if not is_text or "\0" in text:
+        text = None
+    if text is None or "\0" in text:
         raise DataError(
             f"It is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}, or it holds "
             'NUL characters. Save it as UTF-8 CSV, or pass its encoding, such as encoding="cp1250".'
@@ -67,44 +74,79 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff")
 
 
-def _split(text: str, sep: str) -> Iterator[Line]:
+def _decode_usual(content: bytes) -> str | None:
+    """The text in Unicode, or else in Windows-1252. Statistical detectors misread short files with one accent."""
+    decoded = UnicodeDammit(content, user_encodings=[json.detect_encoding(content), "cp1252"])
+    encoding = decoded.original_encoding or ""
+    if not encoding.startswith(("utf", "cp1252")) or decoded.contains_replacement_characters:
+        return None
+    return decoded.unicode_markup or ""
+
+
+def _with_plain_line_ends(text: str) -> str:
+    if "\r" not in text:
+        return text
+    if "\r\r" in text:  # Windows line ends that were converted twice
+        return re.sub(r"\r+\n|\r", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _split(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's cells, after the number of the line on which it starts. A quoted cell may span several lines."""
     # A strict reader refuses padding after a closing quote, and takes a space at the end of a line for a separator.
-    padding = re.compile(r" +$" if sep == " " else rf'(?<=") +(?={re.escape(sep)}|$)')
-    lines = (padding.sub("", line) if sep == " " or '" ' in line else line for line in _lines(text))
-    reader, number = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True), 1
+    if sep == " ":
+        trailing_spaces = re.compile(r" +$")
+        lines = (trailing_spaces.sub("", line) for line in _lines(text))
+    else:
+        padding = re.compile(rf'(?<=") +(?={re.escape(sep)}|$)')
+        lines = (padding.sub("", line) if '" ' in line else line for line in _lines(text))
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
+    number = 1
     try:
-        for row in reader:
-            yield number, row
+        for cells in reader:
+            yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"Line {number} has a quotation mark out of place ({error}). Close or remove it.") from None
 
 
 def _lines(text: str) -> Iterator[str]:
-    cut = text.find("\n", 200_000) + 1  # so that reading only the top does not copy the whole
+    """The lines, in two parts, so that reading only the top does not copy the whole."""
+    cut = text.find("\n", _TOP_CHARACTERS) + 1
     yield from io.StringIO(text[:cut])
     yield from io.StringIO(text[cut:])
 
 
+def _has_backslashed_quotes(text: str, separators: str) -> bool:
+    """Whether a quotation mark inside a cell comes after a backslash, as R's write.table puts it, and not doubled."""
+    if "\\" not in text or '\\"' not in text:  # the search for one character is far the quicker
+        return False
+    return not any(_is_well_quoted(text, sep) for sep in separators)
+
+
 def _is_well_quoted(text: str, sep: str) -> bool:
     try:
-        return max(len(row) for _, row in _split(text, sep)) > 1
+        return max(len(cells) for _, cells in _split(text, sep)) > 1
     except DataError:
         return False
 
 
-def _separator(sample: str) -> str:
-    """The separator that gives the most lines one width. Ties go to the one that cannot be a decimal mark."""
-    scores = {}
-    for sep in _SEPARATORS:
-        widths: Counter[int] = Counter()
-        rows = (row for _, row in _split(sample, sep) if "".join(row).strip(PADDING))
-        try:
-            for row in itertools.islice(rows, _TOP):
-                widths[len(row)] += 1
-        except DataError:
-            pass  # the sample may end inside a quoted cell
-        scores[sep] = max((count for width, count in widths.items() if width > 1), default=0)
+def _guess_separator(sample: str) -> str:
+    """The separator that gives the most lines one width."""
+    n_lines = {sep: _lines_of_one_width(sample, sep) for sep in _SEPARATORS}
+    best = max(_PUNCTUATION, key=lambda sep: n_lines[sep])
     # Spaces also occur in names and titles, so they count only where nothing else divides most lines.
-    best = max("\t;|,", key=lambda sep: scores[sep])
-    return " " if scores[" "] > max(1, 2 * scores[best]) else best if scores[best] else ","
+    if n_lines[" "] > max(1, 2 * n_lines[best]):
+        return " "
+    return best if n_lines[best] > 0 else ","
+
+
+def _lines_of_one_width(sample: str, sep: str) -> int:
+    """How many of the top lines this separator cuts into the commonest number of cells, other than one."""
+    widths: Counter[int] = Counter()
+    filled_rows = (cells for _, cells in _split(sample, sep) if "".join(cells).strip(PADDING))
+    with suppress(DataError):  # the sample may end inside a quoted cell
+        for cells in itertools.islice(filled_rows, TOP_LINES):
+            if len(cells) > 1:
+                widths[len(cells)] += 1
+    return max(widths.values(), default=0)

@@ -12,9 +12,13 @@ from typing import Any
 
 from nonignorable._errors import DataError, listing
 
+#: The largest file, unpacked. This is a judgement: reading one takes several times its size in memory.
 MOST_BYTES = 200_000_000
-#: How each format's bytes start.
+
+# Each table below is keyed by a pattern for the bytes with which a format starts.
+#: The function that unpacks it.
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+#: The name of a format that is read. Any zip archive starts as an xlsx file does.
 _READ = {
     rb"PK\x03\x04": "xlsx",
     rb"<stata_dta>|[h-s][\x01\x02]\x01": "Stata",
@@ -25,6 +29,7 @@ _READ = {
     rb"RD[AX][23]\r?\n[AX]\r?\n": "RData",
     rb"PAR1\x15": "parquet",
 }
+#: What to say of a format that is not.
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as xlsx or CSV",
@@ -34,6 +39,8 @@ _REFUSED = {
     rb"ARROW1\0": "a Feather file. Use pandas.read_feather",
     rb"%PDF": "a PDF. Export the table as CSV",
 }
+#: The entries of a zip archive that are folders, or that macOS adds unasked.
+_NOT_A_FILE = re.compile(r"/$|^__MACOSX/|\.DS_Store$")
 
 
 def load(path: Path) -> tuple[bytes, str]:
@@ -41,45 +48,56 @@ def load(path: Path) -> tuple[bytes, str]:
     if path.is_dir():
         raise DataError("It is a folder. Give a file in it.")
     _check_size(path.stat().st_size)
-    content = _take(path.open("rb"))
+    content = _read_within_limit(path.open("rb"))
     try:
-        if unpack := _look_up(_PACKED, content):
-            content = _take(unpack(io.BytesIO(content)))
+        unpack = _look_up(_PACKED, content)
+        if unpack is not None:
+            content = _read_within_limit(unpack(io.BytesIO(content)))
         if _look_up(_READ, content) == "xlsx":
             content = _unzipped(content)
     except RuntimeError as error:  # zipfile's, for a password or for a method of packing that it lacks
         raise DataError(f"It is an archive that is locked or packed in an unusual way ({error}). Unpack it.") from None
     except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError) as error:
         raise DataError(f"It is damaged ({error}). Copy or save it again.") from None
-    if what := _look_up(_REFUSED, content):
-        raise DataError(f"It is {what}.")
+    refusal = _look_up(_REFUSED, content)
+    if refusal is not None:
+        raise DataError(f"It is {refusal}.")
     return content, _look_up(_READ, content) or "text"
 
 
 def _look_up(table: dict[bytes, Any], content: bytes) -> Any:
-    return next((value for start, value in table.items() if re.match(start, content, re.DOTALL)), None)
+    """The table's entry for the way that the content starts, or None."""
+    for start, entry in table.items():
+        if re.match(start, content, re.DOTALL):
+            return entry
+    return None
 
 
 def _unzipped(content: bytes) -> bytes:
     """The one file in a zip archive, or the archive itself if it is a workbook."""
     archive = zipfile.ZipFile(io.BytesIO(content))
-    _check_size(sum(member.file_size for member in archive.infolist()))
-    names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
-    if {"[Content_Types].xml", "mimetype"} & set(names):
+    _check_archive_size(archive)
+    names = [name for name in archive.namelist() if not _NOT_A_FILE.search(name)]
+    is_workbook = "[Content_Types].xml" in names or "mimetype" in names  # Excel's, or OpenDocument's
+    if is_workbook:
         return content
     if len(names) != 1:
         raise DataError(f"It is an archive of {len(names)} files: {listing(names)}. Unpack it and give one of them.")
-    inner = _take(archive.open(names[0]))
+    inner = _read_within_limit(archive.open(names[0]))
     if _look_up(_READ, inner) == "xlsx":
-        _check_size(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(inner)).infolist()))
+        _check_archive_size(zipfile.ZipFile(io.BytesIO(inner)))
     return inner
 
 
-def _take(file: Any) -> bytes:
+def _read_within_limit(file: Any) -> bytes:
     with file:
         content = file.read(MOST_BYTES + 1)  # a pipe or a packed file has no size to ask for
     _check_size(len(content))
     return content
+
+
+def _check_archive_size(archive: zipfile.ZipFile) -> None:
+    _check_size(sum(member.file_size for member in archive.infolist()))
 
 
 def _check_size(size: int) -> None:

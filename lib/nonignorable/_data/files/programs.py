@@ -10,6 +10,7 @@ from nonignorable._data.files import r, readstat
 from nonignorable._data.files.variables import Variable
 from nonignorable._errors import DataError
 
+#: The package that reads each format, where that is not pyreadstat.
 _PACKAGES = {"rds": "rdata", "RData": "rdata", "parquet": "pyarrow"}
 
 
@@ -24,7 +25,9 @@ def read(content: bytes, kind: str, sheet: str | None, encoding: str | None) -> 
     try:
         if package == "rdata":
             return r.read(content, kind, sheet, encoding)
-        return _from_parquet(content) if kind == "parquet" else readstat.read(content, kind, encoding)
+        if package == "pyarrow":
+            return _from_parquet(content)
+        return readstat.read(content, kind, encoding)
     except (DataError, ImportError, MemoryError):
         raise
     except Exception as error:  # each reader has errors of its own, and lets others through
@@ -38,7 +41,8 @@ def read(content: bytes, kind: str, sheet: str | None, encoding: str | None) -> 
 
 
 def _from_parquet(content: bytes) -> dict[str, Variable]:
+    """The columns, among them any named index that pandas stored."""
     data = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
-    named = [name for name in data.index.names if name is not None and name not in data.columns]
-    data = data.reset_index(named).reset_index(drop=True)
+    index_columns = [name for name in data.index.names if name is not None and name not in data.columns]
+    data = data.reset_index(index_columns).reset_index(drop=True)
     return {str(name): Variable(column) for name, column in data.items()}

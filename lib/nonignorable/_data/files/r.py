@@ -19,7 +19,9 @@ from nonignorable._data.floats import as_floats
 from nonignorable._errors import DataError, listing, suggestion
 
 Convert = Callable[[Any], Any]  #: from one of rdata's R objects to Python's
-_ORIGIN = "1970-01-01"
+_ORIGIN = "1970-01-01"  #: of R's dates and times
+#: R's internal types of vector: logical, integer, double, complex and character. "VEC" is a list.
+_VECTOR_TYPES = ("LGL", "INT", "REAL", "CPLX", "STR")
 
 
 def read(content: bytes, kind: str, sheet: str | None, encoding: str | None) -> dict[str, Variable]:
@@ -42,7 +44,8 @@ def read(content: bytes, kind: str, sheet: str | None, encoding: str | None) -> 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor")  # a difftime, say, which is also a number
         warnings.filterwarnings("error", "Exception while decoding", UserWarning)
-        return _variables(_choose(_frames(parsed.object, convert), sheet), convert)
+        frames = _frames(parsed.object, convert)
+        return _variables(_choose(frames, sheet), convert)
 
 
 def _pairs(pairlist: Any, convert: Convert) -> dict[str, Any]:
@@ -50,25 +53,38 @@ def _pairs(pairlist: Any, convert: Convert) -> dict[str, Any]:
     pairs = {}
     while pairlist is not None and pairlist.info.type.name == "LIST" and pairlist.tag is not None:
         name = str(convert(pairlist.tag))
-        pairs[name], pairlist = pairlist.value
+        value, rest = pairlist.value
+        pairs[name] = value
+        pairlist = rest
     return pairs
 
 
 def _attribute(part: Any, name: str, convert: Convert) -> Any:
-    found = _pairs(part.attributes, convert).get(name)
-    return [] if found is None else convert(found)
+    """One attribute of an R object, or an empty list if it has none of that name."""
+    attribute = _pairs(part.attributes, convert).get(name)
+    return [] if attribute is None else convert(attribute)
+
+
+def _names(part: Any, convert: Convert) -> list[str]:
+    """R's ``names(part)``."""
+    return [str(name) for name in _attribute(part, "names", convert)]
+
+
+def _inherits(part: Any, r_class: str, convert: Convert) -> bool:
+    """R's ``inherits(part, r_class)``."""
+    return r_class in list(_attribute(part, "class", convert))
 
 
 def _frames(saved: Any, convert: Convert) -> dict[str, Any]:
     """The one data frame that was saved, or those in a workspace or a named list."""
 
     def is_frame(part: Any) -> bool:
-        return part.info.type.name == "VEC" and "data.frame" in list(_attribute(part, "class", convert))
+        return part.info.type.name == "VEC" and _inherits(part, "data.frame", convert)
 
     if is_frame(saved):
         return {"": saved}
     if saved.info.type.name == "VEC":
-        objects = dict(zip(map(str, _attribute(saved, "names", convert)), saved.value, strict=False))
+        objects = dict(zip(_names(saved, convert), saved.value, strict=False))
     else:
         objects = _pairs(saved, convert)
     return {name: part for name, part in objects.items() if is_frame(part)}
@@ -86,30 +102,34 @@ def _choose(frames: Mapping[str, Any], sheet: str | None) -> Any:
 
 
 def _variables(frame: Any, convert: Convert) -> dict[str, Variable]:
-    names = [str(name) for name in _attribute(frame, "names", convert)]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"Two columns are named {twice[0]!r}. Rename one.")
-    rows = np.asarray(_attribute(frame, "row.names", convert))
-    has_names = rows.dtype.kind in "UO" and "row" not in names and not all(map(str.isdigit, rows))
-    variables = {"row": Variable(rows)} if has_names else {}
+    """A data frame's columns. Row names that are more than row numbers become a first column, ``row``."""
+    names = _names(frame, convert)
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DataError(f"Two columns are named {name!r}. Rename one.")
+    variables = {}
+    row_names = np.asarray(_attribute(frame, "row.names", convert))
+    are_informative = row_names.dtype.kind in "UO" and not all(map(str.isdigit, row_names))
+    if are_informative and "row" not in names:
+        variables["row"] = Variable(row_names)
     for name, column in zip(names, frame.value, strict=True):
         variables[name] = _variable(name, column, convert)
     return variables
 
 
 def _variable(name: str, column: Any, convert: Convert) -> Variable:
-    if "POSIXlt" in list(_attribute(column, "class", convert)):
+    if _inherits(column, "POSIXlt", convert):
         raise DataError(f"Column {name!r} is a POSIXlt. In R, convert it with as.POSIXct, and save again.")
-    is_vector = column.info.type.name in ("LGL", "INT", "REAL", "CPLX", "STR")
-    if not is_vector or np.prod(_attribute(column, "dim", convert)[1:]) != 1:
+    values_per_row = np.prod(_attribute(column, "dim", convert)[1:])
+    if column.info.type.name not in _VECTOR_TYPES or values_per_row != 1:
         raise DataError(f"Column {name!r} is a list or a matrix. In R, split or remove it, and save again.")
     values = convert(column)
     variable = values if isinstance(values, Variable) else Variable(_vector(values))
     labels = _pairs(column.attributes, convert).get("labels")
-    if labels is None or "haven_labelled" not in list(_attribute(column, "class", convert)):
+    if labels is None or not _inherits(column, "haven_labelled", convert):
         return variable
     codes = np.asarray(convert(labels)).tolist()
-    meanings = map(str, _attribute(labels, "names", convert))  # rdata drops the names of a vector of text
+    meanings = _names(labels, convert)  # rdata drops the names of a vector of text
     return replace(variable, labels=dict(zip(codes, meanings, strict=False)))
 
 
@@ -126,31 +146,41 @@ def _floats(values: Any) -> np.ndarray:
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> Variable:
     levels = pd.Series(np.asarray(attributes["levels"]), dtype=object).dropna()  # addNA makes NA a level
-    places = levels.index.get_indexer(_floats(codes) - 1)
+    places = levels.index.get_indexer(_floats(codes) - 1)  # R counts from 1
     return Variable(pd.Categorical.from_codes(places, list(levels), ordered="ordered" in attributes["class"]))
+
+
+def _dates(days: Any, _attributes: Mapping[str, Any]) -> Variable:
+    return Variable(dates_from(_ORIGIN, _floats(days) * DAY))
 
 
 def _times(seconds: Any, attributes: Mapping[str, Any]) -> Variable:
     zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return Variable(dates_from(_ORIGIN, _floats(seconds)).dt.tz_localize("UTC").dt.tz_convert(zone))
+    in_utc = dates_from(_ORIGIN, _floats(seconds)).dt.tz_localize("UTC")
+    return Variable(in_utc.dt.tz_convert(zone))
 
 
 def _with_missing_codes(values: Any, attributes: Mapping[str, Any]) -> Variable:
+    """A column that haven read from SPSS keeps the codes that were declared missing."""
     missing = [(code, code) for code in attributes.get("na_values", [])]
-    missing += [tuple(attributes["na_range"])] if "na_range" in attributes else []
+    if "na_range" in attributes:
+        missing.append(tuple(attributes["na_range"]))
     return Variable(_vector(values), missing=missing)
 
 
-def _long(bits: Any, _: Mapping[str, Any]) -> Variable:
+def _integer64(bits: Any, _attributes: Mapping[str, Any]) -> Variable:
+    """The package bit64 keeps a long integer in the bits of a double, and the least one stands for NA."""
     values = np.asarray(bits, dtype=float).view(np.int64)
-    return Variable(pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min))
+    is_missing = values == np.iinfo(np.int64).min
+    return Variable(pd.arrays.IntegerArray(values, is_missing))
 
 
+#: From an R class to the function that rdata calls with an object's values and attributes.
 #: A difftime has no entry, so it comes as a number in its own unit.
 _CLASSES: dict[Any, Any] = {
     "factor": _factor,
-    "Date": lambda days, _: Variable(dates_from(_ORIGIN, _floats(days) * DAY)),
+    "Date": _dates,
     "POSIXct": _times,
     "haven_labelled": _with_missing_codes,
-    "integer64": _long,
+    "integer64": _integer64,
 }

@@ -1,7 +1,8 @@
 """``read_table``: from a file to a frame."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -18,6 +19,8 @@ _OPTIONS = {
     "RData": ["sheet", "encoding"],
     "parquet": [],
 }
+#: A round number beyond any real title, which catches a mistaken argument.
+_LAST_HEADER_LINE = 10**6
 
 
 def read_table(
@@ -76,31 +79,45 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     if header is not None:
-        check_count("header", header, 1, 10**6)
-    names = names if names is None or isinstance(names, str) else list(names)
-    if names is not None and (isinstance(names, str) or not names or not all(isinstance(name, str) for name in names)):
-        raise ValueError(f'names must be a list of column names, such as ["id", "time", "y"], not {names!r}.')
-    text = [text] if isinstance(text, str) else text
+        check_count("header", header, 1, _LAST_HEADER_LINE)
+    names = _checked_names(names)
+    if isinstance(text, str):
+        text = [text]
     options = {"sheet": sheet, "header": header, "sep": sep, "decimal": decimal, "encoding": encoding, "names": names}
+    to_frame = partial(_from_grid, header=header, names=names, decimal=decimal, text=text)
     try:
         content, kind = formats.load(Path(path).expanduser())
-        for option, value in options.items():
-            if value is not None and option not in _OPTIONS.get(kind, ["encoding"]):
-                raise DataError(f"Its format is {kind}, to which {option} does not apply. Leave it out.")
+        _check_options_apply(options, kind)
         if kind == "text":
             try:
-                return _from_grid(delimited.read(content, sep, encoding, verbatim=False), header, names, decimal, text)
+                return to_frame(delimited.read(content, sep, encoding, verbatim=False))
             except values.TextNeeded:
-                return _from_grid(delimited.read(content, sep, encoding, verbatim=True), header, names, decimal, text)
+                return to_frame(delimited.read(content, sep, encoding, verbatim=True))
         if kind == "xlsx":
             from nonignorable._data.files import workbook  # openpyxl is slow to import
 
-            return _from_grid(workbook.read(content, sheet), header, names, decimal, text)
-        found = programs.read(content, kind, sheet, encoding)
-        _check_columns(text, found)
-        return variables.frame(found, value_labels, text)
+            return to_frame(workbook.read(content, sheet))
+        typed_columns = programs.read(content, kind, sheet, encoding)
+        _check_columns(text, typed_columns)
+        return variables.frame(typed_columns, value_labels, text)
     except DataError as error:
         raise DataError(f"Cannot read {Path(path).name}: {error}") from None
+
+
+def _checked_names(names: Sequence[str] | None) -> Sequence[str] | None:
+    if names is None:
+        return None
+    if not isinstance(names, str):
+        names = list(names)
+        if names and all(isinstance(name, str) for name in names):
+            return names
+    raise ValueError(f'names must be a list of column names, such as ["id", "time", "y"], not {names!r}.')
+
+
+def _check_options_apply(options: Mapping[str, object], kind: str) -> None:
+    for option, value in options.items():
+        if value is not None and option not in _OPTIONS.get(kind, ["encoding"]):
+            raise DataError(f"Its format is {kind}, to which {option} does not apply. Leave it out.")
 
 
 def _from_grid(

@@ -10,23 +10,13 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._data.files.grid import Grid
+from nonignorable._data.files.numerals import FULL_WIDTH, ID, LEDGER, NUMBER, is_number, read_plain, read_with_mark
 from nonignorable._data.labels import MISSING_NUMBER, MISSING_TEXT
 from nonignorable._errors import DataError, listing, warn
 
-_GROUPS = " '’"
-_ID = re.compile(r"\n(?:0\d++|\d{16,}+)\n")  # digits that a number would alter
-_LEDGER = re.compile(r"\([\d.,]+\)|[\d.,]+-")
-_FULL_WIDTH = str.maketrans("０１２３４５６７８９＋－．，", "0123456789+-.,")
+#: A column with more distinct labels than this holds ids or free text, whose spellings are not compared.
 _MOST_LEVELS = 50
-
-
-def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group}{_GROUPS}]\d{{3}})+"
-    number = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    return re.compile(rf"[-+−]?(?:{number}|[Ii]nf(?:inity)?)", re.ASCII)
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_LONGEST_MISSING_CODE = len("NULL")
 
 
 class TextNeeded(Exception):
@@ -38,158 +28,189 @@ class _Column:
     """A column's distinct cells, and what they would be as numbers."""
 
     name: str
-    cells: np.ndarray
+    cells: np.ndarray  #: by row, as are the next three
     lines: np.ndarray
-    exact: np.ndarray  #: by row: stored as a number, so that no decimal mark applies
-    numbers: np.ndarray  #: by row, where exact
-    codes: np.ndarray  #: for each of the other rows, its place in `distinct`
+    exact: np.ndarray  #: whether it is stored as a number, so that no decimal mark applies
+    numbers: np.ndarray  #: its value, where it is exact
+    codes: np.ndarray  #: for each row that is not exact, its place in `distinct`
     distinct: np.ndarray
     is_present: np.ndarray  #: by distinct cell: not missing, if this is a column of numbers
-    present: list[str]
+    present: list[str]  #: those cells
     joined: str  #: `present`, each between line ends, to search all at once
     plain: np.ndarray | None  #: the numbers in `present`, if all are written as Python writes them
 
     def where(self, cell: str) -> str:
-        row = next(k for k, each in enumerate(self.cells) if each.translate(_FULL_WIDTH) == cell)
+        """A cell and its first line, for a message."""
+        row = next(k for k, each in enumerate(self.cells) if each.translate(FULL_WIDTH) == cell)
         return f"{self.cells[row]!r} on line {self.lines[row]}"
 
 
 def frame(places: Mapping[str, int], body: Grid, decimal: str | None, text: Collection[str]) -> pd.DataFrame:
     """Convert each column. One that reads with either decimal mark follows the rest of the file."""
+    is_sheet = body.sep is None
     columns = [_column(name, body, k) for name, k in places.items()]
-    marks = {column.name: [] if column.name in text else _marks(column, decimal) for column in columns}
-    shown = {found[0] for found in marks.values() if len(found) == 1}
+    possible_marks = {column.name: _possible_marks(column, decimal) for column in columns if column.name not in text}
+    marks_in_file = {marks[0] for marks in possible_marks.values() if len(marks) == 1}
+
     converted = {}
     for column in columns:
-        found = marks[column.name]
-        if len(found) == 2 and ("." in column.joined or "," in column.joined):
-            found = list(shown) if len(shown) == 1 else [_settle(column, body, is_mixed=bool(shown))]
-        if body.sep is not None and column.exact.any() and not (found and column.present):
+        mark = _choose_mark(column, possible_marks.get(column.name, []), marks_in_file, body)
+        has_lost_text = not is_sheet and column.exact.any()
+        if has_lost_text and (mark is None or not column.present):
             raise TextNeeded
-        if not found and column.name not in text:
-            _check_numbers(column, decimal)
-        converted[column.name] = (
-            _numbers(column, found[0], body.sep is None) if found else _labels(column, column.name in text)
-        )
+        if mark is not None:
+            converted[column.name] = _numbers(column, mark, is_sheet)
+        elif column.name in text:
+            converted[column.name] = _labels(column, keep_text=True)
+        else:
+            _refuse_miswritten_numbers(column, decimal)
+            converted[column.name] = _labels(column, keep_text=False)
     return pd.DataFrame(converted)
 
 
 def _column(name: str, body: Grid, k: int) -> _Column:
-    cells, exact = body.cells[:, k], body.exact[:, k]
+    cells = body.cells[:, k]
+    exact = body.exact[:, k]
     codes, distinct = pd.factorize(cells[~exact] if exact.any() else cells)
+
+    # Only a short cell can be a missing code, so the pattern is spared the others.
+    lengths = np.fromiter(map(len, distinct.tolist()), int, len(distinct))
+    is_short = lengths <= _LONGEST_MISSING_CODE
     is_present = np.ones(len(distinct), dtype=bool)
-    short = np.flatnonzero(np.fromiter(map(len, distinct.tolist()), int, len(distinct)) <= len("NULL"))
-    is_present[short] = [not MISSING_NUMBER.fullmatch(cell) for cell in distinct[short]]
+    is_present[is_short] = [not MISSING_NUMBER.fullmatch(cell) for cell in distinct[is_short]]
+
     present = distinct[is_present].tolist()
     joined = "\n".join(["", *present, ""])
     if not joined.isascii() and re.search("[０-９]", joined):
-        present = [cell.translate(_FULL_WIDTH) for cell in present]
-        joined = joined.translate(_FULL_WIDTH)
+        present = [cell.translate(FULL_WIDTH) for cell in present]
+        joined = joined.translate(FULL_WIDTH)
     return _Column(
-        name,
-        cells,
-        body.lines,
-        exact,
-        body.numbers[:, k],
-        codes,
-        distinct,
-        is_present,
-        present,
-        joined,
-        _plain(present, joined),
+        name=name,
+        cells=cells,
+        lines=body.lines,
+        exact=exact,
+        numbers=body.numbers[:, k],
+        codes=codes,
+        distinct=distinct,
+        is_present=is_present,
+        present=present,
+        joined=joined,
+        plain=read_plain(present, joined),
     )
 
 
-def _plain(cells: list[str], joined: str) -> np.ndarray | None:
-    if joined.encode().translate(None, b"0123456789+-.eE\n"):
-        return None
-    is_whole = not any(sign in joined for sign in ".eE") and max(map(len, cells), default=0) < 18
-    try:
-        return np.fromiter(map(int if is_whole else float, cells), np.int64 if is_whole else float, len(cells))
-    except ValueError:
-        return None
-
-
-def _marks(column: _Column, decimal: str | None) -> list[str]:
+def _possible_marks(column: _Column, decimal: str | None) -> list[str]:
     """The decimal marks under which every cell is a number. Ids that a number would alter have none."""
-    if _ID.search(column.joined):
+    if ID.search(column.joined):
         return []
-    sure = "" if column.plain is None else "." if "." in column.joined else ".,"
-    return [mark for mark in decimal or ".," if mark in sure or all(map(_NUMBER[mark].fullmatch, column.present))]
+    marks = []
+    for mark in decimal or ".,":
+        is_evident = column.plain is not None and (mark == "." or "." not in column.joined)
+        if is_evident or all(map(NUMBER[mark].fullmatch, column.present)):
+            marks.append(mark)
+    return marks
 
 
-def _settle(column: _Column, body: Grid, is_mixed: bool) -> str:
+def _choose_mark(column: _Column, possible: list[str], marks_in_file: Collection[str], body: Grid) -> str | None:
+    """A column's decimal mark, or None if it does not hold numbers. ``marks_in_file`` are those that columns prove."""
+    if not possible:
+        return None
+    choice_matters = len(possible) > 1 and ("." in column.joined or "," in column.joined)
+    if not choice_matters:
+        return possible[0]
+    if len(marks_in_file) == 1:
+        return next(iter(marks_in_file))
+    return _customary_mark(column, body, file_has_both=len(marks_in_file) > 1)
+
+
+def _customary_mark(column: _Column, body: Grid, file_has_both: bool) -> str:
     """The decimal mark for cells such as 1.200, where the rest of the file does not show one."""
-    cell = next(cell for cell in column.present if "." in cell or "," in cell)
+    example = next(cell for cell in column.present if "." in cell or "," in cell)
     mark = "," if body.sep == ";" else "."
     doubt = (
-        f"In column {column.name!r}, {column.where(cell)} may have a decimal mark or a thousands separator. "
+        f"In column {column.name!r}, {column.where(example)} may have a decimal mark or a thousands separator. "
         'Pass decimal="." or decimal=",".'
     )
-    if is_mixed or mark not in cell:
+    if file_has_both or mark not in example:
         raise DataError(doubt)
     # Commas or semicolons between cells go with a decimal mark, and so does R's write.table. The others go with either.
     is_customary = body.sep in (",", ";") or (body.sep == " " and body.quoted)
-    if not (is_customary or column.exact.any() or re.search(r"\d{5}", column.joined)):
-        if not all("." in cell for cell in column.present):
-            raise DataError(doubt)
-        warn(f"{doubt} It is read as a decimal mark, since every cell has three decimals.", UserWarning)
+    has_ungrouped_thousands = re.search(r"\d{5}", column.joined)
+    if is_customary or has_ungrouped_thousands or column.exact.any():
+        return mark
+    if not all("." in cell for cell in column.present):
+        raise DataError(doubt)
+    warn(f"{doubt} It is read as a decimal mark, since every cell has three decimals.", UserWarning)
     return mark
 
 
-def _check_numbers(column: _Column, decimal: str | None) -> None:
+def _refuse_miswritten_numbers(column: _Column, decimal: str | None) -> None:
     """Refuse a column that is not read as numbers only because of how they are written."""
-
-    def is_number(cell: str) -> bool:
-        return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
-
-    name, cells = column.name, column.present
-    if not all(is_number(cell) or _LEDGER.fullmatch(cell) for cell in cells):
+    name = column.name
+    cells = column.present
+    if not all(is_number(cell) or LEDGER.fullmatch(cell) for cell in cells):
         return
-    if ledger := next((cell for cell in cells if not is_number(cell)), None):
+
+    in_ledger_style = next((cell for cell in cells if not is_number(cell)), None)
+    if in_ledger_style is not None:
         # Whole numbers such as 1- and (2) may be grades.
-        if column.exact.any() or any(re.search(r"[.,]\d", cell) for cell in cells):
+        has_fractions = column.exact.any() or any(re.search(r"[.,]\d", cell) for cell in cells)
+        if has_fractions:
             raise DataError(
-                f"In column {name!r}, {column.where(ledger)} may be a negative number. "
+                f"In column {name!r}, {column.where(in_ledger_style)} may be a negative number. "
                 f"Put a minus sign in front of such numbers, or pass text=[{name!r}]."
             )
         return
-    odd = [next((cell for cell in cells if not _NUMBER[mark].fullmatch(cell)), "") for mark in decimal or ".,"]
-    if all(odd):
-        raise DataError(
-            f"Column {name!r} mixes decimal marks, or has not the one given: "
-            f"{' and '.join(map(column.where, odd))}. Use one, or pass text=[{name!r}]."
-        )
+
+    misfits = []  # for each decimal mark, the first cell that rules it out
+    for mark in decimal or ".,":
+        misfit = next((cell for cell in cells if not NUMBER[mark].fullmatch(cell)), None)
+        if misfit is None:
+            return  # these are ids, such as 007
+        misfits.append(column.where(misfit))
+    raise DataError(
+        f"Column {name!r} mixes decimal marks, or has not the one given: "
+        f"{' and '.join(misfits)}. Use one, or pass text=[{name!r}]."
+    )
 
 
 def _numbers(column: _Column, mark: str, is_sheet: bool) -> np.ndarray:
-    numbers = column.plain
-    if numbers is None or (mark == "," and "." in column.joined):
-        joined = column.joined.translate(str.maketrans({**dict.fromkeys(_GROUPS + ".,"), mark: ".", "−": "-"}))
-        cells = joined.split()
-        numbers = np.array(cells, dtype=float) if "nf" in joined else _plain(cells, joined)
-    assert numbers is not None
-    if not column.is_present.all():
-        numbers, present = np.full(len(column.distinct), np.nan), numbers
-        numbers[column.is_present] = present
+    """Each row's number."""
+    present = column.plain
+    points_separate_thousands = mark == "," and "." in column.joined
+    if present is None or points_separate_thousands:
+        present = read_with_mark(column.joined, mark)
+
+    if column.is_present.all():
+        by_code = present
+    else:
+        by_code = np.full(len(column.distinct), np.nan)
+        by_code[column.is_present] = present
     if not column.exact.any():
-        return numbers[column.codes]
+        return by_code[column.codes]
     # A sheet's exact cells are its floating-point ones. pandas' are whole if those at the top are.
-    values = column.numbers.astype(float if is_sheet else numbers.dtype)
-    values[~column.exact] = numbers[column.codes]
-    return values
+    by_row = column.numbers.astype(float if is_sheet else by_code.dtype)
+    by_row[~column.exact] = by_code[column.codes]
+    return by_row
 
 
-def _labels(column: _Column, as_text: bool) -> Any:
-    codes, cells = pd.factorize(column.cells) if column.exact.any() else (column.codes, column.distinct)
-    labels = np.array([np.nan if MISSING_TEXT.fullmatch(cell) else cell for cell in cells], dtype=object)
-    if as_text:
+def _labels(column: _Column, keep_text: bool) -> Any:
+    """Each row's text, or NaN. Unless ``keep_text``, a column of "true" and "false" becomes boolean."""
+    codes = column.codes
+    distinct = column.distinct
+    if column.exact.any():
+        codes, distinct = pd.factorize(column.cells)
+    labels = np.array([np.nan if MISSING_TEXT.fullmatch(cell) else cell for cell in distinct], dtype=object)
+    if keep_text:
         return labels[codes]
-    if all(cell != cell or cell.lower() in ("true", "false") for cell in labels):
-        truth = [cell.lower() == "true" if cell == cell else None for cell in labels]
-        return (pd.array(truth, dtype="boolean") if None in truth else np.array(truth))[codes]
+
+    texts = [label for label in labels if isinstance(label, str)]
+    if all(text.lower() in ("true", "false") for text in texts):
+        truth = [label.lower() == "true" if isinstance(label, str) else None for label in labels]
+        booleans = pd.array(truth, dtype="boolean") if None in truth else np.array(truth)
+        return booleans[codes]
     if len(labels) <= _MOST_LEVELS:
-        _warn_of_spellings(column.name, [cell for cell in labels if cell == cell])
+        _warn_of_spellings(column.name, texts)
     return labels[codes]
 
 
@@ -197,10 +218,13 @@ def _warn_of_spellings(name: str, labels: list[str]) -> None:
     """``Male`` beside ``male`` is most often a slip, but ``Aa`` beside ``aa`` is not, so both are kept."""
     spellings: dict[str, list[str]] = {}
     for label in labels:
-        spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), []).append(label)
-    if alike := next((group for group in spellings.values() if len(group) > 1), None):
-        warn(
-            f"Column {name!r} has labels that differ only in case, width or a full stop: {listing(alike)}. They are "
-            f"kept apart. Spell them alike if they mean the same, or else pass text=[{name!r}].",
-            UserWarning,
-        )
+        word = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        spellings.setdefault(word, []).append(label)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(
+                f"Column {name!r} has labels that differ only in case, width or a full stop: {listing(alike)}. They "
+                f"are kept apart. Spell them alike if they mean the same, or else pass text=[{name!r}].",
+                UserWarning,
+            )
+            return

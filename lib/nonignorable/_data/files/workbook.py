@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openpyxl
@@ -16,6 +16,20 @@ from openpyxl.utils import range_boundaries
 from nonignorable._data.files.grid import MOST_CELLS, Grid, Line
 from nonignorable._data.labels import clean
 from nonignorable._errors import DataError, listing, suggestion
+
+# What openpyxl does not report is looked up in the file's XML, where a tag may have a prefix such as "x:".
+_MERGED_RANGE = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=.([A-Z]+\d+:[A-Z]+\d+)")
+_FORMULA = re.compile(rb"</(\w+:)?f>")
+_FORMULA_WITHOUT_VALUE = re.compile(rb"</(\w+:)?f>\s*</")
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
+class _Merged(NamedTuple):
+    """A merged cell."""
+
+    last_row: int
+    columns: range  #: counted from 0
+    value: Any = None
 
 
 def read(content: bytes, sheet: str | None) -> Grid:
@@ -38,6 +52,7 @@ def read(content: bytes, sheet: str | None) -> Grid:
 
 
 def _pages(content: bytes, data_only: bool) -> dict[str, Any]:
+    """The sheets by name. With ``data_only`` a formula's cell gives its stored value, and otherwise its text."""
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
     for page in book.worksheets:
         page.reset_dimensions()  # programs other than Excel often misstate them
@@ -45,9 +60,11 @@ def _pages(content: bytes, data_only: bool) -> dict[str, Any]:
 
 
 def _rows(page: Any, values_only: bool = True) -> Iterator[tuple[Any, ...]]:
-    seen = 0
+    """A sheet's rows, up to the limit on cells."""
+    n_cells = 0
     for row in page.iter_rows(values_only=values_only):
-        if (seen := seen + len(row)) > MOST_CELLS:
+        n_cells += len(row)
+        if n_cells > MOST_CELLS:
             raise DataError(f"The sheet spans over {MOST_CELLS:,} cells, the limit.")
         yield row
 
@@ -55,36 +72,49 @@ def _rows(page: Any, values_only: bool = True) -> Iterator[tuple[Any, ...]]:
 def _filled(page: Any) -> Iterator[list[Any]]:
     """The values in each row that has any."""
     for row in _rows(page):
-        if values := [value for value in row if value is not None and clean(str(value))]:
+        values = [value for value in row if value is not None and clean(str(value))]
+        if values:
             yield values
 
 
 def _only_table(pages: dict[str, Any]) -> str:
-    """The sheet with data. One that holds only lines of words is a note."""
+    """The name of the one sheet with data. Notes count only where there is nothing else."""
     filled = [name for name, page in pages.items() if any(_filled(page))]
-    tables = [
-        name
-        for name in filled
-        if any(len(row) > 1 or not isinstance(row[0], str) for row in _filled(pages[name]))
-        or not any(" " in row[0] for row in _filled(pages[name]))
-    ]
-    if len(found := tables or filled) > 1:
-        raise DataError(f"It has data on the sheets {listing(found)}. Choose one with sheet={found[0]!r}.")
-    return (found or list(pages))[0]
+    if not filled:
+        return next(iter(pages))
+    tables = [name for name in filled if not _is_note(pages[name])]
+    candidates = tables or filled
+    if len(candidates) > 1:
+        raise DataError(f"It has data on the sheets {listing(candidates)}. Choose one with sheet={candidates[0]!r}.")
+    return candidates[0]
+
+
+def _is_note(page: Any) -> bool:
+    """Whether a sheet holds only lines of text, one cell to a row, and some line has several words."""
+    has_several_words = False
+    for row in _filled(page):
+        if len(row) > 1 or not isinstance(row[0], str):
+            return False
+        if " " in row[0]:
+            has_several_words = True
+    return has_several_words
 
 
 def _grid(page: Any) -> Grid:
+    """A sheet's cells as text. Those that it stores as floats are also kept exactly."""
     lines: list[Line] = []
-    floats: list[tuple[int, int]] = []
+    float_cells: list[tuple[int, int]] = []  # by row and column of the grid
     for number, row in _unmerged_rows(page):
-        if any(texts := ["" if value is None else clean(str(value)) for value in row]):
-            floats += [(len(lines), k) for k, value in enumerate(row) if isinstance(value, float)]
-            lines.append((number, texts))
+        texts = ["" if value is None else clean(str(value)) for value in row]
+        if any(texts):
+            float_cells += [(len(lines), k) for k, value in enumerate(row) if isinstance(value, float)]
+            lines.append(Line(number, texts))
     grid = Grid.of(lines)
-    if floats:
-        at = tuple(np.transpose(floats))
-        grid.exact[at], grid.numbers[at] = True, grid.cells[at].astype(float)
-    return replace(grid, widths=np.full(len(grid), grid.cells.shape[1]))
+    if float_cells:
+        rows, columns = np.transpose(float_cells)
+        grid.exact[rows, columns] = True
+        grid.numbers[rows, columns] = grid.cells[rows, columns].astype(float)
+    return replace(grid, widths=np.full(len(grid), grid.n_columns))  # in a sheet no row is too short
 
 
 def _unmerged_rows(page: Any) -> Iterator[tuple[int, list[Any]]]:
@@ -92,57 +122,72 @@ def _unmerged_rows(page: Any) -> Iterator[tuple[int, list[Any]]]:
 
     A number is also in every column that it spans. Text is not, since text across columns is a title or a remark.
     """
-    starting = _merged_cells(page)
-    spanning: list[tuple[int, range, Any]] = []  # a merged cell's last row, its columns and its value
-    for number, stored in enumerate(_rows(page), 1):
+    by_first_row = _merged_cells(page)
+    spanning: list[_Merged] = []  # those that reach the present row
+    for number, stored in enumerate(_rows(page), start=1):
         row = list(stored)
-        spanning = [cell for cell in spanning if cell[0] >= number]
-        for last_row, columns in starting.get(number, []):
-            if columns.start < len(row) and (value := row[columns.start]) is not None:
-                spanning.append((last_row, columns[:1] if isinstance(value, str) else columns, value))
+        spanning = [cell for cell in spanning if cell.last_row >= number]
+        for cell in by_first_row.get(number, []):
+            value = row[cell.columns.start] if cell.columns.start < len(row) else None
+            if value is not None:
+                columns = cell.columns[:1] if isinstance(value, str) else cell.columns
+                spanning.append(_Merged(cell.last_row, columns, value))
         if all(value is None for value in row):
             continue
-        for _, columns, value in spanning:
-            row += [None] * (columns.stop - len(row))
-            row[columns.start : columns.stop] = [value] * len(columns)
+        for cell in spanning:
+            row += [None] * (cell.columns.stop - len(row))
+            for k in cell.columns:
+                row[k] = cell.value
         yield number, row
 
 
-def _merged_cells(page: Any) -> dict[int, list[tuple[int, range]]]:
-    """By the row on which they start, the last row and the columns of the merged cells.
+def _merged_cells(page: Any) -> dict[int, list[_Merged]]:
+    """The merged cells, without their values, by the row on which they start.
 
     openpyxl lists them only if it builds every cell that they span, and one may span a whole column.
     """
     with page._get_source() as source:
-        references = re.findall(rb"<(?:\w+:)?mergeCell\s+ref=.([A-Z]+\d+:[A-Z]+\d+)", source.read())
-    starting: dict[int, list[tuple[int, range]]] = {}
+        references = _MERGED_RANGE.findall(source.read())
+    by_first_row: dict[int, list[_Merged]] = {}
     for reference in references:
         first_column, first_row, last_column, last_row = range_boundaries(reference.decode())
-        starting.setdefault(first_row, []).append((last_row, range(first_column - 1, last_column)))
-    return starting
+        by_first_row.setdefault(first_row, []).append(_Merged(last_row, range(first_column - 1, last_column)))
+    return by_first_row
 
 
 def _check_formulas(content: bytes, page: Any) -> None:
     """A program that writes a formula does not compute it. It stores no value, or 0 and a request to recompute."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     parts = [archive.read(name) for name in archive.namelist() if name.endswith(".xml")]
-    if not any(re.search(rb"</(\w+:)?f>", part) for part in parts):
+    if not any(map(_FORMULA.search, parts)):
         return
-    # openpyxl gives None alike for a result of "" and for no result, and has no word on recomputing.
-    some_lack_values = any(re.search(rb"</(\w+:)?f>\s*</", part) for part in parts)
-    is_stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', part) for part in parts)
-    results, in_table = {}, False
-    formulas = _pages(content, data_only=False)[page.title]
-    for written, stored in zip(_rows(formulas, values_only=False), _rows(page, values_only=False), strict=True):
-        in_table = in_table or sum(cell.value is not None for cell in written) > 1  # a title may show =TODAY()
-        for cell, result in zip(written, stored, strict=True):
-            if cell.data_type == "f" and (in_table or cell.row > 1):
-                results[cell.coordinate] = result
-    absent = [
-        at for at, cell in results.items() if cell.value is None and (cell.data_type != "str" or some_lack_values)
+    results = _formula_results(content, page)
+
+    # openpyxl gives None alike for a result of "" and for no result.
+    some_lack_values = any(map(_FORMULA_WITHOUT_VALUE.search, parts))
+    uncomputed = [
+        place for place, cell in results.items() if cell.value is None and (cell.data_type != "str" or some_lack_values)
     ]
-    if absent or (results and is_stale and all(cell.value == 0 for cell in results.values())):
+    if not uncomputed and any(map(_RECALCULATE.search, parts)) and all(cell.value == 0 for cell in results.values()):
+        uncomputed = list(results)
+    if uncomputed:
         raise DataError(
-            f"The formulas in cells {listing(absent or results)} have no stored value. Open the file in Excel or "
+            f"The formulas in cells {listing(uncomputed)} have no stored value. Open the file in Excel or "
             "LibreOffice, recalculate and save it; or write the values in place of the formulas."
         )
+
+
+def _formula_results(content: bytes, page: Any) -> dict[str, Any]:
+    """The stored cell of each formula, by its place, such as "B2". A title, which may show =TODAY(), is left out."""
+    with_formulas = _pages(content, data_only=False)[page.title]
+    written_rows = _rows(with_formulas, values_only=False)
+    stored_rows = _rows(page, values_only=False)
+    results = {}
+    has_table_begun = False
+    for written, stored in zip(written_rows, stored_rows, strict=True):
+        if sum(cell.value is not None for cell in written) > 1:
+            has_table_begun = True
+        for cell, result in zip(written, stored, strict=True):
+            if cell.data_type == "f" and (has_table_begun or cell.row > 1):
+                results[cell.coordinate] = result
+    return results

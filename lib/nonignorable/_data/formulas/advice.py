@@ -10,6 +10,7 @@ _EARLIER = (
     "A model of visits or of missed visits can use last(y)."
 )
 _SUBJECT = "Take it out, and name that column with subject= (in multistate, cluster=)."
+#: The remedy for each function that no formula may call. A dot in R's name is an underscore here.
 _NEVER = {
     "cbind": (
         "A model has one outcome. For successes out of trials, give one row per trial, with an outcome of 0 or 1 "
@@ -25,7 +26,7 @@ _NEVER = {
     **dict.fromkeys(("s", "te", "ti", "rcs", "pspline", "lo", "nsk"), _SPLINE),
     **dict.fromkeys(("Error", "cluster", "frailty"), _SUBJECT),
 }
-# Some formulas are given these by their method.
+#: The remedy for each function that only some formulas are given by their method.
 _ELSEWHERE = {
     "strata": "Write factor(x) to adjust for it. Only the intensity of visits.fit has strata.",
     "offset": "An offset is a term of its own, as in y ~ t + offset(log(weeks)).",
@@ -47,17 +48,20 @@ def refuse_function(name: str) -> None:
 
 def unknown_function(name: str, known: Iterable[str]) -> ValueError:
     """The error for a function that this formula has not been given."""
-    near = suggestion(_spelt(name), map(_spelt, known))
-    remedy = _ELSEWHERE.get(name) or (
-        f"{near + ' ' if near.startswith('Did') else ''}NumPy's functions work, as in np.arcsinh(x). "
-        "For any other, add its values to the data as a column."
-    )
+    remedy = _ELSEWHERE.get(name)
+    if remedy is None:
+        remedy = "NumPy's functions work, as in np.arcsinh(x). For any other, add its values to the data as a column."
+        hint = suggestion(_spelt(name), map(_spelt, known))
+        if hint.startswith("Did you mean"):  # the other kind of hint lists the functions, which are too many
+            remedy = f"{hint} {remedy}"
     return ValueError(f"This formula has no function {_spelt(name)}(). {remedy}")
 
 
 def random_effects(text: str) -> ValueError:
     """The error for lme4's ``(1 + t | id)`` or nlme's ``~ t | id``."""
-    terms, _, group = (part.strip(" |~") for part in text.partition("|"))
+    before_bar, _, after_bar = text.partition("|")
+    terms = before_bar.strip(" |~")
+    group = after_bar.strip(" |~")
     return ValueError(
         f"A formula cannot hold the random effects {text.strip()!r}. Take them out, and pass subject={group!r} "
         f"and random={terms!r} to sampling, joint or dropout. visits needs only subject=, and multistate only "
@@ -66,4 +70,5 @@ def random_effects(text: str) -> ValueError:
 
 
 def _spelt(name: str) -> str:
+    """A function's name as R spells it."""
     return name.replace("_", ".") if name.startswith(("as_", "is_")) else name

@@ -10,14 +10,19 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 
 from nonignorable._data.aliases import alias, reveal
-from nonignorable._data.formulas import advice
+from nonignorable._data.formulas.advice import unknown_function
 from nonignorable._data.formulas.expressions import Expression
 from nonignorable._data.formulas.operators import is_labels, number, operate
 from nonignorable._data.formulas.vocabulary import FUNCTIONS, PYTHON, ifelse, quantile
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import DataError, listing
+from nonignorable._errors import MOST_CHOICES, DataError, listing
 
 Columns: TypeAlias = Mapping[Any, pd.Series] | pd.DataFrame
+Context: TypeAlias = Mapping[str, Any]  #: by name, the functions that a method adds for one formula
+
+# Two evaluations of a row agree if they differ by no more than rounding. Both tolerances are judgements.
+_RELATIVE_TOLERANCE = 1e-9
+_TOLERANCE_NEAR_ZERO = 1e-12  #: as a share of the largest value
 
 
 @dataclass
@@ -29,119 +34,163 @@ class Memory:
     is_constant: bool = False  #: whether it is one number for all the rows
 
 
-def learn(variable: Expression, frame: Columns, n: int, context: Mapping[str, Any]) -> tuple[Any, Memory]:
+def learn(variable: Expression, frame: Columns, n_rows: int, context: Context) -> tuple[Any, Memory]:
     """A variable on the fitted rows. One whose value in a row would change with the other rows is refused."""
     memory = Memory()
-    if variable.code is None:
+    if variable.is_column:
         return frame[variable.label], memory
     for name in variable.functions:
         if name not in context and name not in FUNCTIONS:
-            raise advice.unknown_function(name, [*context, *FUNCTIONS])
-    run = _Run(n, context, memory, is_fit=True)
-    values = run(variable, frame)
-    for wanted, column in run.absent:
-        labels = pd.unique(column.dropna())
-        is_misspelt = isinstance(wanted, str) and wanted.casefold() in {str(label).casefold() for label in labels}
-        if is_misspelt or len(pd.unique(_table(values)[:, 0])) == 1:
-            raise DataError(f"In {variable.label!r}, no row has {wanted!r}. Choose from {listing(labels, 12)}.")
-    if variable.is_open or PYTHON.keys() & variable.functions:
-        _check_rows_apart(variable, frame, values, context, run)
+            raise unknown_function(name, [*context, *FUNCTIONS])
+    run = _Run(n_rows, context, memory, is_fit=True)
+    values = run.evaluate(variable, frame)
+    _check_absent_labels(variable, values, run)
+    if variable.may_mix_rows or any(name in PYTHON for name in variable.functions):
+        _check_rows_apart(variable, frame, values, run)
     return values, memory
 
 
-def recall(variable: Expression, frame: Columns, n: int, context: Mapping[str, Any], memory: Memory) -> Any:
+def recall(variable: Expression, frame: Columns, n_rows: int, context: Context, memory: Memory) -> Any:
     """A variable on other rows."""
-    return frame[variable.label] if variable.code is None else _Run(n, context, memory)(variable, frame)
+    if variable.is_column:
+        return frame[variable.label]
+    return _Run(n_rows, context, memory).evaluate(variable, frame)
 
 
 class _Run:
-    """One evaluation, and the helpers that the code from `expressions` calls."""
+    """One evaluation of a variable, and the helpers that its rewritten code calls (see `rewriting`)."""
 
-    def __init__(self, n: int, context: Mapping[str, Any], memory: Memory, is_fit: bool = False) -> None:
-        self.n, self.context, self.memory, self.is_fit = n, context, memory, is_fit
-        self.absent: list[tuple[Any, pd.Series]] = []  # each label that a column was compared with and does not hold
-        self.given: dict[int, Any] = {}  # the values of the calls to the context's functions
+    def __init__(self, n_rows: int, context: Context, memory: Memory, is_fit: bool = False) -> None:
+        self.n_rows = n_rows
+        self.context = context
+        self.memory = memory
+        self.is_fit = is_fit
+        #: Each label that a column was compared with and does not hold, with that column.
+        self.absent_labels: list[tuple[Any, pd.Series]] = []
+        #: The value of each call of one of the context's functions, such as last(y), by the call's number.
+        self.context_values: dict[int, Any] = {}
 
-    def __call__(self, variable: Expression, frame: Columns) -> Any:
+    def evaluate(self, variable: Expression, frame: Columns) -> Any:
+        """Run the variable's code. Whatever goes wrong in it becomes a `DataError`."""
         assert variable.code is not None
-        names: dict[str, Any] = {alias(name, always=True): frame[name] for name in variable.columns}
-        names |= {"_function": self.function, "_attribute": getattr, "_operate": self.operate}
-        names |= {"_call": self.call, "_apply": self.apply}
+        columns = {alias(name, always=True): frame[name] for name in variable.columns}
+        helpers = {
+            "_function": self.function,
+            "_attribute": getattr,
+            "_operate": self.operate,
+            "_call": self.call,
+            "_apply": _apply,
+        }
         try:
             with np.errstate(all="ignore"):
-                return self.by_row(eval(variable.code, names))
+                return self._by_row(eval(variable.code, {**columns, **helpers}))
         except Exception as error:
-            reason = reveal(str(error), "`").rstrip(".")
+            reason = reveal(str(error), quote="`").rstrip(".")
             raise DataError(f"Cannot evaluate {variable.label!r} on these data: {reason}.") from None
 
     def function(self, name: str) -> Any:
+        """The function of that name. The context's come before the vocabulary's."""
         return self.context[name] if name in self.context else FUNCTIONS[name]
 
     def operate(self, name: str, *operands: Any) -> Any:
+        """Apply an operator."""
         if self.is_fit and name in ("Eq", "NotEq", "In", "NotIn"):
-            column, other = operands if np.ndim(operands[0]) else operands[::-1]
-            if isinstance(column, pd.Series) and not isinstance(other, pd.Series):
-                wanted = [other] if np.isscalar(other) else list(other)
-                if is_labels(column) or any(isinstance(label, str) for label in wanted):
-                    found = match_labels(wanted, column.dropna().unique())
-                    self.absent += [(wanted[k], column) for k in np.flatnonzero(found < 0)]
+            self._note_absent_labels(*operands)
         return operate(name, *operands)
 
-    def apply(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-        if isinstance(function, np.ufunc) and "d" in "".join(function.types):
-            if len(args) > function.nin:  # NumPy would write its answer into the next one
-                raise ValueError(f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}")
-            args = args if function in (np.equal, np.not_equal) else tuple(map(number, args))
-        return (ifelse if function is np.where and len(args) == 3 else function)(*args, **options)
-
-    def call(self, key: int, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-        if key in self.memory.summaries:
-            return self.memory.summaries[key]
-        if not self.is_fit and key in self.given:
-            return self.given[key]
+    def call(self, call_number: int, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+        """Call a function. A summary such as mean(t) is computed at the fit, and remembered from then on."""
+        if call_number in self.memory.summaries:
+            return self.memory.summaries[call_number]
+        if not self.is_fit and call_number in self.context_values:
+            return self.context_values[call_number]
         if getattr(function, "__is_stateful_transform__", False):
-            options["_state"] = self.memory.states.setdefault(key, {})
-        value = self.apply(function, *args, **options)
-        if self.is_fit and any(function is given for given in self.context.values()):
-            self.given[key] = value
-        elif self.is_fit and (function is quantile or self.is_summary(value)):
-            self.memory.summaries[key] = value
+            options["_state"] = self.memory.states.setdefault(call_number, {})
+        value = _apply(function, *args, **options)
+        if self.is_fit:
+            if any(function is given for given in self.context.values()):
+                self.context_values[call_number] = value
+            elif function is quantile or self._is_summary(value):  # there may be as many quantiles as rows
+                self.memory.summaries[call_number] = value
         return value
 
-    def is_summary(self, value: Any) -> bool:
+    def _note_absent_labels(self, left: Any, right: Any) -> None:
+        """If this comparison is of a column with labels, note those that no row has."""
+        if np.ndim(left) == 0:
+            column = right
+            other = left
+        else:
+            column = left
+            other = right
+        if not isinstance(column, pd.Series) or isinstance(other, pd.Series):
+            return
+        labels = [other] if np.isscalar(other) else list(other)
+        if is_labels(column) or any(isinstance(label, str) for label in labels):
+            places = match_labels(labels, column.dropna().unique())
+            self.absent_labels += [(labels[k], column) for k in np.flatnonzero(places < 0)]
+
+    def _is_summary(self, value: Any) -> bool:
+        """Whether a value is one number or a few, and not one for each row."""
         if isinstance(value, FactorValues):
             return False
-        is_short = isinstance(value, np.ndarray | pd.Series) and self.n not in value.shape
-        return is_short or isinstance(value, numbers.Number | np.bool_ | str)
+        if isinstance(value, np.ndarray | pd.Series):
+            return self.n_rows not in value.shape
+        return isinstance(value, numbers.Number | np.bool_ | str)
 
-    def by_row(self, value: Any) -> Any:
+    def _by_row(self, value: Any) -> Any:
         """A Series of numbers or of categories, or several columns as formulaic takes them."""
         if not isinstance(value, FactorValues | dict | pd.DataFrame):
-            self.memory.is_constant |= self.is_fit and np.isscalar(value)
-            value = np.full(self.n, value) if np.isscalar(value) else value
+            if np.isscalar(value):
+                if self.is_fit:
+                    self.memory.is_constant = True
+                value = np.full(self.n_rows, value)
             if np.ndim(value) == 1:
                 value = pd.Series(value).reset_index(drop=True).infer_objects()
                 value = value.astype("category" if is_labels(value) else float)
-        if not isinstance(value, dict) and np.shape(value)[:1] != (self.n,):
+        if not isinstance(value, dict) and np.shape(value)[:1] != (self.n_rows,):
             raise ValueError("it does not give one value for each row")
         return value
 
 
-def _check_rows_apart(
-    variable: Expression, frame: Columns, values: Any, context: Mapping[str, Any], fitted: _Run
-) -> None:
-    """Evaluate the variable again on single rows and on a shuffled half, and refuse it if any value changes."""
-    whole, shuffled = _table(values), np.random.default_rng(0).permutation(fitted.n)
-    codes = pd.factorize(whole[:, 0], sort=True)[0]
-    singles = dict.fromkeys([codes.argmin(), codes.argmax(), *shuffled[-2:]])
-    for at in (shuffled[: (fitted.n + 1) // 2], *(np.array([k]) for k in singles)):
-        run = _Run(len(at), context, fitted.memory)
-        run.given = {key: _rows_of(value, at) for key, value in fitted.given.items()}
+def _apply(function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    """Call a function. NumPy's are made to treat conditions and unknown values as R's do."""
+    match args:
+        case (test, yes, no) if function is np.where:
+            return ifelse(test, yes, no, **options)
+    # A ufunc lists the types that it takes, and "d" stands for a double.
+    if isinstance(function, np.ufunc) and "d" in "".join(function.types):
+        if len(args) > function.nin:  # NumPy would write its answer into the next one
+            noun = "arguments" if function.nin > 1 else "argument"
+            raise ValueError(f"{function.__name__} takes {function.nin} {noun}")
+        if function not in (np.equal, np.not_equal):  # these two may compare labels
+            args = tuple(map(number, args))
+    return function(*args, **options)
+
+
+def _check_absent_labels(variable: Expression, values: Any, run: _Run) -> None:
+    """Refuse a comparison with a label that no row has, if only its case is wrong or it leaves the term constant."""
+    for absent, column in run.absent_labels:
+        labels = pd.unique(column.dropna())
+        in_any_case = {str(label).casefold() for label in labels}
+        is_misspelt = isinstance(absent, str) and absent.casefold() in in_any_case
+        if is_misspelt or len(pd.unique(_as_table(values)[:, 0])) == 1:
+            choices = listing(labels, MOST_CHOICES)
+            raise DataError(f"In {variable.label!r}, no row has {absent!r}. Choose from {choices}.")
+
+
+def _check_rows_apart(variable: Expression, frame: Columns, values: Any, fitted: _Run) -> None:
+    """Evaluate the variable again on some of the rows alone, and refuse it if any value changes."""
+    whole = _as_table(values)
+    for at in _trial_subsets(whole[:, 0]):
+        run = _Run(len(at), fitted.context, fitted.memory)
+        # The context's functions are meant to read other rows, so they keep the values that they had.
+        run.context_values = {call: _rows_of(value, at) for call, value in fitted.context_values.items()}
+        subset = {name: _rows_of(frame[name], at) for name in variable.columns}
         try:
-            part = _table(run(variable, {name: _rows_of(frame[name], at) for name in variable.columns}))
+            is_unchanged = _agree(_as_table(run.evaluate(variable, subset)), whole[at])
         except DataError:
-            part = whole[:0]
-        if part.shape != whole[at].shape or not _agree(part, whole[at]):
+            is_unchanged = False
+        if not is_unchanged:
             raise DataError(
                 f"The value of {variable.label!r} in one row depends on the other rows, so it would change with their "
                 "order and in a prediction. Add it to the data as a column. center(), scale() and summaries such as "
@@ -149,16 +198,32 @@ def _check_rows_apart(
             )
 
 
-def _rows_of(values: Any, at: Any) -> Any:
-    return values.iloc[at].reset_index(drop=True) if isinstance(values, pd.Series) else np.asarray(values)[at]
+def _trial_subsets(values: np.ndarray) -> list[np.ndarray]:
+    """A shuffled half of the rows; and, each alone, those with the least and the greatest value and two others."""
+    shuffled = np.random.default_rng(0).permutation(len(values))
+    half = shuffled[: (len(values) + 1) // 2]
+    ranks, _ = pd.factorize(values, sort=True)
+    single_rows = dict.fromkeys([ranks.argmin(), ranks.argmax(), *shuffled[-2:]])
+    return [half, *(np.array([row]) for row in single_rows)]
 
 
-def _table(values: Any) -> np.ndarray:
+def _rows_of(values: Any, at: np.ndarray) -> Any:
+    if isinstance(values, pd.Series):
+        return values.iloc[at].reset_index(drop=True)
+    return np.asarray(values)[at]
+
+
+def _as_table(values: Any) -> np.ndarray:
+    """A variable's values as an array of rows by columns."""
     table = np.column_stack(list(values.values())) if isinstance(values, dict) else np.asarray(values)
     return table.reshape(len(table), -1)
 
 
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    if a.dtype.kind == b.dtype.kind == "f":
-        return np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(b[np.isfinite(b)]).max(initial=0), equal_nan=True)
-    return bool(((a == b) | (pd.isna(a) & pd.isna(b))).all())
+def _agree(again: np.ndarray, fitted: np.ndarray) -> bool:
+    if again.shape != fitted.shape:
+        return False
+    if again.dtype.kind == fitted.dtype.kind == "f":
+        largest = np.abs(fitted[np.isfinite(fitted)]).max(initial=0)
+        return np.allclose(again, fitted, rtol=_RELATIVE_TOLERANCE, atol=_TOLERANCE_NEAR_ZERO * largest, equal_nan=True)
+    both_missing = pd.isna(again) & pd.isna(fitted)
+    return bool(((again == fitted) | both_missing).all())

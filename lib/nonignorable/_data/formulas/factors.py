@@ -1,4 +1,7 @@
-"""R's functions that make categories. Each keeps in ``_state`` what it learnt from the fitted rows."""
+"""R's functions that make categories. Each keeps in ``_state`` what it learnt from the fitted rows.
+
+formulaic's ``stateful_transform`` marks a function as one that takes ``_state``, a dictionary that is empty at the fit.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -7,9 +10,15 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
+from nonignorable._data.floats import DIGITS_IN_A_DOUBLE
 from nonignorable._data.formulas.operators import number
-from nonignorable._data.labels import as_text, match_labels
-from nonignorable._errors import listing
+from nonignorable._data.labels import as_text, match_labels, recode
+from nonignorable._errors import MOST_CHOICES, listing
+
+#: R's ``cut`` widens the range by a thousandth at each end, so that the extreme values fall inside.
+_RANGES_PER_MARGIN = 1000
+#: R's ``cut`` prints the breaks with so many digits, or with more if two would look alike.
+_LEAST_DIGITS = 3
 
 
 @stateful_transform
@@ -20,11 +29,14 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False
     x = pd.Series(x)
     if not _state:
         _state["levels"] = list(pd.Categorical(x).categories if levels is None else levels)
-    codes = match_labels(x, _state["levels"])
-    if (unknown := (codes < 0) & x.notna()).any():
-        found, known = (listing(map(_shown, values)) for values in (x[unknown].unique(), _state["levels"]))
-        raise ValueError(f"it has {found}, which the fit never saw or its levels leave out. Use {known}")
-    return _categories(codes, _state["levels"] if labels is None else labels, len(_state["levels"]))
+    levels = _state["levels"]
+    codes = match_labels(x, levels)
+    is_unknown = (codes < 0) & x.notna()
+    if is_unknown.any():
+        unknown = listing(map(_shown, x[is_unknown].unique()))
+        known = listing(map(_shown, levels))
+        raise ValueError(f"it has {unknown}, which the fit never saw or its levels leave out. Use {known}")
+    return _categories(codes, levels if labels is None else labels, len(levels))
 
 
 @stateful_transform
@@ -34,8 +46,9 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> pd.Series:
         levels = list(pd.Categorical(x).categories)
         at = match_labels([ref], levels)[0] if isinstance(ref, str) else ref - 1
         if at not in range(len(levels)):
-            raise ValueError(f"ref must be one of {listing(map(as_text, levels), 12)}, in quotes")
-        _state["levels"] = [levels.pop(int(at)), *levels]
+            raise ValueError(f"ref must be one of {listing(map(as_text, levels), MOST_CHOICES)}, in quotes")
+        reference = levels.pop(int(at))
+        _state["levels"] = [reference, *levels]
     return factor(x, _state=_state)
 
 
@@ -47,53 +60,71 @@ def cut(
     x = np.asarray(number(x), dtype=float)
     if not _state:
         if np.ndim(breaks) == 0:
-            breaks = np.linspace(np.nanmin(x), np.nanmax(x), int(breaks) + 1)
-            breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(breaks) / 1000
+            breaks = _equal_breaks(x, int(breaks))
         _state["breaks"] = np.sort(np.asarray(breaks, dtype=float))
     edges = _state["breaks"]
-    if len(edges) < 3 or (np.diff(edges) <= 0).any():
-        raise ValueError(f"it needs at least three breaks, all different, and has {listing(edges, 12)}")
+    n_intervals = len(edges) - 1
+    if n_intervals < 2 or (np.diff(edges) <= 0).any():
+        raise ValueError(f"it needs at least three breaks, all different, and has {listing(edges, MOST_CHOICES)}")
+
     codes = pd.cut(x, edges, right=right, labels=False)
-    if include_lowest:
-        codes = np.where(x == edges[0 if right else -1], 0 if right else len(edges) - 2, codes)
-    if (outside := np.isnan(codes) & ~np.isnan(x)).any():
-        raise ValueError(
-            f"no interval holds {listing(map(_shown, np.unique(x[outside])))}. Let the breaks run from -Inf to Inf"
-            + (", or pass include.lowest=TRUE" if np.isin(x[outside], edges).all() else "")
-        )
+    if include_lowest and right:
+        codes = np.where(x == edges[0], 0, codes)
+    elif include_lowest:  # as in R, it then closes the highest interval
+        codes = np.where(x == edges[-1], n_intervals - 1, codes)
+    outside = x[np.isnan(codes) & ~np.isnan(x)]
+    if len(outside) > 0:
+        remedy = "Let the breaks run from -Inf to Inf"
+        if np.isin(outside, edges).all():
+            remedy += ", or pass include.lowest=TRUE"
+        raise ValueError(f"no interval holds {listing(map(_shown, np.unique(outside)))}. {remedy}")
+
     if labels is False:
         return pd.Series(codes + 1.0)
-    names = _intervals(edges, right, include_lowest) if labels is None else labels
-    return _categories(np.nan_to_num(codes, nan=-1).astype(int), names, len(edges) - 1)
+    if labels is None:
+        labels = _interval_names(edges, right, include_lowest)
+    return _categories(np.nan_to_num(codes, nan=-1).astype(int), labels, n_intervals)
 
 
 def interaction(*columns: Any, drop: bool = True, sep: str = ".") -> pd.Series:
     """A category for each combination that occurs. The first column varies fastest."""
-    parts = [pd.Categorical(column) for column in columns[::-1]]
-    cells = pd.MultiIndex.from_product([part.categories for part in parts])
-    codes = np.ravel_multi_index([part.codes for part in parts], cells.levshape)
-    return _categories(codes, [sep.join(map(as_text, cell[::-1])) for cell in cells], len(cells))
+    slowest_first = [pd.Categorical(column) for column in reversed(columns)]
+    combinations = pd.MultiIndex.from_product([column.categories for column in slowest_first])
+    codes = np.ravel_multi_index([column.codes for column in slowest_first], combinations.levshape)
+    labels = [sep.join(map(as_text, reversed(combination))) for combination in combinations]
+    return _categories(codes, labels, len(combinations))
 
 
-def _categories(codes: np.ndarray, labels: Any, count: int) -> pd.Series:
-    """Levels that are given the same label become one."""
-    if np.ndim(labels) != 1 or len(labels) != count:
-        raise ValueError(f"it needs {count} labels")
-    merged, names = pd.factorize(pd.Series(list(labels)))
-    return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], names))
+def _categories(codes: np.ndarray, labels: Any, n_levels: int) -> pd.Series:
+    """A categorical column from each row's level and each level's label. Levels with the same label become one."""
+    if np.ndim(labels) != 1 or len(labels) != n_levels:
+        raise ValueError(f"it needs {n_levels} labels")
+    merged_codes, names = pd.factorize(pd.Series(list(labels)))
+    return pd.Series(pd.Categorical.from_codes(recode(codes, merged_codes), names))
 
 
-def _intervals(edges: np.ndarray, right: bool, include_lowest: bool) -> list[str]:
-    for digits in range(3, 18):
+def _equal_breaks(x: np.ndarray, n_intervals: int) -> np.ndarray:
+    breaks = np.linspace(np.nanmin(x), np.nanmax(x), n_intervals + 1)
+    margin = np.ptp(breaks) / _RANGES_PER_MARGIN
+    breaks[0] -= margin
+    breaks[-1] += margin
+    return breaks
+
+
+def _interval_names(edges: np.ndarray, right: bool, include_lowest: bool) -> list[str]:
+    """R's names for the intervals, such as ``(0,10]``."""
+    for digits in range(_LEAST_DIGITS, DIGITS_IN_A_DOUBLE + 1):
         ends = [f"{edge:.{digits}g}".replace("inf", "Inf") for edge in edges]
         if len(set(ends)) == len(ends):
             break
     names = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(ends)]
-    if include_lowest:
-        at = 0 if right else -1
-        names[at] = f"[{names[at][1:-1]}]"
+    if include_lowest and right:
+        names[0] = f"[{ends[0]},{ends[1]}]"
+    elif include_lowest:
+        names[-1] = f"[{ends[-2]},{ends[-1]}]"
     return names
 
 
 def _shown(level: Any) -> Any:
+    """A level for a message, a whole number without its point."""
     return int(level) if isinstance(level, float) and level.is_integer() else level

@@ -1,7 +1,9 @@
-"""R's operators on columns: a condition counts as 0 or 1, and an unknown value stays unknown."""
+"""R's operators on columns: a condition counts as 0 or 1, and an unknown value stays unknown.
+
+Each operator goes by the name of its node in Python's syntax tree, such as "Add" or "NotEq".
+"""
 
 import operator
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,8 @@ def is_labels(x: Any) -> bool:
 def number(x: Any) -> Any:
     """A condition as 0 and 1, and a number as it is."""
     if is_labels(x):
-        name, labels = getattr(x, "name", None) or "x", pd.unique(pd.Series(x).dropna())
+        name = getattr(x, "name", None) or "x"
+        labels = pd.unique(pd.Series(x).dropna())
         raise ValueError(
             f"it does arithmetic on the labels {listing(labels)}. Compare with one, as in ({name} == "
             f"{listing(labels[:1])}), or convert the column with pd.to_numeric if it holds numbers"
@@ -48,20 +51,35 @@ def operate(name: str, *operands: Any) -> Any:
     if name in _ARITHMETIC:
         return _ARITHMETIC[name](*map(number, operands))
     if name in ("Not", "Invert"):
-        return _condition(np.equal(number(operands[0]), 0), pd.isna(operands[0]))
+        return _condition(np.equal(number(operands[0]), 0), unknown=pd.isna(operands[0]))
     if name in ("And", "Or"):
-        decides = name == "Or"  # one true operand settles "or" whatever is unknown, and one false one settles "and"
-        values = [number(operand) for operand in operands]
-        settled = reduce(np.logical_or, [(np.not_equal(x, 0) == decides) & pd.notna(x) for x in values])
-        return _condition(settled == decides, reduce(np.logical_or, map(pd.isna, values)) & ~settled)
+        return _and_or(operands, settled_by=name == "Or")
+
     left, right = operands
     if name in ("In", "NotIn"):
-        return _condition(_is_among(left, right) == (name == "In"), False)
+        is_among = _is_among(left, right)
+        return _condition(is_among if name == "In" else ~is_among, unknown=False)
     if name in _ORDER:
-        return _condition(_ORDER[name](left, right), pd.isna(left) | pd.isna(right))
-    if name in ("Eq", "NotEq"):
-        return _condition(_equal(left, right) == (name == "Eq"), pd.isna(left) | pd.isna(right))
-    raise ValueError("it has an operator that formulas do not")
+        holds = _ORDER[name](left, right)
+    elif name == "Eq":
+        holds = _equal(left, right)
+    elif name == "NotEq":
+        holds = ~_equal(left, right)
+    else:
+        raise ValueError("it has an operator that formulas do not")
+    return _condition(holds, unknown=pd.isna(left) | pd.isna(right))
+
+
+def _and_or(operands: tuple[Any, ...], settled_by: bool) -> Any:
+    """One true operand settles "or" whatever else is unknown, and one false operand settles "and"."""
+    is_settled: Any = np.False_
+    has_unknown: Any = np.False_
+    for operand in map(number, operands):
+        is_true = np.not_equal(operand, 0)
+        is_settled = np.logical_or(is_settled, (is_true == settled_by) & pd.notna(operand))
+        has_unknown = np.logical_or(has_unknown, pd.isna(operand))
+    holds = is_settled if settled_by else ~is_settled
+    return _condition(holds, unknown=has_unknown & ~is_settled)
 
 
 def _is_condition(x: Any) -> bool:
@@ -69,25 +87,31 @@ def _is_condition(x: Any) -> bool:
 
 
 def _condition(holds: Any, unknown: Any) -> Any:
+    """A column or one value: true or false if all is known, and otherwise 1, 0 or NaN."""
     values = np.where(unknown, np.nan, holds) if np.any(unknown) else np.asarray(holds)
-    return pd.Series(values) if values.ndim == 1 else values[()]
+    if values.ndim == 1:
+        return pd.Series(values)
+    return values[()]  # a scalar in place of an array with no axes
 
 
 def _equal(left: Any, right: Any) -> Any:
+    """Equality, under which a label equals its other spellings."""
     if np.ndim(left) < np.ndim(right):
-        left, right = right, left
-    if np.ndim(right) and len(left) != len(right):
-        raise ValueError("== compares with one value. For several, write x %in% c(1, 2)")
-    if np.ndim(left) and not np.ndim(right) and (is_labels(left) or isinstance(right, str)):
+        return _equal(right, left)  # so that, if there is one column, it is on the left
+    if np.ndim(right) > 0:
+        if len(left) != len(right):
+            raise ValueError("== compares with one value. For several, write x %in% c(1, 2)")
+        if is_labels(left) or is_labels(right):
+            known = pd.unique(np.asarray(right, dtype=object))
+            return match_labels(left, known) == match_labels(right, known)
+    elif np.ndim(left) > 0 and (is_labels(left) or isinstance(right, str)):
         return _is_among(left, [right])
-    if np.ndim(left) and (is_labels(left) or is_labels(right)):
-        known = pd.unique(np.asarray(right, dtype=object))
-        return match_labels(left, known) == match_labels(right, known)
     return np.asarray(left == right)
 
 
 def _is_among(x: Any, values: Any) -> Any:
-    if not np.ndim(x):
+    """R's ``x %in% values``."""
+    if np.ndim(x) == 0:
         return np.bool_(x in values)
     values = [values] if np.isscalar(values) else list(values)
     return match_labels(pd.Series(x), values) >= 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,8 @@ from nonignorable._data.columns import with_levels
 from nonignorable._data.formulas.evaluation import Memory, learn, recall
 from nonignorable._data.formulas.operators import is_labels
 from nonignorable._data.formulas.syntax import parse_outcome
+from nonignorable._data.long_table import Rows
 from nonignorable._errors import DataError, listing
-
-if TYPE_CHECKING:
-    from nonignorable._data.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -22,12 +20,13 @@ class Outcome:
     """The left side of a formula, fixed to the data that it was first evaluated on."""
 
     text: str
-    memory: Memory = field(repr=False)
+    memory: Memory = field(repr=False)  #: such as the mean that ``center(y)`` subtracts
     dtypes: Mapping[str, pd.CategoricalDtype] = field(repr=False)  #: of the columns that hold labels
 
-    def values(self, rows: "Rows") -> np.ndarray:
+    def values(self, rows: Rows) -> np.ndarray:
         """The outcome on any rows, with the meaning that it had at the fit."""
-        return _evaluate(self.text, rows, self)[0]
+        y, _ = _evaluate(self.text, rows, fixed=self)
+        return y
 
 
 def outcome_columns(outcome: str) -> tuple[tuple[str, ...], bool]:
@@ -36,40 +35,48 @@ def outcome_columns(outcome: str) -> tuple[tuple[str, ...], bool]:
     return variable.columns, variable.has_text
 
 
-def fix_outcome(outcome: str, rows: "Rows") -> tuple[np.ndarray, Outcome]:
+def fix_outcome(outcome: str, rows: Rows) -> tuple[np.ndarray, Outcome]:
     """A formula's left side on ``rows``, and the `Outcome` that gives it on other rows."""
-    y, memory = _evaluate(outcome, rows, None)
-    dtypes = {name: rows.frame[name].dtype for name in parse_outcome(outcome).columns}
-    return y, Outcome(outcome, memory, {name: dtype for name, dtype in dtypes.items() if dtype.kind == "O"})
+    y, memory = _evaluate(outcome, rows, fixed=None)
+    return y, Outcome(outcome, memory, rows.label_dtypes(parse_outcome(outcome).columns))
 
 
-def response(outcome: str, rows: "Rows") -> np.ndarray:
+def response(outcome: str, rows: Rows) -> np.ndarray:
     """A formula's left side on ``rows``. It is NaN only where a column that it reads is missing."""
-    return _evaluate(outcome, rows, None)[0]
+    y, _ = _evaluate(outcome, rows, fixed=None)
+    return y
 
 
-def _evaluate(outcome: str, rows: "Rows", fixed: Outcome | None) -> tuple[np.ndarray, Memory]:
+def _evaluate(outcome: str, rows: Rows, fixed: Outcome | None) -> tuple[np.ndarray, Memory]:
+    """The outcome, and what it learnt from these rows or, if it is ``fixed``, from the fitted ones."""
     variable = parse_outcome(outcome)
-    if variable.code is None:
+    if variable.is_column:
         return _numbers(outcome, rows.frame[variable.label]), Memory()
+
+    # A summary such as mean(y) must see only the rows in which every column that the outcome reads is present.
     frame = {name: rows.frame[name] for name in variable.columns}
-    present = np.logical_and.reduce([column.notna().to_numpy() for column in frame.values()])
-    if not present.all():
-        frame = {name: column[present].reset_index(drop=True) for name, column in frame.items()}
-    y, memory = np.full(len(rows), np.nan), fixed.memory if fixed else Memory()
-    if not present.any():
+    is_present = np.logical_and.reduce([column.notna().to_numpy() for column in frame.values()])
+    if not is_present.all():
+        frame = {name: column[is_present].reset_index(drop=True) for name, column in frame.items()}
+    n_present = is_present.sum()
+
+    y = np.full(len(rows), np.nan)
+    memory = Memory() if fixed is None else fixed.memory
+    if n_present == 0:
         return y, memory
     if fixed is None:
-        values, memory = learn(variable, frame, present.sum(), {})
+        values, memory = learn(variable, frame, n_present, context={})
     else:
-        frame |= {name: with_levels(frame[name], dtype) for name, dtype in fixed.dtypes.items()}
-        values = recall(variable, frame, present.sum(), {}, memory)
-    y[present] = _numbers(outcome, values)
-    rows.refuse(present & ~np.isfinite(y), f"The outcome {outcome!r} is not finite", "Check its logs and divisions.")
+        for name, dtype in fixed.dtypes.items():
+            frame[name] = with_levels(frame[name], dtype)
+        values = recall(variable, frame, n_present, context={}, memory=memory)
+    y[is_present] = _numbers(outcome, values)
+    rows.refuse(is_present & ~np.isfinite(y), f"The outcome {outcome!r} is not finite", "Check its logs and divisions.")
     return y, memory
 
 
 def _numbers(outcome: str, values: Any) -> np.ndarray:
+    """The values as an array, if they are one column of numbers."""
     if is_labels(values):
         labels = sorted(values.dropna().unique(), key=str)
         raise DataError(
