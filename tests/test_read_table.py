@@ -34,7 +34,8 @@ def read(tmp_path):
 
 
 def workbook(**sheets):
-    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    buffer = io.BytesIO()
     for name, rows in sheets.items():
         page = book.create_sheet(name)
         for row in rows:
@@ -223,7 +224,8 @@ def with_results(*results, recompute=False):
     with zipfile.ZipFile(io.BytesIO(workbook(data=[["id", "y"], [1, "=A2"], [2, "=A3"]]))) as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
     for row, (kind, value) in enumerate(results, 2):
-        cell, sheet = f'<c r="B{row}" t="{kind}"><f>A{row}</f>{value}</c>', "xl/worksheets/sheet2.xml"
+        cell = f'<c r="B{row}" t="{kind}"><f>A{row}</f>{value}</c>'
+        sheet = "xl/worksheets/sheet2.xml"
         parts[sheet] = re.sub(f'<c r="B{row}".*?</c>', cell, parts[sheet])
     if not recompute:
         parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace('fullCalcOnLoad="1"', "")
@@ -231,7 +233,8 @@ def with_results(*results, recompute=False):
 
 
 def test_a_formula_needs_a_stored_value(read):
-    one, zero = ("n", "<v>1</v>"), ("n", "<v>0</v>")
+    one = ("n", "<v>1</v>")
+    zero = ("n", "<v>0</v>")
     for content in with_results(one), with_results(one, ("str", "")), with_results(zero, zero, recompute=True):
         with pytest.raises(DataError, match="'B3' have no stored value"):
             read(content)
@@ -257,7 +260,8 @@ LONG = "id,y,arm\n" + "".join(f"{k},{k}.5,a\n" for k in range(300))
     ],
 )
 def test_a_row_means_the_same_far_down_a_file(read, last):
-    late, early = read(LONG + last), read(LONG.replace("\n", f"\n0,0.5,a\n{last}\n", 1))
+    late = read(LONG + last)
+    early = read(LONG.replace("\n", f"\n0,0.5,a\n{last}\n", 1))
     n = len(late) - 300
     pd.testing.assert_frame_equal(late[300:].reset_index(drop=True), early[1 : n + 1].reset_index(drop=True))
     pd.testing.assert_frame_equal(late[:300], early[n + 1 :].reset_index(drop=True))

@@ -271,7 +271,8 @@ def test_names_and_groups():
 
 @pytest.mark.parametrize("spline", ["cr(a, df=4)", "cc(a, df=4)"])
 def test_a_cubic_spline_beside_an_intercept_spans_what_it_does_alone(spline):
-    alone, beside = evaluate(f"0 + {spline}")[1], evaluate(spline)[1]
+    alone = evaluate(f"0 + {spline}")[1]
+    beside = evaluate(spline)[1]
     assert beside.shape == alone.shape and np.linalg.matrix_rank(np.hstack([alone, beside])) == 4
     assert np.linalg.matrix_rank(beside) == 4
 

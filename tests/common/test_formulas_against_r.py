@@ -12,13 +12,14 @@ from nonignorable._data.rows import check_rows
 from tests.common.test_formulas import evaluate
 
 R = json.loads((Path(__file__).parent / "cases" / "formulas.json").read_text())
-DATA, NEW = pd.DataFrame(R["data"]), pd.DataFrame(R["new"])
+DATA = pd.DataFrame(R["data"])
+NEW = pd.DataFrame(R["new"])
 
 
 @pytest.mark.parametrize("terms", R["right"])
 def test_right_sides(terms):
     expected = R["right"][terms]
-    rows, matrix, fixed = evaluate(terms, DATA, offsets=True)
+    rows, matrix, fixed = evaluate(terms, DATA, is_main=True)
     np.testing.assert_allclose(matrix, np.array(expected["fitted"])[rows.position], atol=1e-9)
     np.testing.assert_allclose(fixed.fitted_offset, np.array(expected.get("offset", [0] * len(DATA)))[rows.position])
     for k in (0, 7):

@@ -118,3 +118,16 @@ def test_distinct_times_are_left_alone(seed, origin, unit, has_outlier):
 def test_two_visits_that_differ_by_rounding_are_a_duplicate():
     with pytest.raises(DataError, match="duplicate visit"):
         check_rows(pd.DataFrame({"id": 1, "t": [0, 0.3, 0.1 + 0.2]}), subject="id", time="t")
+
+
+@pytest.mark.parametrize("n_times", [5, 10**9], ids=["tied times", "distinct times"])
+def test_rows_come_in_one_order_whatever_their_order_and_ids(n_times):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": rng.integers(30, size=200), "t": rng.integers(n_times, size=200), "y": rng.random(200)})
+    disguised = data.sample(frac=1, random_state=1).assign(id=lambda frame: 100 - frame["id"])
+    rows = check_rows(data, subject="id", time="t", outcome="y", repeated_times=True)
+    again = check_rows(disguised, subject="id", time="t", outcome="y", repeated_times=True)
+
+    pd.testing.assert_frame_equal(rows.frame, again.frame)
+    np.testing.assert_array_equal(rows.ids[rows.subject], data["id"].to_numpy()[rows.position])
+    assert rows.frame["t"].groupby(rows.subject).is_monotonic_increasing.all()

@@ -99,9 +99,11 @@ def test_a_transport_file_of_two_data_sets(version, tmp_path):
 
 
 def test_a_short_number_in_a_transport_file(tmp_path):
-    path, doses = tmp_path / "data.xpt", [0.1, -0.3, 37.25, 1234.5] * 5  # twenty of 4 bytes fill a record
+    path = tmp_path / "data.xpt"
+    doses = [0.1, -0.3, 37.25, 1234.5] * 5  # twenty of 4 bytes fill a record
     pyreadstat.write_xport(pd.DataFrame({"DOSE": doses}), path, file_format_version=5)
-    header, rows = path.read_bytes()[:-160], path.read_bytes()[-160:]
+    header = path.read_bytes()[:-160]
+    rows = path.read_bytes()[-160:]
     header = header.replace(struct.pack(">4h", 1, 0, 8, 1) + b"DOSE", struct.pack(">4h", 1, 0, 4, 1) + b"DOSE")
     path.write_bytes(header + b"".join(rows[at : at + 4] for at in range(0, 160, 8)))
     assert pyreadstat.read_xport(path)[0]["DOSE"][0] < 0.1

@@ -19,7 +19,8 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.fixture
 def cluster(tmp_path):
-    processes, file = [], tmp_path / "scheduler.json"
+    processes = []
+    file = tmp_path / "scheduler.json"
     env = {**os.environ, "TOY_GATE": str(tmp_path), "PYTHONPATH": str(ROOT)}
 
     def start(*arguments):
