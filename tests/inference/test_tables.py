@@ -5,7 +5,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from nonignorable import table
+from nonignorable import multistate, table
+from nonignorable.multistate.paper.ordinary import Survey
 from tests.inference.test_regression import with_parameters
 from tests.inference.toy import DATA, least_squares
 
@@ -72,3 +73,57 @@ def test_names_stay_text_in_stacked_tables_beside_the_user_s_own_formula(awkward
     assert [cell.value for cell in cells if cell.data_type == "f"] == ["=1+1"]
     assert {"=women", "=sex", "=cmd", "=A&B"} <= {cell.value for cell in cells}
     assert not pd.read_csv(io.StringIO(both.to_csv()), header=None).stack().str.match("=").any()
+
+
+def curves(origin=0, **options):
+    data = Survey(n=60, informative=1.0).frame(np.random.default_rng(1))
+    data = data.assign(time=data["time"] + origin, state=np.array(NAMES)[data["state"]])
+    columns = {"time": "time", "state": "state", "cluster": "cluster", "states": NAMES}
+    return multistate.fit(data, check=False, **{"method": "direct", **columns, **options})
+
+
+def as_cells(rows):
+    return [f"{row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})" for row in rows.itertuples()]
+
+
+def test_times_gives_each_state_s_occupation_as_intervals_and_tidy_do():
+    fits = {"Weighted": curves(), "Naive": curves().uncorrected(), "Product": curves(method="product")}
+    found = table(fits, times=[60, 50], level=0.9, digits=3)
+    assert found.index.tolist() == [f"P({state}) at {time}" for time in (60, 50) for state in NAMES]
+    for name, fit in fits.items():
+        assert found[name].tolist() == as_cells(fit.intervals([60, 50], level=0.9, seed=0))
+    assert found["Weighted"].tolist() == as_cells(fits["Weighted"].tidy(0.9, times=[60, 50]))
+    assert (found["Weighted"] != found["Naive"]).all()
+
+
+def test_times_with_a_covariate_leaves_blanks_for_a_fit_without_it():
+    by_group = curves(covariate="group")
+    found = table({"by group": by_group, "marginal": curves()}, times=50, digits=3)
+    of_group = found.loc[[f"P({state}) at 50, group = 1" for state in NAMES]]
+    assert of_group["by group"].tolist() == as_cells(by_group.intervals([50], at=1, seed=0))
+    assert (of_group["marginal"] == "").all()
+
+
+def test_times_that_agree_to_six_digits_keep_their_own_rows():
+    found = table({"a": curves(origin=20_000_000)}, times=[20_000_051, 20_000_052])
+    assert found.index[[0, 3]].tolist() == ["P(=cmd) at 20000051", "P(=cmd) at 20000052"]
+
+
+def test_a_table_of_times_has_every_output_form(tmp_path):
+    found = table({"=A&B": curves()}, times=[50])
+    found.to_excel(tmp_path / "table.xlsx")
+    assert pd.read_excel(tmp_path / "table.xlsx", index_col=0)["=A&B"].equals(found["=A&B"])
+    assert pd.read_csv(io.StringIO(found.to_csv()), index_col=0)["'=A&B"].equals(found["=A&B"])
+    assert r"P(50\%\_dose) at 50 & " + found.iloc[1, 0] in found.to_latex()
+    assert "P([&lt;b&gt;$x$) at 50" in found.to_html()
+
+
+def test_times_is_refused_by_the_name_of_a_fit_that_has_no_curves():
+    with pytest.raises(ValueError, match="the fit 'line' has coefficients"):
+        table({"curves": curves(), "line": least_squares("y ~ time")}, times=[50])
+
+
+@pytest.mark.parametrize("times", [[], "50", [50, np.nan]])
+def test_times_must_be_numbers(times):
+    with pytest.raises(ValueError, match="times must be a number"):
+        table({"a": curves()}, times=times)

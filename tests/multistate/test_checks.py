@@ -134,7 +134,7 @@ def test_a_move_is_the_refits_shift_in_standard_errors_within_twice_the_resample
     after = result.update(**row.remedy).tidy(n_boot=100)
     times = after["time"].unique()
     shifts = np.abs(after["estimate"] - result.occupation(times).to_numpy().ravel())
-    assert row.moves == pytest.approx((shifts / standard_errors(result._units, times).ravel()).max(), rel=1e-3)
+    assert row.moves == pytest.approx((shifts / standard_errors(result._fitted.units, times).ravel()).max(), rel=1e-3)
     assert 0.5 < row.moves / (shifts / after["se"]).max() < 2
 
 

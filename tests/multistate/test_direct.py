@@ -102,7 +102,7 @@ def test_the_test_finds_an_effect_of_a_cluster_or_a_unit_and_not_an_idle_covaria
         unit=coin + 0.3 * DATA["state"], idle=coin + DATA["time"] / 50, three=(DATA["cluster"] // 100).astype(str)
     )
     p = {
-        name: fit(data, covariate=name).test(n_boot=199, seed=1)["p_value"]
+        name: fit(data, covariate=name).test(n_boot=199, seed=1)["p"]
         for name in ["group", "unit", "three", "noise", "idle"]
     }
     assert p["group"][0] == p["unit"][0] == p["three"][0] == 0.005
@@ -111,18 +111,18 @@ def test_the_test_finds_an_effect_of_a_cluster_or_a_unit_and_not_an_idle_covaria
 
 def test_groups_that_differ_only_in_age_do_not_mislead_the_test():
     rng, survey = np.random.default_rng(1), Survey(n=100, ages="normal", older=15, size=5)
-    p = [fit(survey.frame(rng), covariate="group").test(n_boot=39, seed=seed)["p_value"][0] for seed in range(60)]
+    p = [fit(survey.frame(rng), covariate="group").test(n_boot=39, seed=seed)["p"][0] for seed in range(60)]
     assert stats.kstest(p, "uniform").pvalue > 0.01
 
 
 @given(seeds)
-def test_the_score_test_is_hotellings(seed):
+def test_the_parts_of_the_score_statistic_add_up_to_hotellings(seed):
     terms = np.random.default_rng(seed).normal(0.2, 1, (3, 25))
     t2 = 25 * terms.mean(axis=1) @ np.linalg.solve(np.cov(terms), terms.mean(axis=1))
-    assert scores.test(terms)[2] == pytest.approx(stats.f.sf(t2 * 22 / (3 * 24), 3, 22), rel=1e-6)
-    assert scores.test(np.vstack([terms, terms[0] - terms[1], 0 * terms[0]])) == pytest.approx(
-        scores.test(terms), rel=1e-4
-    )
+    statistic = scores.parts(terms).sum()
+    assert statistic == pytest.approx(25 * t2 / (24 + t2), rel=1e-6)
+    with_repeats = np.vstack([terms, terms[0] - terms[1], 0 * terms[0]])
+    assert scores.parts(with_repeats).sum() == pytest.approx(statistic, rel=1e-4)
 
 
 def test_cluster_size_is_found_informative_only_when_it_is_and_not_through_age():

@@ -84,4 +84,4 @@ def test_a_band_narrows_at_every_wave():
 @pytest.mark.parametrize("ages", ["uniform", "by unit"])
 def test_ages_that_fill_their_range_have_no_gap(ages):
     for seed in range(10):
-        assert len(fit(Survey(ages=ages).frame(np.random.default_rng(seed)), check=False)._units.gaps) == 0
+        assert len(fit(Survey(ages=ages).frame(np.random.default_rng(seed)), check=False)._fitted.units.gaps) == 0

@@ -175,7 +175,7 @@ def test_the_direct_test_allows_for_subcluster_weights():
     )
     with pytest.raises(ValueError, match='Fit with method="direct"'):
         result.test()
-    assert result.update(method="direct").test(n_boot=99, seed=1)["p_value"][0] <= 0.05
+    assert result.update(method="direct").test(n_boot=99, seed=1)["p"][0] <= 0.05
 
 
 NAMED = data(arm=np.where(DATA["group"], "treated", "control")) | {"covariate": "arm"}
@@ -284,7 +284,7 @@ def test_a_covariate_is_named_to_be_tested():
     result = fit(**data(x=DATA["state"] + DATA["depth"]))
     with pytest.raises(ValueError, match="Name one in fit"):
         result.test()
-    assert result.update(covariate="x").test(n_boot=99, seed=1)["p_value"][0] <= 0.05
+    assert result.update(covariate="x").test(n_boot=99, seed=1)["p"][0] <= 0.05
 
 
 def test_a_regression_s_terms_are_tested_without_part():

@@ -55,8 +55,8 @@ def test_the_statistic_is_the_mean_distance_between_the_curves(covariate):
 @pytest.mark.parametrize(("covariate", "place"), [("z2", 1), ("z3", 2), ("z4", 3)])
 def test_a_strong_effect_is_found_and_an_idle_covariate_is_not(covariate, place):
     data = simulate.Design(n=150, beta=np.eye(5)[place], var_z=0.3).frame(np.random.default_rng(1))
-    assert fit(data, covariate=covariate).test(n_boot=99, seed=1)["p_value"][3] == 0.01
-    assert fit(data, covariate="z3" if covariate == "z2" else "z2").test(n_boot=99, seed=1)["p_value"][3] > 0.01
+    assert fit(data, covariate=covariate).test(n_boot=99, seed=1)["p"][3] == 0.01
+    assert fit(data, covariate="z3" if covariate == "z2" else "z2").test(n_boot=99, seed=1)["p"][3] > 0.01
 
 
 def test_resamples_that_miss_a_rare_level_are_counted():

@@ -10,47 +10,70 @@ from nonignorable.multistate.fitting.units import Units
 
 @dataclass(frozen=True)
 class Bands:
-    """Bands of about equal weight. Tied times stay in one band."""
+    """Some units, cut by time into bands of about equal weight. Tied times stay in one band.
+
+    The argument ``is_counted`` has an entry per state. It marks the states that a share counts, such as one state
+    alone, or a state and all those after it.
+    """
 
     units: Units
-    starts: np.ndarray  #: each band's first distinct time, as its number
-    table: np.ndarray  #: states by bands: the sum of w
+    starts: np.ndarray  #: by band: the place of its first time among the distinct times
+    table: np.ndarray  #: states by bands: the sum of the weights u
 
     @classmethod
     def of(cls, units: Units, most: int) -> "Bands":
-        passed = np.cumsum(units.table[-1])
-        cuts = passed[-1] / most * np.arange(most)
-        at = passed.searchsorted(cuts)  # a time that straddles a cut goes with the greater part of its weight
-        after = at + (passed[at] - cuts < units.table[-1, at] / 2)
-        starts = np.array(sorted(set(after.tolist()) - {len(passed)}))
-        return cls(units, starts, np.add.reduceat(units.table[:-1], starts, axis=1))
+        """Cut the units into ``most`` bands, or into fewer if ties leave some empty."""
+        weight = units.v_by_point
+        cumulative = np.cumsum(weight)
+        cuts = cumulative[-1] / most * np.arange(most)
+
+        # The time that straddles a cut goes to the band that has the greater part of its weight.
+        straddling = cumulative.searchsorted(cuts)
+        weight_after_cut = cumulative[straddling] - cuts
+        starts = np.where(weight_after_cut < weight[straddling] / 2, straddling + 1, straddling)
+        starts = np.unique(starts[starts < len(weight)])
+        return cls(units, starts, np.add.reduceat(units.u_by_state, starts, axis=1))
+
+    def __len__(self) -> int:
+        return len(self.starts)
 
     @cached_property
     def weight(self) -> np.ndarray:
+        """Each band's total weight."""
         return self.table.sum(axis=0)
 
     @cached_property
     def of_point(self) -> np.ndarray:
         """The band of each distinct time."""
-        return np.repeat(np.arange(len(self.starts)), np.diff(self.starts, append=len(self.units.distinct[0])))
+        ends = np.append(self.starts[1:], len(self.units.inspections.points))
+        return np.repeat(np.arange(len(self)), ends - self.starts)
 
     @cached_property
-    def parts(self) -> np.ndarray:
+    def cluster_shares(self) -> np.ndarray:
         """Clusters by bands: the cluster's share of the band's weight."""
-        return self._by_cluster(self.units.w)
+        return self._totals(self.units.u) / self.weight
 
-    def share(self, inside: np.ndarray) -> np.ndarray:
-        """By band, the share of units in the states that ``inside`` marks."""
-        return inside @ self.table / self.weight
+    def mean_time(self) -> np.ndarray:
+        """Each band's weighted mean time of inspection."""
+        return np.bincount(self.of_point, self.units.u_by_point * self.units.inspections.points) / self.weight
 
-    def influence(self, inside: np.ndarray) -> np.ndarray:
-        """Clusters by bands: how far the cluster moves that share. Cross-products give the shares' covariance."""
-        return self._by_cluster(self.units.w * inside[self.units.state]) - self.parts * self.share(inside)
+    def share(self, is_counted: np.ndarray) -> np.ndarray:
+        """By band, the weighted share of the units that are in the counted states."""
+        return is_counted @ self.table / self.weight
+
+    def influence(self, is_counted: np.ndarray) -> np.ndarray:
+        """Clusters by bands: how far the cluster moves that share. Its cross-product is the shares' covariance."""
+        observed = self._totals(self.units.u * is_counted[self.units.state]) / self.weight
+        expected = self.cluster_shares * self.share(is_counted)
+        return observed - expected
 
     @cached_property
     def _cell(self) -> np.ndarray:
-        return self.units.cluster * len(self.starts) + self.of_point[self.units.distinct[1]]
+        """Each unit's place in a flattened table of clusters by bands."""
+        band = self.of_point[self.units.inspections.point]
+        return self.units.cluster * len(self) + band
 
-    def _by_cluster(self, values: np.ndarray) -> np.ndarray:
-        size = self.units.n_clusters * len(self.starts)
-        return np.bincount(self._cell, values, size).reshape(-1, len(self.starts)) / self.weight
+    def _totals(self, values: np.ndarray) -> np.ndarray:
+        """Clusters by bands: the sum of the units' ``values``."""
+        n_clusters = self.units.n_clusters
+        return np.bincount(self._cell, values, n_clusters * len(self)).reshape(n_clusters, len(self))

@@ -16,7 +16,7 @@ from nonignorable.multistate.fitting.analysis import METHODS, WEIGHTS, Analysis
 from nonignorable.multistate.fitting.result import Result, result_of
 from nonignorable.multistate.fitting.states import parse
 
-_MOST_UNITS = 20_000_000
+_MOST_UNITS = 20_000_000  # counts are expanded to an entry per unit, and each array of so many takes 160 MB
 
 
 @repeatable
@@ -96,8 +96,11 @@ def fit(
     [1.0, 1.0]
     """
     check_choice("method", method, METHODS)
-    _check_bandwidths(covariate, bandwidth, covariate_bandwidth)
-    analysis = analysis_of(
+    if covariate_bandwidth is not None and covariate is None:
+        raise ValueError("covariate_bandwidth has no use without a covariate.")
+    b = _checked_bandwidth("bandwidth", bandwidth)
+    h = _checked_bandwidth("covariate_bandwidth", covariate_bandwidth)
+    marginal = analysis_of(
         data,
         [] if covariate is None else [covariate],
         time=time,
@@ -109,8 +112,7 @@ def fit(
         subcluster=subcluster,
         na=na,
     )
-    b, h = (None if value is None else float(value) for value in (bandwidth, covariate_bandwidth))
-    analysis = replace(analysis, covariate=covariate, bandwidth=b, covariate_bandwidth=h, method=method)
+    analysis = replace(marginal, covariate=covariate, bandwidth=b, covariate_bandwidth=h, method=method)
     return result_of(analysis, check)
 
 
@@ -134,32 +136,53 @@ def analysis_of(
         raise ValueError('weighting="subcluster" and the column subcluster go together. Give both or neither.')
     if subcluster is not None and cluster is None:
         raise ValueError("Sub-clusters need clusters. Name the column of the cluster's id in cluster.")
-    other = [state, *columns, *([] if subcluster is None else [subcluster])]
+
     numeric = [] if counts is None else [counts]
+    other = [state, *columns]
+    if subcluster is not None:
+        other.append(subcluster)
     rows = check_rows(data, subject=cluster, time=time, numeric=numeric, other=other, na=na, repeated_times=True)
-    n = None if counts is None else _counts(rows, counts)
-    times = rows.values(time) if n is None else rows.values(time)[n > 0]
+
+    times = rows.values(time)
+    units_in_row = None
+    if counts is not None:
+        units_in_row = _checked_counts(rows, counts)
+        times = times[units_in_row > 0]
     if times.min() == times.max():
         raise DataError(
             f"Column {time!r} has a single inspection time, {times[0]:g}, so there is no curve to estimate. "
             "Tabulate the states instead."
         )
-    return Analysis(rows, time, tree, tree.encode(rows, state), n, cluster is not None, weighting, subcluster)
+    return Analysis(
+        rows=rows,
+        time=time,
+        tree=tree,
+        state=tree.encode(rows, state),
+        counts=units_in_row,
+        is_clustered=cluster is not None,
+        weighting=weighting,
+        subcluster=subcluster,
+    )
 
 
-def _check_bandwidths(covariate: Hashable, b: float | None, h: float | None) -> None:
-    if h is not None and covariate is None:
-        raise ValueError("covariate_bandwidth has no use without a covariate.")
-    for name, value in (("bandwidth", b), ("covariate_bandwidth", h)):
-        if value is not None and not (isinstance(value, numbers.Real) and 0 < value < np.inf):
-            raise ValueError(f"{name} must be a positive number, or None for the plug-in rule, not {value!r}.")
+def _checked_bandwidth(name: str, value: float | None) -> float | None:
+    """The option of this name as a float, or None for the plug-in rule."""
+    if value is None:
+        return None
+    if not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+        raise ValueError(f"{name} must be a positive number, or None for the plug-in rule, not {value!r}.")
+    return float(value)
 
 
-def _counts(rows: Rows, counts: Hashable) -> np.ndarray:
+def _checked_counts(rows: Rows, column: Hashable) -> np.ndarray:
     """The number of units that each row stands for."""
-    n = rows.values(counts)
-    problem = f"Column {counts!r} is negative or not a whole number"
-    rows.refuse((n < 0) | (n != np.floor(n)), problem, "Give the number of units that each row stands for.")
-    if not 0 < n.sum() <= _MOST_UNITS:
-        raise DataError(f"Column {counts!r} adds up to {n.sum():,.0f} units. A fit takes from 1 to {_MOST_UNITS:,}.")
-    return n.astype(int)
+    counts = rows.values(column)
+    rows.refuse(
+        (counts < 0) | (counts != np.floor(counts)),
+        f"Column {column!r} is negative or not a whole number",
+        "Give the number of units that each row stands for.",
+    )
+    total = counts.sum()
+    if not 0 < total <= _MOST_UNITS:
+        raise DataError(f"Column {column!r} adds up to {total:,.0f} units. A fit takes from 1 to {_MOST_UNITS:,}.")
+    return counts.astype(int)

@@ -1,16 +1,20 @@
-"""The probabilities that a fit reports, and how far a repair moves them."""
+"""The probabilities that a fit reports, and how far a repair moves them, in their standard errors."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from nonignorable._inference.checks import Move, largest_move
-from nonignorable.multistate.fitting.covariate import Covariate
+from nonignorable.multistate.fitting.estimation import Fitted
 from nonignorable.multistate.fitting.states import Tree
 from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import direct
+
+#: Of the kernel. Its weight is then nothing in effect, and its square does not underflow, which would be slow.
+_LEAST_EXPONENT = -300
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,12 @@ class Reported:
     times: np.ndarray
 
     @classmethod
-    def of(cls, tree: Tree, units: Units, covariate: Covariate | None) -> "Reported":
-        groups = {"": units}
-        if covariate is not None:
-            groups |= {f" for {covariate.label(at)}": covariate.given(units, at) for at in covariate.shown(units)}
-        return cls(tree, groups, units.quartiles)
+    def of(cls, fitted: Fitted) -> "Reported":
+        """The marginal curves and those of the covariate's default values, at the quartiles of time."""
+        groups = {"": fitted.units}
+        for at in fitted.shown():
+            groups[f" for {fitted.label(at)}"] = fitted.given(at)
+        return cls(fitted.tree, groups, fitted.units.inspections.quartiles)
 
     @cached_property
     def estimates(self) -> np.ndarray:
@@ -36,26 +41,22 @@ class Reported:
     @cached_property
     def move_to_direct(self) -> Move:
         """The move that ``method="direct"`` makes."""
-        return self.move_to(self.by(_direct))
+        return self.move_to(self.by(_direct_curves))
 
     def by(self, estimator: Callable[[Units, np.ndarray], np.ndarray]) -> np.ndarray:
-        """The same probabilities from another estimator."""
+        """Groups by times by states, from any function of a group's units and the times."""
         return np.array([estimator(units, self.times) for units in self.groups.values()])
 
     def move_to(self, repaired: np.ndarray) -> Move:
         """The largest shift from `estimates` to these, in standard errors."""
-        names = [
-            f"P({state}) at {time:g}{where}"
-            for where in self.groups
-            for time in self.times
-            for state in self.tree.names
-        ]
+        cells = product(self.groups, self.times, self.tree.names)
+        names = [f"P({state}) at {time:g}{where}" for where, time, state in cells]
         return largest_move(names, repaired - self.estimates, self.by(standard_errors))
 
 
 def local_shares(units: Units, times: np.ndarray) -> np.ndarray:
-    """The share in each state among those inspected near each time, which is free to move backwards."""
-    totals = _kernel(units, times) @ units.table[:-1].T
+    """The chapter's Y: the share in each state among those inspected near each time. It is free to move backwards."""
+    totals = _kernel(units, times) @ units.u_by_state.T
     return totals / totals.sum(axis=1, keepdims=True)
 
 
@@ -65,35 +66,53 @@ def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
     It stands in for resampling, which costs far more. It has neither the pooling of the isotonic step nor the error
     that the product integral carries, and so is a guide: it can be nearly twice the resampled error, or half of it.
     """
-    n_states = len(units.parent)
-    cell = units.cluster * n_states + units.state
+    shape = (units.n_clusters, units.n_states)
+    cell = units.cluster * units.n_states + units.state  # in a flattened table of that shape
     errors = []
     for kernel in _kernel(units, times):
-        weight = units.w * kernel[units.distinct[1]]
-        in_state = np.bincount(cell, weight / weight.sum(), units.n_clusters * n_states).reshape(-1, n_states)
-        part = in_state.sum(axis=1)
-        influence = in_state - np.outer(part, in_state.sum(axis=0))
-        one_cluster = part @ part  # one over the effective number of clusters
-        # Residuals are smaller than errors, and a share of 0 or 1 shows no variance: give it half a cluster's worth.
-        errors.append(np.sqrt(np.square(influence).sum(axis=0) * (1 + one_cluster) + one_cluster**2 / 4))
+        weight = units.u * kernel[units.inspections.point]
+        table = np.bincount(cell, weight / weight.sum(), units.n_clusters * units.n_states).reshape(shape)
+        share_of_cluster = table.sum(axis=1)
+        share_of_state = table.sum(axis=0)
+        influence = table - np.outer(share_of_cluster, share_of_state)
+        variance = allow_for_few_clusters(np.square(influence).sum(axis=0), share_of_cluster @ share_of_cluster)
+        errors.append(np.sqrt(variance))
     return np.array(errors)
 
 
+def allow_for_few_clusters(variance: np.ndarray, one_cluster: np.ndarray) -> np.ndarray:
+    """Enlarge a share's sandwich variance. ``one_cluster`` is one over the effective number of clusters behind it.
+
+    Residuals are smaller than errors, by about that part. And a share of 0 or 1 shows no variance at all, so every
+    share is given a further error of half a cluster.
+    """
+    return variance * (1 + one_cluster) + (one_cluster / 2) ** 2
+
+
 def effective_clusters(units: Units, times: np.ndarray) -> np.ndarray:
-    """How many equally weighted clusters each of the `local_shares` is worth."""
-    point = units.distinct[1]
-    parts = np.array([np.bincount(units.cluster, units.w * kernel[point]) for kernel in _kernel(units, times)])
-    return parts.sum(axis=1) ** 2 / np.square(parts).sum(axis=1)
+    """How many equally weighted clusters each of the `local_shares` is worth: Kish's effective sample size."""
+    effective = []
+    for kernel in _kernel(units, times):
+        weight_of_cluster = np.bincount(units.cluster, units.u * kernel[units.inspections.point])
+        effective.append(weight_of_cluster.sum() ** 2 / (weight_of_cluster @ weight_of_cluster))
+    return np.array(effective)
 
 
-def _direct(units: Units, times: np.ndarray) -> np.ndarray:
-    """The direct curves. The product integral's compiled steps have their parts, if both weights are the same."""
-    alike = units if units.v is units.w else units.weighted(units.w, units.w)
-    grid = np.linspace(*units.span, units.size)
-    return direct.difference(np.column_stack([np.interp(times, grid, row) for row in alike.product[1]]), units.parent)
+def _direct_curves(units: Units, times: np.ndarray) -> np.ndarray:
+    """The direct curves, from the shares N that the product integral has computed already.
+
+    The direct estimator smooths with the weight u where the product integral has v, so N is reused only if they agree.
+    """
+    if units.v is not units.u:
+        units = units.weighted(units.u)
+    grid = np.linspace(units.inspections.first, units.inspections.last, units.grid_size)
+    entered = direct.interpolate(times, grid, units.product_on_grid.entered.T)
+    return direct.difference(entered, units.parent)
 
 
 def _kernel(units: Units, times: np.ndarray) -> np.ndarray:
-    """Times by distinct inspection times, with 1 for the nearest however far away it is."""
-    exponent = -0.5 * ((np.clip(times, *units.span)[:, None] - units.distinct[0]) / units.b) ** 2
-    return np.exp(exponent - exponent.max(axis=1, keepdims=True))
+    """Gaussian weights, times by distinct inspection times. The nearest has the weight 1, however far away it is."""
+    inspections = units.inspections
+    exponent = -0.5 * ((inspections.clip(times)[:, None] - inspections.points) / units.b) ** 2
+    exponent -= exponent.max(axis=1, keepdims=True)
+    return np.exp(np.maximum(exponent, _LEAST_EXPONENT))

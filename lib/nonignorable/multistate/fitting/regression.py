@@ -12,6 +12,9 @@ from nonignorable.multistate.fitting.model import analysis_of
 from nonignorable.multistate.fitting.regression_estimation import Model
 from nonignorable.multistate.fitting.regression_result import RegressionResult, result_of
 
+_LEAST_DF = 2  # a quadratic spline with no inner knot has two rises
+_MOST_DF = 30  # a judgement: one look at each unit cannot tell more detail than this in a baseline
+
 
 @repeatable
 def regress(
@@ -63,14 +66,9 @@ def regress(
     >>> result.test_terms()[["term", "df"]].to_numpy().tolist()
     [['smoker', 3], ['bmi', 3]]
     """
-    check_count("df", df, 2, 30)
+    check_count("df", df, _LEAST_DF, _MOST_DF)
     check_flag("by_state", by_state)
-    if not isinstance(formula, str):
-        raise ValueError(f'formula must be text, such as "female + bmi", not {formula!r}.')
-    if "~" in "".join(formula.split("`")[::2]):  # outside any quoted name
-        left, formula = split_formula(formula)
-        if left.strip("`") != state:
-            raise ValueError(f"The outcome is the column {state!r}, and not {left!r}. Give only the right side.")
+    formula = _right_side(formula, state)
     columns = columns_in(formula)
     if state in columns:
         raise ValueError(f"{state!r} is the outcome. For effects that differ by state, pass by_state=True.")
@@ -87,3 +85,16 @@ def regress(
         na=na,
     )
     return result_of(Model(analysis, formula, bool(by_state), df), check)
+
+
+def _right_side(formula: str, state: Hashable) -> str:
+    """The covariates' side of a formula. It need have no left side, and any that it has must be the ``state``."""
+    if not isinstance(formula, str):
+        raise ValueError(f'formula must be text, such as "female + bmi", not {formula!r}.')
+    outside_quoted_names = "".join(formula.split("`")[::2])
+    if "~" not in outside_quoted_names:
+        return formula
+    left, right = split_formula(formula)
+    if left.strip("`") != state:
+        raise ValueError(f"The outcome is the column {state!r}, and not {left!r}. Give only the right side.")
+    return right

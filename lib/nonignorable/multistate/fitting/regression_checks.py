@@ -2,19 +2,20 @@
 
 import keyword
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.special import fdtrc
 
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import listing, p_text
 from nonignorable._inference.checks import Check, Move, check, largest_move
 from nonignorable.multistate.fitting.checks import LEVEL
 from nonignorable.multistate.fitting.regression_estimation import Model, Problem, Solution
 
-#: The least effective clusters for a sandwich to be trusted: in a level of a factor, and behind any other term.
-_FEW_IN_LEVEL = 5
-_FEW_FOR_NUMBER = 2
+# The fewest effective clusters for a sandwich to be trusted. Both are our own judgement.
+_FEW_IN_LEVEL = 5  # in a level of a factor
+_FEW_FOR_NUMBER = 2  # behind any other term
 
 
 def quick(model: Model, problem: Problem, solution: Solution) -> Iterator[Check]:
@@ -30,91 +31,105 @@ def quick(model: Model, problem: Problem, solution: Solution) -> Iterator[Check]
 
 def _several_clusters(problem: Problem) -> Check:
     """A term's information comes from the clusters that lie away from its mean, given the other terms."""
-    unique = problem.z @ problem.back[1:, 1:].T
-    parts = np.array([np.bincount(problem.cluster, problem.w * column**2) for column in unique.T])
-    clusters = parts.sum(axis=1) ** 2 / (parts**2 @ (1 / problem.copies))
-    least = np.where(((problem.x == 0) | (problem.x == 1)).all(axis=0), _FEW_IN_LEVEL, _FEW_FOR_NUMBER)
-    few = [name for name, is_few in zip(problem.names, clusters < least, strict=True) if is_few]
+    # Each of these columns is proportional to what the other terms leave unexplained of one term.
+    unexplained = problem.data.x @ problem.unwhiten_effects.T
+    by_row = problem.data.weight[:, None] * unexplained**2
+    information = sum_by_subject(by_row, problem.cluster, len(problem.copies))
+    clusters = information.sum(axis=0) ** 2 / ((1 / problem.copies) @ information**2)  # Kish's effective number
+
+    is_indicator = ((problem.x == 0) | (problem.x == 1)).all(axis=0)
+    fewest = np.where(is_indicator, _FEW_IN_LEVEL, _FEW_FOR_NUMBER)
+    doubtful = [problem.names[j] for j in np.flatnonzero(clusters < fewest)]
     advice = (
-        f"The term {listing(few)} rests on very few clusters, so its standard error is unreliable. Merge rare levels, "
-        "look for an outlier, or take the term out."
+        f"The term {listing(doubtful)} rests on very few clusters, so its standard error is unreliable. Merge rare "
+        "levels, look for an outlier, or take the term out."
     )
     name = "every term rests on several clusters (least effective number)"
-    return check(name, clusters.min(), not few, advice, at_risk=True)
+    return check(name, clusters.min(), not doubtful, advice, at_risk=True)
 
 
 def _same_for_all_states(model: Model, problem: Problem, solution: Solution) -> Check:
+    """Proportional odds. The remedy gives each state effects of its own."""
     name = "each odds ratio is the same for all states (p)"
-    start = solution.theta[solution.places]
-    apart = problem.solve(True, start, most_steps=1)
-    effects = apart.places[:, problem.basis.shape[1] :]
-    identity = np.eye(len(apart.theta))
-    p = _wald(apart, (identity[effects[1:]] - identity[effects[0]]).reshape(-1, len(identity)), problem)
-    if not p < LEVEL:
+    stepped = problem.solve(by_state=True, start=solution.by_state, most_steps=1)
+    places = problem.effect_places(stepped)
+    pick = np.eye(len(stepped.theta))
+    later_less_first = pick[places[1:]] - pick[places[0]]
+    p = _wald_p(stepped, later_less_first.reshape(-1, len(stepped.theta)), problem.n_clusters)
+    if np.isnan(p) or p >= LEVEL:
         return check(name, p, True, "")
-    refit = problem.solve(True, start)
+
+    refit = problem.solve(by_state=True, start=solution.by_state)
     advice = f"The covariates' effects differ between the states ({p_text(p)}), so each is an average over them."
     if not refit.converged:
         advice += " With by_state=True some effect is infinite, so merge the rare states or levels first."
-        return check(name, p, False, advice, move=_move(model, problem, solution, apart))
+        return check(name, p, False, advice, move=_move(model, problem, solution, stepped))
     return check(name, p, False, advice, remedy={"by_state": True}, move=_move(model, problem, solution, refit))
 
 
 def _same_at_all_times(model: Model, problem: Problem, solution: Solution) -> Check:
     """The remedy lets each effect change in a straight line, about the median time. What is reported is then there."""
     name = "each odds ratio is the same at all times (p)"
-    median = _round_median(problem.time)
+    median = _rounded_median(problem.time)
     elapsed = (problem.time - median)[:, None] / problem.time.std()
     n_terms = len(problem.names)
-    larger = replace(problem, z=np.hstack([problem.z, problem.z * elapsed]))
-    start = np.pad(solution.theta[solution.places], [(0, 0), (0, n_terms)])
-    stepped = larger.solve(model.by_state, start, most_steps=1)
-    p = _wald(stepped, np.eye(len(stepped.theta))[np.unique(stepped.places[:, -n_terms:])], problem)
-    if not p < LEVEL:
+    start = np.hstack([solution.by_state, np.zeros((len(problem.states), n_terms))])
+    stepped = problem.with_columns(problem.data.x * elapsed).solve(model.by_state, start, most_steps=1)
+    interaction_places = np.unique(stepped.places[:, -n_terms:])
+    p = _wald_p(stepped, np.eye(len(stepped.theta))[interaction_places], problem.n_clusters)
+    if np.isnan(p) or p >= LEVEL:
         return check(name, p, True, "")
 
-    # The remedy's terms are not centred as z is, and the baseline need not be able to make up the difference.
-    larger = replace(problem, z=np.hstack([problem.z, problem.x / problem.x.std(axis=0) * elapsed]))
-    refit = larger.solve(model.by_state, start)
+    # The remedy's terms are not centred as those of the test are, and the baseline need not be able to make up the
+    # difference. So the move comes from the remedy's own terms.
+    uncentred = problem.x / problem.x.std(axis=0)
+    refit = problem.with_columns(uncentred * elapsed).solve(model.by_state, start)
     time = model.analysis.time
     advice = (
         f"The covariates' effects change with {time!r} ({p_text(p)}), so each is an average over time. Interactions "
         f"give the effects at {median:.12g}, and how fast they change."
     )
-    formula = f"({model.formula.strip()}) * I({_in_formula(time)} {'-' if median >= 0 else '+'} {abs(median):.12g})"
-    remedy = {"formula": formula} if refit.converged and isinstance(time, str) else None
+    remedy = None
+    if refit.converged and isinstance(time, str):  # a formula can name only a column whose name is text
+        sign = "-" if median >= 0 else "+"
+        remedy = {"formula": f"({model.formula.strip()}) * I({_in_formula(time)} {sign} {abs(median):.12g})"}
     move = _move(model, problem, solution, refit if refit.converged else stepped)
     return check(name, p, False, advice, remedy=remedy, move=move)
 
 
 def _move(model: Model, problem: Problem, solution: Solution, larger: Solution) -> Move:
     """From each state's log odds ratios in the fit to those in a larger model."""
-    terms = slice(problem.basis.shape[1], solution.places.shape[1])
-    own, theirs = solution.places[:, terms], larger.places[:, terms]
-    shifts = (larger.theta[theirs] - solution.theta[own]) @ problem.back[1:, 1:].T
-    errors = np.sqrt(problem.on_users_scale(solution)[1].diagonal())[own]
-    is_by_state = len(np.unique(theirs)) > len(problem.names)
-    states = [f"{model.analysis.tree.names[k]}: " if is_by_state else "" for k in problem.states]
-    return largest_move([repr(state + term) for state in states for term in problem.names], shifts, errors)
+    shifts = problem.effects(larger) - problem.effects(solution)
+    _, covariance = problem.on_users_scale(solution)
+    errors = np.sqrt(covariance.diagonal())[problem.effect_places(solution)]
+
+    is_by_state = len(np.unique(problem.effect_places(larger))) > len(problem.names)
+    prefixes = [f"{model.analysis.tree.names[k]}: " if is_by_state else "" for k in problem.states]
+    names = [repr(prefix + term) for prefix, term in product(prefixes, problem.names)]
+    return largest_move(names, shifts, errors)
 
 
-def _wald(solution: Solution, contrasts: np.ndarray, problem: Problem) -> float:
-    """Hotelling's p-value for all the contrasts being 0, or NaN if there are too few clusters."""
-    n_clusters = problem.copies.sum()
+def _wald_p(solution: Solution, contrasts: np.ndarray, n_clusters: float) -> float:
+    """Hotelling's p-value for all the ``contrasts`` of theta being 0, or NaN if there are too few clusters."""
     n_contrasts = len(contrasts)
     if n_clusters <= n_contrasts + 1:
         return np.nan
-    influence = solution.influence @ contrasts.T
     estimate = contrasts @ solution.theta
+    influence = solution.influence @ contrasts.T
     statistic = estimate @ np.linalg.pinv(influence.T @ influence, hermitian=True) @ estimate
-    df = n_clusters - n_contrasts
-    return float(fdtrc(n_contrasts, df, statistic * df / (n_contrasts * (n_clusters - 1))))
+    residual_df = n_clusters - n_contrasts
+    f_ratio = statistic * residual_df / (n_contrasts * (n_clusters - 1))
+    return float(fdtrc(n_contrasts, residual_df, f_ratio))
 
 
-def _round_median(time: np.ndarray) -> float:
+def _rounded_median(time: np.ndarray) -> float:
     """The median, to as many decimals as give the standard deviation two digits."""
-    return round(float(np.median(time)), 1 - int(np.floor(np.log10(time.std()))))
+    decimals = 1 - int(np.floor(np.log10(time.std())))
+    return round(float(np.median(time)), decimals)
 
 
 def _in_formula(name: Hashable) -> str:
-    return name if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    """A column's name as a formula must spell it."""
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"`{name}`"

@@ -1,88 +1,32 @@
 """What ``multistate.regress`` returns."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from nonignorable import _released
-from nonignorable._data.columns import as_frame, plain_frame
-from nonignorable._errors import DataError, listing, suggestion
+from nonignorable._data.columns import as_frame
+from nonignorable._errors import listing, suggestion
 from nonignorable._inference.checks import Check
 from nonignorable._inference.parameters import Label, Parameters
-from nonignorable._inference.predictors import LOGIT, Predictor
+from nonignorable._inference.predictors import LOGIT
 from nonignorable._inference.regression import Regression
 from nonignorable._inference.results import Summary, describe
 from nonignorable.multistate.fitting import regression_checks
 from nonignorable.multistate.fitting import regression_estimation as estimation
-from nonignorable.multistate.fitting.cautions import caution, warns_once
+from nonignorable.multistate.fitting.cautions import warns_once
 from nonignorable.multistate.fitting.estimation import estimate
 from nonignorable.multistate.fitting.regression_estimation import Model, Problem, Solution
-from nonignorable.multistate.fitting.uncertainty import implied_error
+from nonignorable.multistate.fitting.regression_prediction import Entered, OneState
 from nonignorable.multistate.fitting.units import Units
-from nonignorable.multistate.maths import odds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Entered(Predictor):
-    """The log odds of having entered one state: its baseline's columns, and then the formula's."""
-
-    spline: tuple[np.ndarray, int]
-    labels: tuple[str, ...]
-    effects: tuple[str, ...]  #: the formula's columns that have a coefficient
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.labels
-
-    def matrix(self, new: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        time, (first, last) = plain_frame(new, [self.time], numeric={self.time})[self.time], self.spline[0][[0, -1]]
-        if (missing := time.isna().to_numpy()).any():
-            raise DataError(f"Column {self.time!r} is missing in new rows {listing(new.index[missing])}.")
-        if not time.between(first, last).all():
-            caution(
-                "times",
-                f"Some times are outside the inspections, which run from {first:g} to {last:g}. "
-                "There the baseline repeats its value at the nearest end.",
-            )
-        basis = odds.rising_basis(time.to_numpy(), *self.spline)
-        x = self.terms.matrix(new)[:, [name in self.effects for name in self.terms.names]]
-        return np.hstack([basis, x]), np.zeros(len(new))
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class _OneState(Regression):
-    """One state's parameters as a model of their own, for the shared predictions, comparisons and curves."""
-
-    _predictor_of_state: _Entered
-    _whole: "RegressionResult"
-
-    def predictions(self, new: pd.DataFrame, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """Between waves the spline is a guess, so the limits there take in those at both waves."""
-        new = as_frame(new)
-        table = super().predictions(new, level, **options)
-        time = self._predictor_of_state.time
-        edges = self._whole._units.around(plain_frame(new, [time], numeric={time})[time].to_numpy())
-        in_gap = np.less(*edges)
-        if not in_gap.any():
-            return table
-        moved = new.copy()
-        for edge in edges:
-            moved[time] = edge
-            at_edge = super().predictions(moved, level, **options)
-            table["lower"] = np.minimum(table["lower"], at_edge["lower"])
-            table["upper"] = np.maximum(table["upper"], at_edge["upper"])
-        table.loc[in_gap, "se"] = implied_error(table["lower"].to_numpy(), table["upper"].to_numpy(), level)[in_gap]
-        return table
-
-    def _predictors(self) -> Mapping[str, Predictor]:
-        return {"outcome": self._predictor_of_state}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -99,17 +43,19 @@ class RegressionResult(Regression):
 
     def uncorrected(self) -> "RegressionResult":
         """The standard analysis: the same model with every unit counted equally."""
-        model = replace(self._model, analysis=replace(self._model.analysis, weighting="none"))
-        return self._derive(result_of(model, self._is_checked), weighting="none", subcluster=None)
+        analysis = replace(self._model.analysis, weighting="none")
+        result = result_of(replace(self._model, analysis=analysis), self._is_checked)
+        return self._derive(result, weighting="none", subcluster=None)
 
     @_released.accepts_new
     @warns_once
     def predict(self, new_data: pd.DataFrame) -> pd.DataFrame:
         """The log odds of having entered each state, a column each, by the time and at the covariates of each row."""
         new_data = as_frame(new_data)
-        x = self._one(None)._predictor_of_state.matrix(new_data)[0]
-        columns = pd.Index(self._names(), name="entered", tupleize_cols=False)
-        return pd.DataFrame(x @ self._parameters.estimate[self._solution.places].T, new_data.index, columns)
+        x, _ = self._of_state(None)._entered.matrix(new_data)  # the matrix is the same for every state
+        coefficients = self._parameters.estimate[self._solution.places]
+        columns = pd.Index(self._states(), name="entered", tupleize_cols=False)
+        return pd.DataFrame(x @ coefficients.T, new_data.index, columns)
 
     @_released.accepts_new
     @warns_once
@@ -120,7 +66,7 @@ class RegressionResult(Regression):
 
         Between separate waves of inspections, an interval takes in those at the waves on both sides.
         """
-        return self._headed(self._one(state).predictions(new_data, level, **options), state)
+        return self._headed(self._of_state(state).predictions(new_data, level, **options), state)
 
     @_released.accepts_new
     @warns_once
@@ -138,12 +84,17 @@ class RegressionResult(Regression):
         ``exponentiate=True`` gives the odds ratio, and ``scale="response"`` the difference in chance at their times.
         Between waves, that difference rests on the shape of the spline.
         """
-        new_data, reference, time = as_frame(new_data), as_frame(reference), self._model.analysis.time
-        cancels = options.get("scale", "link") == "link" and time not in self._problem.terms.columns
-        if cancels and time not in new_data and time not in reference:
-            new_data, reference = new_data.copy(), reference.copy()
-            new_data[time] = reference[time] = self._problem.time[0]
-        return self._headed(self._one(state).comparisons(new_data, reference, level, **options), state)
+        new_data = as_frame(new_data)
+        reference = as_frame(reference)
+        time = self._model.analysis.time
+        baseline_cancels = options.get("scale", "link") == "link" and time not in self._problem.terms.columns
+        if baseline_cancels and time not in new_data and time not in reference:
+            any_time = self._problem.time[0]
+            new_data = new_data.copy()
+            new_data[time] = any_time
+            reference = reference.copy()
+            reference[time] = any_time
+        return self._headed(self._of_state(state).comparisons(new_data, reference, level, **options), state)
 
     @warns_once
     def plot_curves(self, ax: "Axes | None" = None, *, state: Hashable | None = None, **options: Any) -> "Axes":
@@ -151,89 +102,100 @@ class RegressionResult(Regression):
 
         Other columns are held at the values in ``at``, or else at their median or commonest category.
         """
-        return self._one(state).plot_curves(ax, **options)
+        return self._of_state(state).plot_curves(ax, **options)
 
     @warns_once
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """The chance of having entered each state over time, at typical covariates. It takes `plot_curves`' options."""
         label = options.pop("label", None)
         prefix = "" if label is None else f"{label}, "
-        for name in self._names():
+        for name in self._states():
             ax = self.plot_curves(ax, state=name, label=f"{prefix}entered {name}", **options)
         assert ax is not None
         ax.set_ylabel("probability of having entered")
         return ax
 
+    def summary(self) -> Summary:
+        """The model, the clusters and rows used and dropped, the checks and the log odds ratios."""
+        whole = super().summary()
+        is_effect = whole.table["part"] == "outcome"
+        return replace(whole, table=whole.table[is_effect].drop(columns="part"))
+
     @cached_property
     def _units(self) -> Units:
         """The units of the marginal curves, which know where the gaps between inspections are."""
-        return estimate(self._model.analysis)[0]
+        return estimate(self._model.analysis).units
 
-    def _names(self) -> list[Hashable]:
+    def _states(self) -> list[Hashable]:
+        """The names of the states whose odds are modelled."""
         return [self._model.analysis.tree.names[k] for k in self._problem.states]
 
-    def _number(self, state: Hashable | None) -> int:
-        if state is not None and state not in self._names():
-            raise ValueError(f"The model has no odds of entering {state!r}. {suggestion(state, self._names())}")
-        return -1 if state is None else self._names().index(state)
+    def _place_of(self, state: Hashable | None) -> int:
+        """A state's place among those that are modelled. None means the last."""
+        states = self._states()
+        if state is None:
+            return len(states) - 1
+        if state not in states:
+            raise ValueError(f"The model has no odds of entering {state!r}. {suggestion(state, states)}")
+        return states.index(state)
 
-    def _one(self, state: Hashable | None) -> _OneState:
-        k, analysis, problem = self._number(state), self._model.analysis, self._problem
+    def _of_state(self, state: Hashable | None) -> OneState:
+        """One state's baseline and effects, as a regression of their own."""
+        k = self._place_of(state)
+        analysis = self._model.analysis
         own = self._parameters.take(self._solution.places[k].tolist())
         labels = [label._replace(part="outcome") for label in own.labels]
-        predictor = _Entered(
-            problem.terms,
-            f"having entered {self._names()[k]}",
+        entered = Entered(
+            self._problem.terms,
+            f"having entered {self._states()[k]}",
             analysis.rows,
             analysis.time,
             LOGIT,
-            spline=problem.spline,
-            effects=problem.names,
+            spline=self._problem.spline,
+            effects=self._problem.names,
             labels=tuple(label.term for label in labels),
         )
-        about = describe(self._title, analysis.rows, {})
-        return _OneState(**about, _parameters=replace(own, labels=labels), _predictor_of_state=predictor, _whole=self)
+        return OneState(
+            **describe(self._title, analysis.rows, {}),
+            _parameters=replace(own, labels=labels),
+            _entered=entered,
+            _edges_around=lambda times: self._units.edges_around(times),  # so the gaps are found only if needed
+        )
 
     def _headed(self, table: pd.DataFrame, state: Hashable | None) -> pd.DataFrame:
-        return table.rename_axis(columns=f"entered {self._names()[self._number(state)]}")
+        """The table, with its state named above the index."""
+        name = self._states()[self._place_of(state)]
+        return table.rename_axis(columns=f"entered {name}")
 
     def _groups(self, part: str) -> dict[str, list[str]]:
+        """For each term of the formula, the coefficients that `test_terms` tests together."""
         if part != "outcome":
             raise ValueError("The baseline is constrained to rise, so Wald's test does not suit it. Leave out part.")
-        prefixes = [f"{name}: " for name in self._names()] if self._model.by_state else [""]
-        groups = {
-            term: [prefix + name for prefix in prefixes for name in names if name in self._problem.names]
-            for term, names in self._problem.terms.groups.items()
-        }
-        return {term: names for term, names in groups.items() if names}
+        prefixes = [f"{name}: " for name in self._states()] if self._model.by_state else [""]
+        groups = {}
+        for term, columns in self._problem.terms.groups.items():
+            estimated = [name for name in columns if name in self._problem.names]
+            if estimated:
+                groups[term] = [prefix + name for prefix, name in product(prefixes, estimated)]
+        return groups
 
     def _quick_checks(self) -> Iterable[Check]:
         return regression_checks.quick(self._model, self._problem, self._solution)
 
-    def summary(self) -> Summary:
-        """The model, the clusters and rows used and dropped, the checks and the log odds ratios."""
-        whole = super().summary()
-        return replace(whole, table=whole.table[whole.table["part"] == "outcome"].drop(columns="part"))
-
 
 def result_of(model: Model, check: bool) -> RegressionResult:
     """Fit a model and, with ``check``, warn of what matters most among the things that its data say against it."""
-    analysis, problem = model.analysis, estimation.problem_of(model)
-    solution, n_basis = problem.solve(model.by_state), problem.basis.shape[1]
-    names = analysis.tree.names
-    labels: dict[int, Label] = {}
-    baseline = ["Intercept", *(f"rise {number}" for number in range(1, n_basis))]
-    for k, places in zip(problem.states, solution.places, strict=True):
-        prefix = f"{names[k]}: "
-        own = [Label("baseline", np.nan, prefix + term) for term in baseline]
-        own += [Label("outcome", np.nan, prefix * model.by_state + term, ratio="odds ratio") for term in problem.names]
-        labels.update(zip(places, own, strict=True))
-    df = problem.copies.sum() - len(problem.names) - 1
-    parameters = Parameters([labels[at] for at in sorted(labels)], *problem.on_users_scale(solution), "sandwich", df=df)
+    analysis = model.analysis
+    problem = estimation.problem_of(model)
+    solution = problem.solve(model.by_state)
+    coefficients, covariance = problem.on_users_scale(solution)
+    df = problem.n_clusters - len(problem.names) - 1
+    parameters = Parameters(_labels(model, problem, solution), coefficients, covariance, "sandwich", df=df)
 
     notes = analysis.notes()
-    if idle := [name for k, name in enumerate(names) if k and k not in problem.states]:
-        notes.append(f"All units or none have entered the state {listing(idle)}, so the model leaves it out.")
+    left_out = [analysis.tree.names[k] for k in range(1, len(analysis.tree)) if k not in problem.states]
+    if left_out:
+        notes.append(f"All units or none have entered the state {listing(left_out)}, so the model leaves it out.")
     facts = {"Formula": model.formula, **analysis.facts(), "Baseline": f"a rising spline in {analysis.time}, by state"}
     about = describe(
         "Odds of having entered each state, from current-status data",
@@ -244,3 +206,16 @@ def result_of(model: Model, check: bool) -> RegressionResult:
         notes=notes,
     )
     return RegressionResult(**about, _parameters=parameters, _model=model, _problem=problem, _solution=solution)
+
+
+def _labels(model: Model, problem: Problem, solution: Solution) -> list[Label]:
+    """A label for each coefficient, in the order of the solution's ``theta``."""
+    baseline_terms = ["Intercept", *(f"rise {number}" for number in range(1, problem.n_basis))]
+    label_at: dict[int, Label] = {}
+    for k, places in zip(problem.states, solution.places, strict=True):
+        state_prefix = f"{model.analysis.tree.names[k]}: "
+        effect_prefix = state_prefix if model.by_state else ""
+        baseline = [Label("baseline", np.nan, state_prefix + term) for term in baseline_terms]
+        effects = [Label("outcome", np.nan, effect_prefix + term, ratio="odds ratio") for term in problem.names]
+        label_at.update(zip(places, baseline + effects, strict=True))
+    return [label_at[place] for place in sorted(label_at)]

@@ -1,171 +1,214 @@
-"""The units of a fit as arrays, with their weights and bandwidth."""
+"""The units of a fit as arrays, with their weights and bandwidth. Every curve is computed from these."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from nonignorable._data.sums import sum_by_subject
+from nonignorable.multistate.fitting.inspections import Inspections
 from nonignorable.multistate.maths import direct, gaps, occupation, smoothed_bootstrap
 from nonignorable.multistate.maths.bandwidth import bridging, plug_in
+from nonignorable.multistate.maths.gaps import Edges
+from nonignorable.multistate.maths.occupation import GridCurves
 
-GRID = 401
-FINEST_GRID = 10_001
+GRID = 401  #: the usual number of grid points, which is also that of R's KernSmooth
+FINEST_GRID = 10_001  #: a cap on the cost of smoothing, which can grow as the square of this number
+_STEPS_PER_BANDWIDTH = 2  # at least, or else the grid would blur the curves more than the kernel does
+#: The share of the units at each end of time that we treat as possible stragglers or outliers. A judgement.
+TAIL = 0.05
 
 
-@dataclass(frozen=True)
-class Units:
-    """One entry per unit, with each cluster's units together."""
+class Smoothing(NamedTuple):
+    """How some units are smoothed over time."""
 
-    time: np.ndarray
-    state: np.ndarray
-    cluster: np.ndarray  #: numbered from 0
-    n_clusters: int  #: in the whole data, which is what a resample draws from
-    parent: np.ndarray
-    v: np.ndarray
-    w: np.ndarray
-    b: float
-    method: str = "product"
+    b: float  #: the bandwidth
     start: float = -np.inf  #: the product integral takes over from the direct curves at this time
 
-    @cached_property
-    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct times in order, and which of them each unit has."""
-        return np.unique(self.time, return_inverse=True)
+
+class Coarse(NamedTuple):
+    """Fewer points, to save work: the times that are nearest to one grid point are replaced by their mean."""
+
+    points: np.ndarray
+    point: np.ndarray  #: by unit: the place of its time among these points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """Arrays with one entry per unit, in which each cluster's units are together. The letters are the chapter's."""
+
+    inspections: Inspections
+    state: np.ndarray  #: as its number in the tree
+    cluster: np.ndarray  #: numbered from 0
+    n_clusters: int  #: in the whole data, which is what a resample draws from
+    parent: np.ndarray  #: by state: the number of the state before it
+    v: np.ndarray  #: the weight, such as one over the cluster's size
+    u: np.ndarray  #: v times the kernel of a continuous covariate, or else v itself
+    smoothing: Smoothing
+    method: str = "product"
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.inspections.time
+
+    @property
+    def b(self) -> float:
+        return self.smoothing.b
+
+    @property
+    def n_states(self) -> int:
+        return len(self.parent)
+
+    @property
+    def grid_size(self) -> int:
+        """The number of grid points: more than usual only if a step would exceed half the bandwidth."""
+        needed = _STEPS_PER_BANDWIDTH * (self.inspections.last - self.inspections.first) / self.b + 1
+        return int(min(max(needed, GRID), FINEST_GRID))
+
+    def nearest_grid_point(self) -> np.ndarray:
+        """For each distinct time, the number of the grid point that is nearest to it."""
+        inspections = self.inspections
+        steps_per_time = (self.grid_size - 1) / (inspections.last - inspections.first)
+        return np.rint((inspections.points - inspections.first) * steps_per_time).astype(int)
+
+    # Totals by distinct time
 
     @cached_property
     def table(self) -> np.ndarray:
-        """A column per distinct time: the sum of w in each state, and then the sum of v."""
-        points, point = self.distinct
-        return occupation.tally(point, self.state, self.v, self.w, len(points), len(self.parent))
+        """A column per distinct time: a row for each state with its sum of u, and a last row with the sum of v."""
+        n_points = len(self.inspections.points)
+        return occupation.tally(self.inspections.point, self.state, self.v, self.u, n_points, self.n_states)
 
     @property
-    def span(self) -> tuple[float, float]:
-        points = self.distinct[0]
-        return float(points[0]), float(points[-1])
-
-    @property
-    def size(self) -> int:
-        """The number of grid points: more than usual only if a step would exceed half the bandwidth."""
-        first, last = self.span
-        return int(min(max(2 * (last - first) / self.b + 1, GRID), FINEST_GRID))
+    def u_by_state(self) -> np.ndarray:
+        """States by distinct times: the sum of u."""
+        return self.table[: self.n_states]
 
     @cached_property
-    def quartiles(self) -> np.ndarray:
-        """The distinct quartiles of the inspections, each a time at which some unit was seen."""
-        points, point = self.distinct
-        ranks = np.rint(np.array([0.25, 0.5, 0.75]) * (len(point) - 1))
-        return np.unique(points[np.cumsum(np.bincount(point)).searchsorted(ranks, "right")])
+    def u_by_point(self) -> np.ndarray:
+        """The sum of u at each distinct time."""
+        return self.u_by_state.sum(axis=0)
+
+    @property
+    def v_by_point(self) -> np.ndarray:
+        """The sum of v at each distinct time."""
+        return self.table[self.n_states]
+
+    # Other units made from these
+
+    def weighted(self, v: np.ndarray) -> "Units":
+        """The same units with another weight, which serves as both v and u."""
+        return replace(self, v=v, u=v)
+
+    def unweighted(self) -> "Units":
+        """The same units, each counted equally."""
+        return self.weighted(np.ones(len(self.v)))
+
+    def near(self, x: np.ndarray, at: float, h: float) -> "Units":
+        """Weighted by how near each unit's continuous covariate ``x`` is to ``at``, with the bandwidth ``h``."""
+        return replace(self, u=self.v * occupation.covariate_kernel(x, at, h))
+
+    def only(self, chosen: np.ndarray) -> "Units":
+        """Some of the units, which keep the weights v that they had in their whole clusters, and the smoothing."""
+        v = self.v[chosen]
+        return replace(
+            self,
+            inspections=self.inspections.take(chosen),
+            state=self.state[chosen],
+            cluster=self.cluster[chosen],
+            v=v,
+            u=v,
+        )
+
+    # The curves
+
+    def occupation(self, times: np.ndarray, b: float | None = None) -> np.ndarray:
+        """The probabilities by the fit's own method, times by states. ``b`` stands in for the bandwidth."""
+        points = self.inspections.points
+        b = self.b if b is None else b
+        if self.method == "direct":
+            return direct.estimate(points, self.u_by_state, self.parent, b, self.grid_size, times)
+        return occupation.estimate(points, self.table, self.parent, b, self.grid_size, times, self.smoothing.start)
+
+    def curves(self, of: str, times: np.ndarray) -> np.ndarray:
+        """The curves of "occupation", "entry" or "exit", times by states."""
+        if of == "occupation":
+            return self.occupation(times)
+        p = self.occupation(np.append(times, self.inspections.last))
+        return self.entry_or_exit(of, p[:-1], p_end=p[-1:])
+
+    def entry_or_exit(self, of: str, p: np.ndarray, p_end: np.ndarray) -> np.ndarray:
+        """From occupation probabilities, the curves of "entry" or "exit" among the units that enter by ``p_end``."""
+        both = occupation.entry_and_exit(p, p_end, self.parent)
+        return both.entry if of == "entry" else both.exit
+
+    @cached_property
+    def product_on_grid(self) -> GridCurves:
+        """The product integral, and the smoothed shares that have entered each state, on the whole grid."""
+        points = self.inspections.points
+        return occupation.on_grid(points, self.table, self.parent, self.b, self.grid_size, self.smoothing.start)
+
+    def pilot(self, times: np.ndarray) -> np.ndarray:
+        """Smooth curves with little bias from uneven inspections, from which residuals are taken."""
+        points = self.inspections.points
+        return direct.recentred(points, self.u_by_state, self.parent, self.pilot_bandwidth, self.grid_size, times)
+
+    @cached_property
+    def pilot_bandwidth(self) -> float:
+        """A wider bandwidth. The spread of the times is taken from their middle, so that no outlier decides it."""
+        low, high = self.inspections.quantiles([TAIL, 1 - TAIL])
+        spread = float(np.clip(self.time, low, high).std())
+        return smoothed_bootstrap.oversmoothed(self.b, spread or self.b)
+
+    # Gaps between waves of inspections
 
     @cached_property
     def gaps(self) -> np.ndarray:
         """A row for each stretch in which next to nobody was inspected, with its two edges."""
-        return gaps.find(self.distinct[0], self.table[:-1].sum(axis=0), self.b)
+        return gaps.find(self.inspections.points, self.u_by_point, self.b)
 
-    def around(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def edges_around(self, times: np.ndarray) -> Edges:
         """The edges of the gap that each time is in. For a time in none, both are the time itself."""
         return gaps.around(self.gaps, times, self.b)
 
-    def distinct_among(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `distinct`, for some of the units, without sorting again."""
-        points, point = self.distinct
-        is_used = np.bincount(point[chosen], minlength=len(points)) > 0
-        return points[is_used], (np.cumsum(is_used) - 1)[point[chosen]]
-
-    def sorted_as(self, distinct: tuple[np.ndarray, np.ndarray]) -> "Units":
-        """These units, spared the sorting of times whose order is known."""
-        vars(self)["distinct"] = distinct
-        return self
-
-    def weighted(self, v: np.ndarray, w: np.ndarray) -> "Units":
-        """The same units with other weights."""
-        return replace(self, v=v, w=w).sorted_as(self.distinct)
-
-    def near(self, x: np.ndarray, at: float, h: float) -> "Units":
-        """Weighted by how near a continuous covariate is to ``at``."""
-        return self.weighted(self.v, self.v * occupation.covariate_kernel(x, at, h))
-
-    def only(self, chosen: np.ndarray, b: float, start: float) -> "Units":
-        """Some of the units, which keep the weights that they had in their whole clusters."""
-        v = self.v[chosen]
-        return replace(
-            self,
-            time=self.time[chosen],
-            state=self.state[chosen],
-            cluster=self.cluster[chosen],
-            v=v,
-            w=v,
-            b=b,
-            start=start,
-        )
-
-    def occupation(self, times: np.ndarray, b: float | None = None) -> np.ndarray:
-        """The probabilities, times by states."""
-        if self.method == "direct":
-            return direct.estimate(self.distinct[0], self.table[:-1], self.parent, b or self.b, self.size, times)
-        return occupation.estimate(self.distinct[0], self.table, self.parent, b or self.b, self.size, times, self.start)
+    # Weighted sums and averages
 
     @cached_property
-    def product(self) -> tuple[np.ndarray, np.ndarray]:
-        """The product integral, and the smoothed shares that have entered each state: states by grid points."""
-        return occupation.on_grid(self.distinct[0], self.table, self.parent, self.b, self.size, self.start)
-
-    def pilot(self, times: np.ndarray) -> np.ndarray:
-        """Smooth curves with little bias from uneven inspections, from which residuals are taken."""
-        return direct.recentred(self.distinct[0], self.table[:-1], self.parent, self.wide, self.size, times)
-
-    @cached_property
-    def wide(self) -> float:
-        """The pilot's bandwidth. It takes the spread of the times from their middle 90%, so no outlier decides it."""
-        spread = float(np.clip(self.time, *np.quantile(self.time, [0.05, 0.95])).std())
-        return smoothed_bootstrap.oversmoothed(self.b, spread or self.b)
-
-    @cached_property
-    def coarse(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `distinct`, with the times that are nearest to one grid point replaced by their mean."""
-        (first, last), (points, point) = self.span, self.distinct
-        nearest = np.rint((points - first) * ((self.size - 1) / (last - first)))
-        cell = np.cumsum(np.diff(nearest, prepend=0) > 0)
-        return np.bincount(cell, points) / np.bincount(cell), cell[point]
+    def coarse(self) -> Coarse:
+        """The distinct times, merged so that there is at most one to a grid point."""
+        starts_new_cell = np.diff(self.nearest_grid_point(), prepend=0) > 0
+        cell = np.cumsum(starts_new_cell)
+        mean_time = np.bincount(cell, self.inspections.points) / np.bincount(cell)
+        return Coarse(mean_time, cell[self.inspections.point])
 
     def clusters_near(self, times: np.ndarray, b: float) -> np.ndarray:
         """How many equally weighted clusters the local average at each time is worth."""
-        points, point = self.coarse
-        return direct.effective_clusters(points, sparse.csr_array((self.w, (self.cluster, point))), b, times)
+        masses = sparse.csr_array((self.u, (self.cluster, self.coarse.point)))
+        return direct.effective_clusters(self.coarse.points, masses, b, times)
 
     def local_mean(self, values: np.ndarray, b: float, times: np.ndarray) -> np.ndarray:
-        """Local averages of ``values``, which has a row per unit."""
+        """Weighted local averages at ``times`` of each column of ``values``, which has a row per unit."""
         points, point = self.coarse
-        totals = np.column_stack([np.bincount(point, self.w * column) for column in values.T])
-        return direct.smooth(points, np.bincount(point, self.w), totals, b, times)
+        totals = np.column_stack([np.bincount(point, self.u * column) for column in values.T])
+        return direct.smooth(points, np.bincount(point, self.u), totals, b, times)
 
-    def by_cluster(self, values: np.ndarray) -> np.ndarray:
-        """Each cluster's weighted sum of ``values``, which has a row per unit."""
-        shape = (self.n_clusters, len(self.w))
-        return sparse.csr_array((self.w, (self.cluster, np.arange(len(self.w)))), shape=shape) @ values
-
-    def needed(self, of: str, times: np.ndarray) -> np.ndarray:
-        """The times at which `derive` needs the occupation probabilities."""
-        return times if of == "occupation" else np.append(times, self.span[1])
-
-    def derive(self, of: str, p: np.ndarray) -> np.ndarray:
-        """The curves named by ``of``, from the probabilities at the `needed` times."""
-        if of == "occupation":
-            return p
-        return occupation.entry_and_exit(p[..., :-1, :], p[..., -1:, :], self.parent)[of == "exit"]
-
-    def curves(self, of: str, times: np.ndarray, b: float | None = None) -> np.ndarray:
-        return self.derive(of, self.occupation(self.needed(of, times), b))
+    def sum_by_cluster(self, values: np.ndarray) -> np.ndarray:
+        """Each cluster's weighted sum of each column of ``values``, which has a row per unit."""
+        return sum_by_subject(self.u[:, None] * values, self.cluster, self.n_clusters)
 
 
-def smoothing(time: np.ndarray, distinct: tuple[np.ndarray, np.ndarray], b: float | None) -> tuple[float, float]:
-    """The bandwidth, unless it is given, and the `Units.start`.
+def choose_smoothing(inspections: Inspections, b: float | None) -> Smoothing:
+    """The user's bandwidth ``b``, or else the plug-in rule's.
 
-    Heaped times get a wider bandwidth, and start once a twentieth of the units are seen: past any stragglers before the
-    first heap.
+    Heaped times get a wider bandwidth. Their product integral starts only once a twentieth of the units have been
+    seen, which is past any stragglers before the first heap.
     """
     if b is not None:
-        return b, -np.inf
-    plain = plug_in(time)
-    b = bridging(distinct[0], np.bincount(distinct[1]), plain)
-    return b, float(np.quantile(time, 0.05)) if b > plain else -np.inf
+        return Smoothing(b)
+    by_rule = plug_in(inspections.time)
+    widened = bridging(inspections.points, inspections.counts, by_rule)
+    if widened > by_rule:
+        return Smoothing(widened, start=float(inspections.quantiles(TAIL)))
+    return Smoothing(by_rule)

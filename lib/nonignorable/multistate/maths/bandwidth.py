@@ -1,4 +1,4 @@
-"""The two-stage direct plug-in bandwidth for a Gaussian kernel, as R's ``KernSmooth::dpik`` gives it.
+"""The bandwidth of a Gaussian kernel: the two-stage direct plug-in rule, as R's ``KernSmooth::dpik`` gives it.
 
 The rule is in Wand and Jones (1995), Kernel Smoothing. Lan, Bandyopadhyay and Datta (2017), Statistica
 Neerlandica 71:31, use it for time and for the covariate. `bridging` widens it where times come in heaps.
@@ -13,79 +13,132 @@ import math
 
 import numpy as np
 
-_BINS = 401
-_VALLEY = 0.1  # of the lower of the peaks on its two sides
+_BINS = 401  # the default grid of dpik
+_NORMAL_IQR = 1.349  # the interquartile range of a standard normal distribution, rounded as in dpik
 _ROOT_2PI = math.sqrt(2 * math.pi)
+#: The r-th derivative of the normal density is the density times a Hermite polynomial. These are in powers of z^2.
+_HERMITE = {4: np.array([1.0, -6, 3]), 6: np.array([1.0, -15, 45, -15])}
+
+# The constants of `bridging` are our own judgement.
+_VALLEY = 0.1  # a density below this share of the peaks on both its sides separates two heaps
+_GROWTH = 1.05  # the factor by which the bandwidth grows at each try
+_MIDDLE_STEPS = 100  # of the histogram, across the middle 90% of the times
+_SIDE_STEPS = 50  # of the histogram, on each side of that middle
+_FARTHEST = 30.0  # in bandwidths. The kernel is held level beyond it, so that it never underflows to zero
 
 
 def plug_in(x: np.ndarray) -> float:
-    """The kernel's standard deviation that is best for estimating the density of ``x``.
+    """The kernel's standard deviation that is best for estimating the density of the n values in ``x``.
 
     That is (2 sqrt(pi) n psi_4)^(-1/5), where psi_r is the mean of the density's r-th derivative. Estimating psi_4
     needs a pilot bandwidth, which depends on psi_6, whose own pilot takes the density to be normal.
-    Where the quartiles coincide R stops, and we take the scale from the standard deviation alone.
     """
-    x, n = np.sort(x), len(x)
-    if not x[-1] > x[0]:
+    ordered = np.sort(x)
+    n = len(ordered)
+    width = ordered[-1] - ordered[0]
+    if not width > 0:
         raise ValueError("A bandwidth needs at least two distinct values.")
-    position = (x - x[0]) * ((_BINS - 1) / (x[-1] - x[0]))  # from here on the unit is a bin's width
-    centred = position - position.sum() / n
-    sd = math.sqrt(centred @ centred / (n - 1))
-    scale = min(sd, (_quantile(position, 0.75) - _quantile(position, 0.25)) / 1.349) or sd
 
-    pairs = _pairs_by_distance(position[: x.searchsorted(x[-1])])  # as in R, the maximum is in no pair
-    pilot = scale * (2**5.5 / (7 * n)) ** (1 / 9)
-    pilot = (-6 / (_ROOT_2PI * n * _psi(6, pairs, pilot))) ** (1 / 7)
-    bins = (2 * math.sqrt(math.pi) * n * _psi(4, pairs, pilot)) ** -0.2
-    return float(bins * (x[-1] - x[0]) / (_BINS - 1))
+    # From here on, lengths are measured in bins.
+    position = (ordered - ordered[0]) * ((_BINS - 1) / width)
+    n_below_maximum = ordered.searchsorted(ordered[-1])  # R's binning leaves the maximum out, and so do we
+    pairs = _pairs_by_distance(position[:n_below_maximum])
+
+    pilot_for_psi_6 = _scale(position) * (2**5.5 / (7 * n)) ** (1 / 9)
+    psi_6 = _psi(6, pairs, pilot_for_psi_6)
+    pilot_for_psi_4 = (-6 / (_ROOT_2PI * n * psi_6)) ** (1 / 7)
+    psi_4 = _psi(4, pairs, pilot_for_psi_4)
+    bandwidth_in_bins = (2 * math.sqrt(math.pi) * n * psi_4) ** -0.2
+    return float(bandwidth_in_bins * width / (_BINS - 1))
 
 
 def bridging(points: np.ndarray, counts: np.ndarray, b: float) -> float:
-    """``b``, or if the times are heaped, a bandwidth that reaches from heap to heap. ``points`` are in order.
+    """The bandwidth ``b`` or, if the times are heaped, a wider one that reaches from heap to heap.
 
-    The plug-in rule serves a density, so it shrinks to resolve each heap, and leaves a curve to the few units between
-    them. Times are heaped if, among the middle 90% of them, that density falls to a tenth of its peaks on both sides.
-    The bandwidth grows until it does not. If half of all times are in one heap, each distinct time counts once.
+    ``points`` are the distinct times in order, and ``counts`` the number of units inspected at each.
+
+    The plug-in rule is made for a density, so it shrinks until it resolves each heap. A curve between two heaps would
+    then rest on the few units that lie there. So the bandwidth grows until the smoothed density has no deep valley.
 
     >>> round(bridging(np.array([2.0, 5.0]), np.array([500, 500]), 0.05), 1)
     0.6
     """
-    passed = np.cumsum(counts)
-    low, first, third, high = points[np.searchsorted(passed, passed[-1] * np.array([0.05, 0.25, 0.75, 0.95]))]
-    if third - first < b and passed[-1] > len(points):
+    cumulative = np.cumsum(counts)
+    n_units = cumulative[-1]
+    ranks = n_units * np.array([0.05, 0.25, 0.75, 0.95])
+    low, first_quartile, third_quartile, high = points[np.searchsorted(cumulative, ranks)]
+
+    has_ties = n_units > len(points)
+    if has_ties and third_quartile - first_quartile < b:
+        # Half of all the times are in one heap, so let each distinct time count once.
         b = max(b, plug_in(points))
     if high == low:
         return b
-    step = (high - low) / 100
-    place = np.clip(np.rint((points - low) / step), -51, 151).astype(np.intp) + 51
-    heights = np.bincount(place, counts, 203)[1:-1]  # the middle, and half as much again on each side
-    while True:
-        density = np.convolve(heights, np.exp(-0.5 * np.minimum((np.arange(-150, 151) * step / b) ** 2, 900)), "valid")
-        peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-        if (density >= _VALLEY * peaks).all():
-            return float(b)
-        b *= 1.05
+
+    step = (high - low) / _MIDDLE_STEPS
+    heights = _histogram((points - low) / step, counts)
+    while _has_valley(heights, b / step):
+        b *= _GROWTH
+    return float(b)
+
+
+def _histogram(position: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The counts at each whole position in the middle and at its two sides. Those further out are left out."""
+    n_cells = _MIDDLE_STEPS + 2 * _SIDE_STEPS + 1
+    # The first and the last cell collect whatever lies outside, and are then dropped.
+    cell = np.clip(np.rint(position) + (_SIDE_STEPS + 1), 0, n_cells + 1).astype(np.intp)
+    return np.bincount(cell, counts, n_cells + 2)[1:-1]
+
+
+def _has_valley(heights: np.ndarray, bandwidth_in_steps: float) -> bool:
+    """Whether the smoothed histogram has a deep valley anywhere in its middle."""
+    reach = _MIDDLE_STEPS + _SIDE_STEPS
+    distance = np.minimum(np.abs(np.arange(-reach, reach + 1)) / bandwidth_in_steps, _FARTHEST)
+    density = np.convolve(heights, np.exp(-0.5 * distance**2), "valid")  # a value for each point of the middle
+    peak_before = np.maximum.accumulate(density)
+    peak_after = np.maximum.accumulate(density[::-1])[::-1]
+    return bool((density < _VALLEY * np.minimum(peak_before, peak_after)).any())
+
+
+def _scale(ordered: np.ndarray) -> float:
+    """The smaller of two estimates of a normal standard deviation: the usual one, and that from the quartiles.
+
+    Where the quartiles coincide R stops with an error, and we take the usual one.
+    """
+    n = len(ordered)
+    centred = ordered - ordered.sum() / n
+    sd = math.sqrt(centred @ centred / (n - 1))
+    interquartile_range = _quantile(ordered, 0.75) - _quantile(ordered, 0.25)
+    if interquartile_range == 0:
+        return sd
+    return min(sd, interquartile_range / _NORMAL_IQR)
 
 
 def _quantile(ordered: np.ndarray, level: float) -> float:
-    below, share = divmod(level * (len(ordered) - 1), 1)
-    low, high = ordered[int(below) : int(below) + 2].tolist()
-    return low + share * (high - low)
+    """As ``np.quantile``, but much quicker because the values are in order already."""
+    rank = level * (len(ordered) - 1)
+    below = int(rank)
+    return float(ordered[below] + (rank - below) * (ordered[below + 1] - ordered[below]))
 
 
 def _pairs_by_distance(position: np.ndarray) -> np.ndarray:
-    """The share of all ordered pairs that are 0, 1, 2, ... bins apart, after linear binning."""
+    """The share of all ordered pairs of values that are 0, 1, 2, ... bins apart.
+
+    The binning is linear: a value is split between the two bins beside it, and the nearer gets the larger part.
+    """
     left = np.minimum(position.astype(np.intp), _BINS - 2)
-    passed_on = np.bincount(left, position - left, _BINS)
-    counts = np.bincount(left, minlength=_BINS) - passed_on
-    counts[1:] += passed_on[:-1]
+    passed_to_right = np.bincount(left, position - left, _BINS)
+    counts = np.bincount(left, minlength=_BINS) - passed_to_right
+    counts[1:] += passed_to_right[:-1]
     pairs = np.correlate(counts, counts, "full")[_BINS - 1 :] / len(position) ** 2
-    pairs[1:] *= 2
+    pairs[1:] *= 2  # two different bins make a pair in either order
     return pairs
 
 
 def _psi(r: int, pairs: np.ndarray, pilot: float) -> float:
-    """The mean over pairs of the kernel's r-th derivative, which is cut off at 4 + r pilots."""
-    z2 = (np.arange(min(int((4 + r) * pilot) + 1, _BINS)) / pilot) ** 2
-    hermite = (z2 - 6) * z2 + 3 if r == 4 else ((z2 - 15) * z2 + 45) * z2 - 15
-    return float(pairs[: len(z2)] @ (hermite * np.exp(-0.5 * z2))) / (_ROOT_2PI * pilot ** (r + 1))
+    """The estimate of psi_4 or psi_6: the mean, over pairs of values, of the kernel's r-th derivative."""
+    n_distances = min(int((4 + r) * pilot) + 1, _BINS)  # R cuts the kernel off at 4 + r bandwidths
+    z_squared = (np.arange(n_distances) / pilot) ** 2
+    hermite = np.polyval(_HERMITE[r], z_squared)
+    derivative = hermite * np.exp(-0.5 * z_squared)
+    return float(pairs[:n_distances] @ derivative) / (_ROOT_2PI * pilot ** (r + 1))

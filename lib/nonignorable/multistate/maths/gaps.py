@@ -4,46 +4,69 @@ The estimator of Lan, Bandyopadhyay and Datta (2017), Statistica Neerlandica 71:
 Between the waves of a survey there are none. All that is known there is that the share of units that have entered a
 state, and the share that have left it, lie between their values at the two waves, because neither can fall.
 
+Throughout, ``points`` are the distinct inspection times in order, ``mass`` is the total weight of the units at each,
+and ``b`` is the bandwidth.
+
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
+With waves at 6, 7 and 8, the time 7 is in no gap, and 7.5 is in the gap from 7 to 8:
+
 >>> gaps = find(np.array([6.0, 7.0, 8.0]), np.ones(3), 0.2)
->>> [edge.tolist() for edge in around(gaps, np.array([7.0, 7.5]), 0.2)]
-[[7.0, 7.0], [7.0, 8.0]]
+>>> edges = around(gaps, np.array([7.0, 7.5]), 0.2)
+>>> edges.before.tolist(), edges.after.tolist()
+([7.0, 7.0], [7.0, 8.0])
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-#: Even inspections put 38% of a kernel's weight within half a bandwidth of its centre. With a quarter of that, the
-#: average describes other times than its own: it belongs to a straggler, and not to a wave.
+#: Even inspections put 38% of a kernel's weight within half a bandwidth of its centre. With a quarter of that, we
+#: judge that the average describes other times than its own, so the point is a straggler and not part of a wave.
 _LEAST_OWN_WEIGHT = 0.1
-#: In bandwidths. Across anything narrower, the kernel mixes both sides as it does anywhere else.
-_NARROWEST = 2.0
-#: In bandwidths. A time as near as this to a wave is the wave's own, such as 7 for an age of 2,557 days.
+#: In bandwidths, and a judgement. Across a narrower stretch, the kernel mixes both sides as it does anywhere else.
+_NARROWEST_GAP = 2.0
+#: In bandwidths, and a judgement. A time as near as this to a wave belongs to it, as 7 years does to 2,557 days.
 _SAME_TIME = 0.1
 _REACH = 8  # bandwidths, beyond which the kernel is rounding error
-_CELLS = 8  # to a bandwidth, when the kernel's weight is summed
+_CELLS_PER_BANDWIDTH = 8  # of the grid on which the kernel's weight is summed, which need only be rough
+
+
+class Edges(NamedTuple):
+    """For each of some times, the edges of the gap that it is in. For a time in no gap, both are the time itself."""
+
+    before: np.ndarray
+    after: np.ndarray
+
+    @property
+    def in_gap(self) -> np.ndarray:
+        """Whether each time is in a gap."""
+        return self.before < self.after
 
 
 def find(points: np.ndarray, mass: np.ndarray, b: float) -> np.ndarray:
-    """A row per gap, with its two edges. ``points`` are the distinct times in order, and ``mass`` their weights."""
-    passed = np.append(0, np.cumsum(mass))
-    own = passed[points.searchsorted(points + b / 2, "right")] - passed[points.searchsorted(points - b / 2)]
-    is_inspected = own >= _LEAST_OWN_WEIGHT * _kernel_sums(points, mass, b)
-    is_inspected[[0, -1]] = True
-    inspected = points[is_inspected]
-    neighbours = np.column_stack([inspected[:-1], inspected[1:]])
-    return neighbours[np.diff(inspected) > _NARROWEST * b]
+    """A row per gap, with its start and its end. A gap may hold stragglers, but no point of a wave."""
+    cumulative = np.append(0, np.cumsum(mass))
+    window_start = points.searchsorted(points - b / 2)
+    window_end = points.searchsorted(points + b / 2, "right")
+    own_weight = cumulative[window_end] - cumulative[window_start]
+
+    is_in_wave = own_weight >= _LEAST_OWN_WEIGHT * _kernel_sums(points, mass, b)
+    is_in_wave[[0, -1]] = True  # so that every gap has two edges
+    in_waves = points[is_in_wave]
+    neighbours = np.column_stack([in_waves[:-1], in_waves[1:]])
+    return neighbours[np.diff(in_waves) > _NARROWEST_GAP * b]
 
 
-def around(gaps: np.ndarray, times: np.ndarray, b: float) -> tuple[np.ndarray, np.ndarray]:
-    """The edges before and after each time. For a time that is in no gap, both are the time itself."""
+def around(gaps: np.ndarray, times: np.ndarray, b: float) -> Edges:
+    """The edges before and after each time, among the ``gaps`` that `find` gave."""
     before = times.astype(float)
     after = times.astype(float)
     for start, end in gaps:
         inside = (times > start + _SAME_TIME * b) & (times < end - _SAME_TIME * b)
         before[inside] = start
         after[inside] = end
-    return before, after
+    return Edges(before, after)
 
 
 def extremes(before: np.ndarray, after: np.ndarray, includes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,13 +76,18 @@ def extremes(before: np.ndarray, after: np.ndarray, includes: np.ndarray) -> tup
     negative, and then says nothing. ``includes[l, k]`` is 1 if a unit in state ``l`` has entered state ``k``.
     """
     entries = (after - before) @ includes
-    return after - entries, before + entries
+    least = after - entries
+    most = before + entries
+    return least, most
 
 
 def _kernel_sums(points: np.ndarray, mass: np.ndarray, b: float) -> np.ndarray:
     """At each point, the sum of ``mass`` under a Gaussian kernel of height 1."""
-    steps = np.minimum(np.diff(points, prepend=points[0]) / b, _REACH + 1)  # so that an outlier needs no long grid
-    cell = np.rint(_CELLS * np.cumsum(steps)).astype(int)
-    half = _REACH * _CELLS
-    kernel = np.exp(-0.5 * (np.arange(-half, half + 1) / _CELLS) ** 2)
-    return np.convolve(np.bincount(cell, mass), kernel)[cell + half]
+    spacing = np.diff(points, prepend=points[0]) / b
+    spacing = np.minimum(spacing, _REACH + 1)  # still out of reach, and an outlier then needs no long grid
+    cell = np.rint(_CELLS_PER_BANDWIDTH * np.cumsum(spacing)).astype(int)
+
+    reach_in_cells = _REACH * _CELLS_PER_BANDWIDTH
+    distance = np.arange(-reach_in_cells, reach_in_cells + 1) / _CELLS_PER_BANDWIDTH
+    sums = np.convolve(np.bincount(cell, mass), np.exp(-0.5 * distance**2))
+    return sums[cell + reach_in_cells]  # the convolution starts one reach before the first cell

@@ -1,32 +1,57 @@
 """State occupation probabilities from current-status data: isotonic regression, smoothing and a product integral.
 
-Section 2 of Lan, Bandyopadhyay and Datta (2017), Statistica Neerlandica 71:31. States are numbered from the root, 0,
-so that ``parent[k] < k``; a chain of three has ``parent = [-1, 0, 1]``. A unit has the weight v, such as one over
-its cluster's size, and the weight w, which is v times the covariate's kernel, or just v for a marginal estimate.
+This is section 2 of Lan, Bandyopadhyay and Datta (2017), Statistica Neerlandica 71:31, whose equations are cited by
+number, and steps 2 to 4 of the chapter. Start reading at `estimate`. The names have the same meaning throughout:
+
+- ``points``: the distinct inspection times, in order.
+- ``parent``: each state's parent. States are numbered from the root, 0, so that ``parent[k] < k``. A chain of three
+  has ``parent = [-1, 0, 1]``.
+- ``v``: a unit's weight, such as one over its cluster's size.
+- ``w``: the chapter's u, which is v times the covariate's kernel, or just v for a marginal estimate.
+- ``table``: what `tally` returns, which is all that the estimator needs of the units.
+- ``b``: the bandwidth, which is the Gaussian kernel's standard deviation.
+- ``size``: the number of equally spaced grid points on which the curves are computed. ``g`` numbers one of them.
+- ``at_risk``, ``entered``, ``p``: the chapter's Y, N and P, each states by grid points.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 Four units are seen at time 0, of which one is ill, and four at time 1, of which three are ill:
 
->>> time, state, v = np.repeat([0.0, 1.0], 4), np.array([0, 0, 0, 1, 0, 1, 1, 1]), np.ones(8)
->>> points, point = np.unique(time, return_inverse=True)
->>> table = tally(point, state, v, v, len(points), 2)
+>>> points, point = np.unique(np.repeat([0.0, 1.0], 4), return_inverse=True)
+>>> state = np.array([0, 0, 0, 1, 0, 1, 1, 1])
+>>> table = tally(point, state, v=np.ones(8), w=np.ones(8), n_points=2, n_states=2)
 >>> estimate(points, table, np.array([-1, 0]), 0.1, 401, np.array([0.0, 0.5, 1.0])).round(3).tolist()
 [[0.75, 0.25], [0.5, 0.5], [0.25, 0.75]]
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
 _CACHE = __name__.startswith("nonignorable.")  # a copy of this file has nowhere safe to keep compiled code
-# The product of the smallest weight and the kernel at its reach is still a normal double.
+# These two keep the arithmetic clear of underflow: the least weight, times the kernel at its reach, is about 1e-296.
 _LEAST_WEIGHT = 1e-100
-_REACH = 30.0
-_EMPTY = 1e-12  # a smaller share at risk is rounding error
+_REACH = 30.0  # in bandwidths
+_EMPTY = 1e-12  # a smaller share of the units is taken for rounding error
+
+
+class GridCurves(NamedTuple):
+    """The curves on the whole grid, each states by grid points."""
+
+    occupation: np.ndarray  #: P, the product integral
+    entered: np.ndarray  #: N, the smoothed share that has entered each state
+
+
+class EntryAndExit(NamedTuple):
+    """The distributions of the times of entering and of leaving each state, among the units that enter it."""
+
+    entry: np.ndarray
+    exit: np.ndarray
 
 
 def covariate_kernel(x: np.ndarray, at: float, h: float) -> np.ndarray:
-    """Gaussian weights around ``at``, scaled so that the nearest value has weight 1 however far away it is."""
+    """Gaussian weights of bandwidth ``h`` around ``at``. The nearest ``x`` has weight 1, however far away it is."""
     exponent = -0.5 * ((x - at) / h) ** 2
     return np.exp(np.maximum(exponent - exponent.max(), np.log(_LEAST_WEIGHT)))
 
@@ -35,85 +60,15 @@ def covariate_kernel(x: np.ndarray, at: float, h: float) -> np.ndarray:
 def tally(
     point: np.ndarray, state: np.ndarray, v: np.ndarray, w: np.ndarray, n_points: int, n_states: int
 ) -> np.ndarray:
-    """All that the estimator needs, with a column per distinct time: a row of w for each state, and a row of v."""
+    """A column per distinct time: a row for each state with its sum of w, and a last row with the sum of v.
+
+    The four arrays have an entry per unit, and ``point`` says at which of the distinct times it was inspected.
+    """
     table = np.zeros((n_states + 1, n_points))
     for unit in range(len(point)):
         table[state[unit], point[unit]] += w[unit]
         table[n_states, point[unit]] += v[unit]
     return table
-
-
-@njit(cache=_CACHE, nogil=True, error_model="numpy")
-def isotonic(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The non-decreasing sequence nearest to ``total / weight``, by pooling adjacent violators (equation 2.6)."""
-    n = len(total)
-    if len(weight) != n:
-        raise ValueError("Each total needs one weight.")
-    totals, weights, starts = np.empty(n), np.empty(n), np.empty(n + 1, np.int64)
-    blocks = 0
-    for i in range(n):
-        pooled, mass, start = total[i], weight[i], i
-        # Ratios are compared by cross-multiplying, so a point of no weight just joins a neighbour.
-        while blocks > 0 and totals[blocks - 1] * mass >= pooled * weights[blocks - 1]:
-            blocks -= 1
-            pooled, mass, start = pooled + totals[blocks], mass + weights[blocks], starts[blocks]
-        totals[blocks], weights[blocks], starts[blocks] = pooled, mass, start
-        blocks += 1
-    starts[blocks] = n
-    fitted = np.empty(n)
-    for block in range(blocks):
-        level = totals[block] / weights[block]
-        for i in range(starts[block], starts[block + 1]):
-            fitted[i] = level
-    return fitted
-
-
-@njit(cache=_CACHE, nogil=True, fastmath={"reassoc", "contract"})
-def smooth(mass: np.ndarray, b: float, n_out: int) -> np.ndarray:
-    """Each row's Gaussian kernel sums at the first ``n_out`` grid points, with ``b`` in grid steps.
-
-    The sums are direct. An FFT's rounding error would swamp them wherever inspections are sparse.
-    """
-    size = mass.shape[1]
-    if len(mass) % 2 or not b > 0 or not 0 < n_out <= size:
-        raise ValueError("smooth needs an even number of rows, a positive bandwidth and from 1 to all of the points.")
-    reach = int(min(_REACH * b, size - 1))
-    kernel = np.empty(2 * reach + 1)
-    for lag in range(reach + 1):
-        kernel[reach - lag] = kernel[reach + lag] = np.exp(-0.5 * (lag / b) ** 2)
-    sums = np.empty((len(mass), n_out))
-    for g in range(n_out):
-        low, high = max(g - reach, 0), min(g + reach + 1, size)
-        weights = kernel[low - g + reach : high - g + reach]
-        for row in range(0, len(mass), 2):  # two rows share each pass over the kernel; their number is even
-            one, other = mass[row, low:high], mass[row + 1, low:high]
-            first = second = 0.0
-            for i in range(high - low):
-                first += weights[i] * one[i]
-                second += weights[i] * other[i]
-            sums[row, g], sums[row + 1, g] = first, second
-    return sums
-
-
-@njit(cache=_CACHE, nogil=True, error_model="numpy", boundscheck=True)
-def product_integral(entered: np.ndarray, at_risk: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """P from the shares N that have entered each state and Y that are in it (equation 2.4), all states by times."""
-    n_states, n_times = at_risk.shape
-    p = at_risk.copy()  # the first column stays: P starts at Y
-    moved, leaving = np.zeros(n_states), np.zeros(n_states)
-    for g in range(1, n_times):
-        for k in range(n_states):
-            p[k, g], leaving[k] = p[k, g - 1], 0.0
-        for k in range(1, n_states):
-            moved[k] = max(entered[k, g] - entered[k, g - 1], 0.0)
-            leaving[parent[k]] += moved[k]
-        for k in range(1, n_states):
-            source = parent[k]
-            risk = max(at_risk[source, g - 1], leaving[source])  # no more can leave than are there
-            flow = p[source, g - 1] * moved[k] / risk if risk > _EMPTY else 0.0
-            p[k, g] += flow
-            p[source, g] -= flow
-    return p
 
 
 @njit(cache=_CACHE, nogil=True, error_model="numpy")
@@ -126,79 +81,193 @@ def estimate(
     times: np.ndarray,
     start: float = -np.inf,
 ) -> np.ndarray:
-    """The occupation probabilities, times by states, from a `tally` at the increasing ``points``.
+    """The occupation probabilities, times by states.
 
-    The work is done on ``size`` equal steps between the first and the last point that have any weight. Outside
-    them the estimate is held level. It is NaN if there are not two such points. Until the time ``start`` it is the
-    differences of N, so that the product integral carries no error from before then.
+    The grid runs from the first to the last point that has any weight, and outside it the estimate is held level. It
+    is NaN if there are not two such points. Until the time ``start`` it is the direct estimate, so that the product
+    integral carries no error from before then.
     """
+    _check_shapes(points, table, parent, size)
     n_states = len(parent)
-    _check(points, table, parent, size)
-    first, last = 0, len(points) - 1
-    while first < last and table[n_states, first] == 0:
-        first += 1
-    while first < last and table[n_states, last] == 0:
-        last -= 1
     result = np.full((len(times), n_states), np.nan)
+    first, last = _ends_with_weight(table[n_states])
     if first == last:
         return result
-    origin, step = points[first], (points[last] - points[first]) / (size - 1)
-    n_out = 2  # P at a time needs nothing later, so the smoothing stops early
-    for time in times:
-        n_out = max(n_out, _locate((time - origin) / step, size)[0] + 2)
+    origin = points[first]
+    step = (points[last] - origin) / (size - 1)
 
-    sums = smooth(_binned(points, table, parent, first, last, size), b / step, n_out)
-    at_risk, entered = _shares(sums, n_states)
-    _postpone(at_risk, entered, parent, (start - origin) / step)
+    # P at a time depends on nothing later, so the curves need only reach the latest time that is asked for.
+    n_needed = 2
+    for time in times:
+        g, _ = _locate((time - origin) / step, size)
+        n_needed = max(n_needed, g + 2)
+
+    binned = _binned(points, table, parent, first, last, size)
+    at_risk, entered = _local_averages(smooth(binned, b / step, n_needed), n_states)
+    _start_from_direct(at_risk, entered, parent, (start - origin) / step)
     p = product_integral(entered, at_risk, parent)
+
     for t in range(len(times)):
-        g, share = _locate((times[t] - origin) / step, size)
+        g, fraction = _locate((times[t] - origin) / step, size)
         for k in range(n_states):
-            result[t, k] = min(max(p[k, g] + share * (p[k, g + 1] - p[k, g]), 0.0), 1.0)
+            interpolated = p[k, g] + fraction * (p[k, g + 1] - p[k, g])
+            result[t, k] = min(max(interpolated, 0.0), 1.0)
     return result
 
 
 def on_grid(
     points: np.ndarray, table: np.ndarray, parent: np.ndarray, b: float, size: int, start: float = -np.inf
-) -> tuple[np.ndarray, np.ndarray]:
-    """P as in `estimate`, and the N that it is built from, each states by ``size`` equally spaced times.
-
-    These run from the first to the last of the ``points``, which must both have weight.
-    """
-    mass = _binned(points, table, parent, 0, len(points) - 1, size)
+) -> GridCurves:
+    """As `estimate`, at every grid point, and with N. The first and the last of the ``points`` must have weight."""
     step = (points[-1] - points[0]) / (size - 1)
-    at_risk, entered = _shares(smooth(mass, b / step, size), len(parent))
-    _postpone(at_risk, entered, parent, (start - points[0]) / step)
-    return product_integral(entered, at_risk, parent).clip(0, 1), entered
+    binned = _binned(points, table, parent, 0, len(points) - 1, size)
+    at_risk, entered = _local_averages(smooth(binned, b / step, size), len(parent))
+    _start_from_direct(at_risk, entered, parent, (start - points[0]) / step)
+    return GridCurves(product_integral(entered, at_risk, parent).clip(0, 1), entered)
 
 
-def entry_and_exit(p: np.ndarray, p_end: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The laws F and G of section 2.2.2, given entry by the time of ``p_end``. States are on the last axis.
+@njit(cache=_CACHE, nogil=True, error_model="numpy")
+def isotonic(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The non-decreasing sequence nearest to ``total / weight``, by pooling adjacent violators (equation 2.6)."""
+    n = len(total)
+    if len(weight) != n:
+        raise ValueError("Each total needs one weight.")
 
-    Both are NaN for a state that nobody has entered by then.
+    # The finished blocks, as a stack. Each has its total, its weight and the place of its first value.
+    block_total = np.empty(n)
+    block_weight = np.empty(n)
+    block_start = np.empty(n + 1, np.int64)
+    n_blocks = 0
+    for i in range(n):
+        new_total = total[i]
+        new_weight = weight[i]
+        new_start = i
+        # Pool while the block before has a mean at least as high. The means are compared by cross-multiplying, so
+        # that a point of no weight just joins a neighbour.
+        while n_blocks > 0 and block_total[n_blocks - 1] * new_weight >= new_total * block_weight[n_blocks - 1]:
+            n_blocks -= 1
+            new_total += block_total[n_blocks]
+            new_weight += block_weight[n_blocks]
+            new_start = block_start[n_blocks]
+        block_total[n_blocks] = new_total
+        block_weight[n_blocks] = new_weight
+        block_start[n_blocks] = new_start
+        n_blocks += 1
+    block_start[n_blocks] = n
+
+    fitted = np.empty(n)
+    for block in range(n_blocks):
+        mean = block_total[block] / block_weight[block]
+        for i in range(block_start[block], block_start[block + 1]):
+            fitted[i] = mean
+    return fitted
+
+
+@njit(cache=_CACHE, nogil=True, fastmath={"reassoc", "contract"})
+def smooth(mass: np.ndarray, b: float, n_out: int) -> np.ndarray:
+    """Each row's Gaussian kernel sums at the first ``n_out`` grid points, with ``b`` in grid steps.
+
+    The sums are direct, because an FFT's rounding error would swamp them wherever inspections are sparse. For speed,
+    two rows share each pass over the kernel, so ``mass`` must have an even number of rows.
     """
-    includes = np.eye(len(parent))  # [l, k]: whether being in l means having entered k
+    n_rows, size = mass.shape
+    if n_rows % 2 != 0 or not b > 0 or not 0 < n_out <= size:
+        raise ValueError("smooth needs an even number of rows, a positive bandwidth and from 1 to all of the points.")
+    reach = int(min(_REACH * b, size - 1))
+    kernel = np.empty(2 * reach + 1)
+    for lag in range(reach + 1):
+        kernel[reach + lag] = np.exp(-0.5 * (lag / b) ** 2)
+        kernel[reach - lag] = kernel[reach + lag]
+
+    sums = np.empty((n_rows, n_out))
+    for g in range(n_out):
+        low = max(g - reach, 0)
+        high = min(g + reach + 1, size)
+        weights = kernel[low - g + reach : high - g + reach]
+        for row in range(0, n_rows, 2):
+            this_row = mass[row, low:high]
+            next_row = mass[row + 1, low:high]
+            this_sum = 0.0
+            next_sum = 0.0
+            for i in range(high - low):
+                this_sum += weights[i] * this_row[i]
+                next_sum += weights[i] * next_row[i]
+            sums[row, g] = this_sum
+            sums[row + 1, g] = next_sum
+    return sums
+
+
+@njit(cache=_CACHE, nogil=True, error_model="numpy", boundscheck=True)
+def product_integral(entered: np.ndarray, at_risk: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """P, from the shares N that have entered each state and the shares Y that are in it (equation 2.4).
+
+    P starts at Y. In each step, a unit in the parent of state k moves to k with the chance (rise in N_k) / Y_parent.
+    """
+    n_states, n_times = at_risk.shape
+    p = at_risk.copy()  # only the first column is kept
+    rise = np.zeros(n_states)
+    leaving = np.zeros(n_states)  # by state: the sum of its children's rises
+    for g in range(1, n_times):
+        for k in range(n_states):
+            p[k, g] = p[k, g - 1]
+            leaving[k] = 0.0
+        for k in range(1, n_states):
+            rise[k] = max(entered[k, g] - entered[k, g - 1], 0.0)
+            leaving[parent[k]] += rise[k]
+        for k in range(1, n_states):
+            source = parent[k]
+            denominator = max(at_risk[source, g - 1], leaving[source])  # no more can leave than are there
+            if denominator > _EMPTY:
+                flow = p[source, g - 1] * rise[k] / denominator
+                p[k, g] += flow
+                p[source, g] -= flow
+    return p
+
+
+def entry_and_exit(p: np.ndarray, p_end: np.ndarray, parent: np.ndarray) -> EntryAndExit:
+    """The distributions F and G of section 2.2.2, from occupation probabilities with states on their last axis.
+
+    They describe the units that enter a state by the time of ``p_end``, and are NaN if nobody has by then.
+    """
+    is_in = np.eye(len(parent))
+    has_entered = is_in.copy()  # at [l, k]: whether a unit in state l has entered state k
     for k in range(1, len(parent)):
-        includes[k] += includes[parent[k]]
-    ever = p_end @ includes
-    ever = np.where(ever > _EMPTY, ever, np.nan)
-    entered, left = p @ includes, p @ (includes - np.eye(len(parent)))
-    return np.minimum(entered / ever, 1), np.minimum(left / ever, 1)
+        has_entered[k] += has_entered[parent[k]]
+    has_left = has_entered - is_in
+
+    ever_enters = p_end @ has_entered
+    ever_enters = np.where(ever_enters > _EMPTY, ever_enters, np.nan)
+    return EntryAndExit(
+        entry=np.minimum(p @ has_entered / ever_enters, 1),
+        exit=np.minimum(p @ has_left / ever_enters, 1),
+    )
 
 
 @njit(cache=_CACHE, nogil=True)
-def _check(points: np.ndarray, table: np.ndarray, parent: np.ndarray, size: int) -> None:
+def _check_shapes(points: np.ndarray, table: np.ndarray, parent: np.ndarray, size: int) -> None:
     """Compiled loops do not check their indices, so refuse whatever would take them outside an array."""
-    fits = table.shape[0] == len(parent) + 1 and table.shape[1] == len(points) and len(points) > 0 and size > 1
+    is_sound = table.shape[0] == len(parent) + 1 and table.shape[1] == len(points) and len(points) > 0 and size > 1
     for k in range(1, len(parent)):
-        fits = fits and 0 <= parent[k] < k
-    if not fits:
+        is_sound = is_sound and 0 <= parent[k] < k
+    if not is_sound:
         raise ValueError("The table needs a column per point and a row more than the states, each after its parent.")
 
 
 @njit(cache=_CACHE, nogil=True)
+def _ends_with_weight(weight: np.ndarray) -> tuple[int, int]:
+    """The places of the first and the last weight that is not zero. They are equal if there are not two."""
+    first = 0
+    last = len(weight) - 1
+    while first < last and weight[first] == 0:
+        first += 1
+    while first < last and weight[last] == 0:
+        last -= 1
+    return first, last
+
+
+@njit(cache=_CACHE, nogil=True)
 def _locate(position: float, size: int) -> tuple[int, float]:
-    """The grid step that holds a position, and how far along that step it is."""
+    """The grid point before a position, and the fraction of the way to the next. Beyond the grid, its nearest end."""
     position = min(position, size - 1.0) if position > 0 else 0.0
     g = min(int(position), size - 2)
     return g, position - g
@@ -206,59 +275,82 @@ def _locate(position: float, size: int) -> tuple[int, float]:
 
 @njit(cache=_CACHE, nogil=True, error_model="numpy")
 def _binned(points: np.ndarray, table: np.ndarray, parent: np.ndarray, first: int, last: int, size: int) -> np.ndarray:
-    """What is to be smoothed, each point shared between its two grid neighbours: w by state, then v R by state.
+    """What is to be smoothed, on the grid from ``points[first]`` to ``points[last]``.
 
-    R is the isotonic share that has entered the state. It is 1 for the root, whose row is therefore v.
+    There is a row for each state with the w that is in it, and then a row for each with v times its staircase R. The
+    root's staircase is 1, so its row is just v. Each point is split between its two neighbours on the grid.
     """
-    n_states = len(parent)
-    _check(points, table, parent, size)
+    _check_shapes(points, table, parent, size)
     if not 0 <= first <= last < len(points):
         raise ValueError("first and last must number two of the points.")
-    beyond = table.copy()  # becomes the w in each state or any of its descendants
+    n_states = len(parent)
+    v = table[n_states]
+
+    # Plain loops are used for whole rows too, because numba takes seconds to compile the assignment of a slice.
+    weight_entered = table[:n_states].copy()  # to become the w in each state or in any later one
     for k in range(n_states - 1, 0, -1):
-        for i in range(first, last + 1):
-            beyond[parent[k], i] += beyond[k, i]
-    mass = np.zeros((2 * n_states, size))
-    per_time = (size - 1) / (points[last] - points[first])
-    for k in range(n_states):
-        r = isotonic(beyond[k], beyond[0]) if k > 0 else np.ones(len(points))
-        for i in range(first, last + 1):
-            g, share = _locate((points[i] - points[first]) * per_time, size)
-            mass[k, g] += (1 - share) * table[k, i]
-            mass[k, g + 1] += share * table[k, i]
-            mass[n_states + k, g] += (1 - share) * r[i] * table[n_states, i]
-            mass[n_states + k, g + 1] += share * r[i] * table[n_states, i]
-    return mass
+        of_parent = weight_entered[parent[k]]
+        for i in range(len(points)):
+            of_parent[i] += weight_entered[k, i]
+    staircases = np.ones((n_states, len(points)))
+    for k in range(1, n_states):
+        fitted = isotonic(weight_entered[k], weight_entered[0])
+        for i in range(len(points)):
+            staircases[k, i] = fitted[i]
+
+    binned = np.zeros((2 * n_states, size))
+    steps_per_time = (size - 1) / (points[last] - points[first])
+    for i in range(first, last + 1):
+        g, to_right = _locate((points[i] - points[first]) * steps_per_time, size)
+        to_left = 1 - to_right
+        for k in range(n_states):
+            binned[k, g] += to_left * table[k, i]
+            binned[k, g + 1] += to_right * table[k, i]
+            binned[n_states + k, g] += to_left * staircases[k, i] * v[i]
+            binned[n_states + k, g + 1] += to_right * staircases[k, i] * v[i]
+    return binned
 
 
 @njit(cache=_CACHE, nogil=True, error_model="numpy", boundscheck=True)
-def _shares(sums: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """Y and N (equations 2.8 and 2.7) as proportions. Out of the kernel's reach, they keep their last values."""
-    at_risk, entered = np.empty((n_states, sums.shape[1])), np.empty((n_states, sums.shape[1]))
-    source, w = 0, 0.0
-    for g in range(sums.shape[1]):
-        if sums[n_states, g] > 0:
-            source, w = g, 0.0
+def _local_averages(sums: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """Y and N (equations 2.8 and 2.7), from the kernel sums of the rows of `_binned`.
+
+    At a grid point that is out of the kernel's reach of every unit, they keep their last values.
+    """
+    size = sums.shape[1]
+    at_risk = np.empty((n_states, size))
+    entered = np.empty((n_states, size))
+    sum_of_v = sums[n_states]
+    sum_of_w = 0.0
+    last_reached = 0
+    for g in range(size):
+        if sum_of_v[g] > 0:
+            last_reached = g
+            sum_of_w = 0.0
             for k in range(n_states):
-                w += sums[k, g]
+                sum_of_w += sums[k, g]
         for k in range(n_states):
-            at_risk[k, g] = sums[k, source] / w
-            entered[k, g] = sums[n_states + k, source] / sums[n_states, source]
+            at_risk[k, g] = sums[k, last_reached] / sum_of_w
+            entered[k, g] = sums[n_states + k, last_reached] / sum_of_v[last_reached]
     return at_risk, entered
 
 
 @njit(cache=_CACHE, nogil=True, error_model="numpy", boundscheck=True)
-def _postpone(at_risk: np.ndarray, entered: np.ndarray, parent: np.ndarray, until: float) -> None:
-    """Make Y the differences of N up to the grid position ``until``. The product integral then equals it so far."""
-    for g in range(at_risk.shape[1]):
+def _start_from_direct(at_risk: np.ndarray, entered: np.ndarray, parent: np.ndarray, until: float) -> None:
+    """Overwrite Y with the direct estimate, up to the grid position ``until``.
+
+    The product integral then starts at the direct estimate and takes the same steps, so the two are equal that far.
+    """
+    n_states, size = at_risk.shape
+    for g in range(size):
         if g > until:
             break
-        for k in range(len(parent)):
+        for k in range(n_states):
             at_risk[k, g] = entered[k, g]
-        for k in range(1, len(parent)):
+        for k in range(1, n_states):
             at_risk[parent[k], g] = max(at_risk[parent[k], g] - entered[k, g], 0.0)
-        total = 0.0  # over 1 only if branches overtake their parent
-        for k in range(len(parent)):
+        total = 0.0  # it ends above 1 only if branches overtake their parent
+        for k in range(n_states):
             total += at_risk[k, g]
-        for k in range(len(parent)):
+        for k in range(n_states):
             at_risk[k, g] /= total

@@ -7,9 +7,25 @@ import pandas as pd
 from scipy.special import logit, ndtr
 
 STATES = [0, 1, 2]
-#: State 1 is entered at a log-normal age, whose log has these standard deviations between and within clusters.
-_BETWEEN, _WITHIN = 0.5, 0.3
-_MEDIAN, _LATER = 42.0, 1.8  # state 2 is entered at this multiple of that age
+
+# In a `Survey`, state 1 is entered at a log-normal age.
+_MEDIAN_ONSET = 42.0
+_SD_BETWEEN = 0.5  # of the log of that age, between clusters
+_SD_WITHIN = 0.3  # and within them
+_LATER = 1.8  # state 2 is entered at this multiple of that age
+_PROMPTING = 0.6  # with ``prompted``, the log of the age at inspection follows the cluster's effect with this slope
+_OFF_SCHEDULE = 0.05  # the share of the patients who are seen outside the two waves
+_EARLIEST_AGE = 1e-9  # stands in for an age of zero, which has no log
+
+# In `proportional_odds`:
+ODDS_MEDIANS = (40, 75)  #: the median ages of entering the two states
+ODDS_SLOPE = 3  #: of the log odds in the log of age
+ODDS_EFFECTS = {"group": 0.5, "x": -0.3, "noise": 0.0}  #: the log odds ratios
+
+# In `lost_teeth`, disease starts at a log-normal age.
+_N_TEETH = 28
+_TOOTH_MEDIAN_ONSET = 45
+_TOOTH_SD = 0.5  # of the log of that age, both between patients and within them
 
 
 @dataclass(frozen=True)
@@ -33,14 +49,20 @@ class Survey:
 
     def frame(self, rng: np.random.Generator) -> pd.DataFrame:
         """One data set, with a row per unit. ``noise`` is a covariate of the cluster that has no effect."""
-        frailty, group = rng.normal(0, _BETWEEN, self.n), (np.arange(self.n) < self.share * self.n).astype(int)
+        frailty = rng.normal(0, _SD_BETWEEN, self.n)  # the cluster's effect on the log of the age at onset
+        group = (np.arange(self.n) < self.share * self.n).astype(int)
         sizes = 1 + rng.poisson((self.size - 1) * np.exp(self.informative * frailty))
         cluster = np.repeat(np.arange(self.n), sizes)
+        n_units = len(cluster)
+
         time = self._ages(rng, cluster) + self.older * group[cluster]
         if self.prompted:
-            time *= np.exp(0.6 * frailty[cluster])
-        onset = _MEDIAN * np.exp((frailty - self.effect * group)[cluster] + rng.normal(0, _WITHIN, len(cluster)))
-        state = (time > onset) * (1 + (rng.random(len(time)) < 0.5 if self.branches else time > _LATER * onset))
+            time *= np.exp(_PROMPTING * frailty[cluster])
+        shift = frailty - self.effect * group
+        onset = _MEDIAN_ONSET * np.exp(shift[cluster] + rng.normal(0, _SD_WITHIN, n_units))
+        reaches_last = rng.random(n_units) < 0.5 if self.branches else time > _LATER * onset
+        state = np.where(time > onset, np.where(reaches_last, 2, 1), 0)
+
         noise = rng.normal(size=self.n)[cluster]
         return pd.DataFrame({"cluster": cluster, "time": time, "state": state, "group": group[cluster], "noise": noise})
 
@@ -50,24 +72,31 @@ class Survey:
             return (1 - self.share) * self.truth(times, 0) + self.share * self.truth(times, 1)
 
         def onset_by(age: np.ndarray) -> np.ndarray:
-            return ndtr((np.log(np.maximum(age, 1e-9) / _MEDIAN) + self.effect * group) / np.hypot(_BETWEEN, _WITHIN))
+            log_ratio = np.log(np.maximum(age, _EARLIEST_AGE) / _MEDIAN_ONSET)
+            return ndtr((log_ratio + self.effect * group) / np.hypot(_SD_BETWEEN, _SD_WITHIN))
 
         ill = onset_by(times)
         last = ill / 2 if self.branches else onset_by(times / _LATER)
         return np.column_stack([1 - ill, ill - last, last])
 
     def _ages(self, rng: np.random.Generator, cluster: np.ndarray) -> np.ndarray:
-        n = self.n
+        """Each unit's age at inspection. Unless it is drawn by unit, a cluster's units share one."""
         if self.ages == "by unit":
             return rng.uniform(5, 100, len(cluster))
-        ages = {
-            "uniform": lambda: rng.uniform(5, 100, n),
-            "normal": lambda: rng.normal(50, 11, n).clip(15),
-            "skewed": lambda: 5 + rng.gamma(2, 22, n),
-            "rounded": lambda: 10.0 * rng.integers(1, 10, n),
-            "waves": lambda: np.where(rng.random(n) < 0.05, rng.uniform(20, 90, n), rng.choice([40.0, 60.0], n)),
-        }
-        return ages[self.ages]()[cluster]
+        if self.ages == "uniform":
+            by_cluster = rng.uniform(5, 100, self.n)
+        elif self.ages == "normal":
+            by_cluster = rng.normal(50, 11, self.n).clip(15)
+        elif self.ages == "skewed":
+            by_cluster = 5 + rng.gamma(2, 22, self.n)
+        elif self.ages == "rounded":
+            by_cluster = 10 * rng.integers(1, 10, self.n).astype(np.float64)
+        elif self.ages == "waves":
+            is_off_schedule = rng.random(self.n) < _OFF_SCHEDULE
+            by_cluster = np.where(is_off_schedule, rng.uniform(20, 90, self.n), rng.choice([40.0, 60.0], self.n))
+        else:
+            raise ValueError(f"There is no design with ages={self.ages!r}.")
+        return by_cluster[cluster]
 
 
 def proportional_odds(rng: np.random.Generator, n: int = 200) -> pd.DataFrame:
@@ -75,13 +104,30 @@ def proportional_odds(rng: np.random.Generator, n: int = 200) -> pd.DataFrame:
 
     The medians m are 40 and 75. That holds for a typical unit of a typical cluster, and frail clusters are small.
     """
-    frailty, group, age = rng.normal(size=n), rng.integers(2, size=n), rng.normal(50, 12, n).clip(15)
-    cluster = np.repeat(np.arange(n), 1 + rng.poisson(np.exp(2 - (0.3 + 0.4 * group) * frailty)))
-    x, noise = rng.normal(size=len(cluster)), ((age - 50) / 12 + rng.normal(size=n))[cluster]
-    liability = logit(ndtr(0.6 * frailty[cluster] + 0.8 * rng.normal(size=len(cluster))))  # logistic, and correlated
-    odds = 3 * np.log(age[cluster, None] / [40, 75]) + (0.5 * group[cluster] - 0.3 * x + liability)[:, None]
-    columns = {"time": age[cluster], "state": (odds > 0).sum(axis=1), "group": group[cluster], "x": x, "noise": noise}
-    return pd.DataFrame({"cluster": cluster, **columns})
+    frailty = rng.normal(size=n)
+    group = rng.integers(2, size=n)
+    age = rng.normal(50, 12, n).clip(15)
+    sizes = 1 + rng.poisson(np.exp(2 - (0.3 + 0.4 * group) * frailty))
+    cluster = np.repeat(np.arange(n), sizes)
+    n_units = len(cluster)
+    x = rng.normal(size=n_units)
+    noise = (age - 50) / 12 + rng.normal(size=n)  # it is related to age, and has no effect
+
+    # The liability is logistic for each unit, and correlated within a cluster.
+    liability = logit(ndtr(0.6 * frailty[cluster] + 0.8 * rng.normal(size=n_units)))
+    effect = ODDS_EFFECTS["group"] * group[cluster] + ODDS_EFFECTS["x"] * x
+    baseline = ODDS_SLOPE * np.log(age[cluster, None] / ODDS_MEDIANS)
+    has_entered = baseline + (effect + liability)[:, None] > 0
+    return pd.DataFrame(
+        {
+            "cluster": cluster,
+            "time": age[cluster],
+            "state": has_entered.sum(axis=1),
+            "group": group[cluster],
+            "x": x,
+            "noise": noise[cluster],
+        }
+    )
 
 
 def lost_teeth(rng: np.random.Generator, n: int = 300, rate: float = 0.1) -> pd.DataFrame:
@@ -90,15 +136,18 @@ def lost_teeth(rng: np.random.Generator, n: int = 300, rate: float = 0.1) -> pd.
     States are 0, healthy, and 1, diseased. A patient who has lost every tooth gets one diseased row.
     """
     age = rng.uniform(5, 80, n)
-    onset = 45 * np.exp(rng.normal(0, 0.5, (n, 1)) + rng.normal(0, 0.5, (n, 28)))
-    present = rate * (age[:, None] - onset) < rng.exponential(size=onset.shape)
-    present[:, 0] |= ~present.any(axis=1)
-    patient, tooth = np.nonzero(present)
-    return pd.DataFrame(
-        {"cluster": patient, "time": age[patient], "state": 1 * (onset[patient, tooth] <= age[patient])}
-    )
+    frailty = rng.normal(0, _TOOTH_SD, (n, 1))
+    onset = _TOOTH_MEDIAN_ONSET * np.exp(frailty + rng.normal(0, _TOOTH_SD, (n, _N_TEETH)))
+    years_diseased = age[:, None] - onset  # negative for a healthy tooth, which is never lost
+    is_present = rate * years_diseased < rng.exponential(size=onset.shape)
+    has_no_teeth = ~is_present.any(axis=1)
+    is_present[has_no_teeth, 0] = True
+
+    patient, tooth = np.nonzero(is_present)
+    is_diseased = onset[patient, tooth] <= age[patient]
+    return pd.DataFrame({"cluster": patient, "time": age[patient], "state": is_diseased.astype(int)})
 
 
 def lost_teeth_truth(times: np.ndarray) -> np.ndarray:
     """The share of all 28 teeth that have become diseased by each time."""
-    return ndtr(np.log(times / 45) / np.hypot(0.5, 0.5))
+    return ndtr(np.log(times / _TOOTH_MEDIAN_ONSET) / np.hypot(_TOOTH_SD, _TOOTH_SD))

@@ -1,5 +1,6 @@
 """Studies of ordinary designs, and of what the library adds to the paper. All the designs are ours."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,92 +8,105 @@ import pandas as pd
 from scipy.special import expit
 
 from nonignorable import multistate
-from nonignorable.multistate.paper.ordinary import STATES, Survey, lost_teeth, lost_teeth_truth, proportional_odds
+from nonignorable.multistate.paper import ordinary
+from nonignorable.multistate.paper.ordinary import STATES, Survey
+from nonignorable.multistate.paper.records import COLUMNS, TEST_LEVEL, draw_seed, occupation_targets, score_rows
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
-from nonignorable.studies._ordinary import score, watch
+from nonignorable.studies._ordinary import watch
 
-_COLUMNS: dict[str, Any] = {"time": "time", "state": "state", "cluster": "cluster"}
-_TIMES, _BAND = np.array([40.0, 60.0]), np.arange(35.0, 66, 3)
+_TIMES = np.array([40.0, 60.0])
+_BAND_TIMES = np.arange(35.0, 66, 3)  # over which a simultaneous band must hold
 _N_BOOT = 200
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**32))
+_N_BOOT_FOR_TESTS = 59  # with the data themselves that makes 60, of which 5% is a whole number
 
 
 def _ordinary(rng: np.random.Generator, *, kind: str, **settings: Any) -> dict[Key, float]:
+    """Both methods' intervals. ``kind`` only labels the design for the study's summary."""
     survey = Survey(**settings)
-    data, seed = survey.frame(rng), _seed(rng)
-    targets = [f"P{k} at {time:g}" for time in _TIMES for k in STATES]
-    truth = dict(zip(targets, survey.truth(_TIMES).ravel(), strict=True))
+    data = survey.frame(rng)
+    seed = draw_seed(rng)
+    truth = survey.truth(_TIMES).ravel()
 
-    def scored(name: str, **options: Any) -> dict[Key, float]:
-        table, warned = watch(
-            lambda: multistate.fit(data, states=survey.states, **_COLUMNS, **options).intervals(
-                _TIMES, n_boot=_N_BOOT, seed=seed
-            )
-        )
-        found = dict(zip(targets, table[["estimate", "lower", "upper"]].to_numpy(), strict=True))
-        errors = {(name, "all", "squared error"): np.mean((table["estimate"] - list(truth.values())) ** 2)}
-        return score(found, truth, warned, name) | errors | {(name, "all", "width"): table.eval("upper - lower").mean()}
+    def intervals(method: str) -> pd.DataFrame:
+        result = multistate.fit(data, states=survey.states, method=method, **COLUMNS)
+        return result.intervals(_TIMES, n_boot=_N_BOOT, seed=seed)
 
-    return scored("default") | scored("direct", method="direct")
+    record: dict[Key, float] = {}
+    for name, method in {"default": "product", "direct": "direct"}.items():
+        table, warned = watch(partial(intervals, method))
+        record |= score_rows(table, occupation_targets(_TIMES, STATES), truth, warned, name)
+        record[name, "all", "squared error"] = ((table["estimate"] - truth) ** 2).mean()
+        record[name, "all", "width"] = (table["upper"] - table["lower"]).mean()
+    return record
 
 
 def _tests(rng: np.random.Generator, *, covariate: str = "group", **settings: Any) -> dict[Key, float]:
-    data, seed = Survey(**settings).frame(rng), _seed(rng)
+    """Whether each method's test of the covariate rejects, and whether the test of cluster size does."""
+    data = Survey(**settings).frame(rng)
+    seed = draw_seed(rng)
     record: dict[Key, float] = {}
     for method in ("product", "direct"):
-        result = multistate.fit(data, states=STATES, covariate=covariate, method=method, check=False, **_COLUMNS)
-        p = result.test(n_boot=59, seed=seed)["p_value"]
-        record |= {(method, f"P{k}", "rejects at 5%"): value <= 0.05 for k, value in p.items()}
-    return record | {("cluster size", "any state", "rejects at 5%"): result.test_cluster_size()["p"].iloc[0] <= 0.05}
+        result = multistate.fit(data, states=STATES, covariate=covariate, method=method, check=False, **COLUMNS)
+        for state, p in result.test(n_boot=_N_BOOT_FOR_TESTS, seed=seed)["p"].items():
+            record[method, f"P{state}", "rejects at 5%"] = p <= TEST_LEVEL
+    p_of_size = result.test_cluster_size().loc["any state", "p"]  # which is the same for either method
+    record["cluster size", "any state", "rejects at 5%"] = p_of_size <= TEST_LEVEL
+    return record
 
 
 def _differences(rng: np.random.Generator, *, method: str = "direct", **settings: Any) -> dict[Key, float]:
+    """The pointwise and the simultaneous band for the difference between the two groups."""
     survey = Survey(**settings)
-    result = multistate.fit(survey.frame(rng), states=STATES, covariate="group", method=method, check=False, **_COLUMNS)
-    truth, seed = (survey.truth(_BAND, 1) - survey.truth(_BAND, 0)).ravel(), _seed(rng)
-    pointwise, band = (
-        result.differences(_BAND, at=[1, 0], simultaneous=each, n_boot=_N_BOOT, seed=seed) for each in (False, True)
-    )
-    covers = [(table["lower"] <= truth) & (truth <= table["upper"]) for table in (pointwise, band)]
+    result = multistate.fit(survey.frame(rng), states=STATES, covariate="group", method=method, check=False, **COLUMNS)
+    truth = (survey.truth(_BAND_TIMES, 1) - survey.truth(_BAND_TIMES, 0)).ravel()
+    options: dict[str, Any] = {"at": [1, 0], "n_boot": _N_BOOT, "seed": draw_seed(rng)}
+    pointwise = result.differences(_BAND_TIMES, **options)
+    simultaneous = result.differences(_BAND_TIMES, simultaneous=True, **options)
+
+    def covers(table: pd.DataFrame) -> pd.Series:
+        return (table["lower"] <= truth) & (truth <= table["upper"])
+
+    error = pointwise["estimate"] - truth
     return {
-        ("differences", "P0", "bias"): (pointwise["estimate"] - truth)[pointwise["state"] == 0].mean(),
-        ("differences", "pointwise", "coverage"): covers[0].mean(),
-        ("differences", "simultaneous", "coverage"): covers[1].all(),
-        ("differences", "simultaneous", "rejects at 5%"): band["p"].min() <= 0.05,
+        ("differences", "P0", "bias"): error[pointwise["state"] == 0].mean(),
+        ("differences", "pointwise", "coverage"): covers(pointwise).mean(),
+        ("differences", "simultaneous", "coverage"): covers(simultaneous).all(),
+        ("differences", "simultaneous", "rejects at 5%"): simultaneous["p"].min() <= TEST_LEVEL,
     }
 
 
 def _regress(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
-    data, truth = proportional_odds(rng, **settings), {"group": 0.5, "x": -0.3, "noise": 0.0}
-    weighted, warned = watch(lambda: multistate.regress(data, "group + x + noise", states=STATES, **_COLUMNS))
-    record: dict[Key, float] = {}
-    for name, (result, doubted) in {"weighted": (weighted, warned), "unweighted": watch(weighted.uncorrected)}.items():
-        table = result.tidy().set_index("term")
-        found = {term: tuple(table.loc[term, ["estimate", "lower", "upper"]]) for term in truth}
-        chance = result.predictions(pd.DataFrame({"time": [50], "group": 1, "x": 0, "noise": 0}), scale="response")
-        found["N2 at 50"] = tuple(chance.loc[0, ["estimate", "lower", "upper"]])
-        record |= score(found, truth | {"N2 at 50": float(expit(3 * np.log(50 / 75) + 0.5))}, doubted, name)
-    return record
+    """The log odds ratios with and without the weights, and one predicted chance of having entered the last state."""
+    data = ordinary.proportional_odds(rng, **settings)
+    effects = ordinary.ODDS_EFFECTS
+    patient = pd.DataFrame({"time": [50], "group": 1, "x": 0, "noise": 0})
+    true_chance = expit(ordinary.ODDS_SLOPE * np.log(50 / ordinary.ODDS_MEDIANS[-1]) + effects["group"])
+
+    def scored(name: str, result: multistate.RegressionResult, warned: bool) -> dict[Key, float]:
+        coefficients = result.tidy().set_index("term").loc[list(effects)]
+        table = pd.concat([coefficients, result.predictions(patient, scale="response")])
+        return score_rows(table, [*effects, "N2 at 50"], [*effects.values(), true_chance], warned, name)
+
+    weighted, weighted_warned = watch(lambda: multistate.regress(data, "group + x + noise", states=STATES, **COLUMNS))
+    unweighted, unweighted_warned = watch(weighted.uncorrected)
+    return scored("weighted", weighted, weighted_warned) | scored("unweighted", unweighted, unweighted_warned)
 
 
 def _lost(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
-    data = lost_teeth(rng, n)
-    result = multistate.fit(data, states=[0, 1], method="direct", check=False, **_COLUMNS)
-    options: dict[str, Any] = {"times": _TIMES, "n_boot": _N_BOOT, "seed": _seed(rng)}
+    """The share of all teeth that are diseased: from those that remain, and with the lost ones put back."""
+    result = multistate.fit(ordinary.lost_teeth(rng, n), states=[0, 1], method="direct", check=False, **COLUMNS)
+    options: dict[str, Any] = {"times": _TIMES, "n_boot": _N_BOOT, "seed": draw_seed(rng)}
     tables = {
         "weighted": result.intervals(**options),
         "restored": result.sweep([1], full_size=28, lost_state=1, **options),
     }
-    truth = dict(zip([f"P1 at {time:g}" for time in _TIMES], lost_teeth_truth(_TIMES), strict=True))
+    targets = occupation_targets(_TIMES, [1])
     record: dict[Key, float] = {}
     for name, table in tables.items():
-        found = dict(zip(truth, table.query("state == 1")[["estimate", "lower", "upper"]].to_numpy(), strict=True))
-        record |= score(found, truth, False, name)
-    return {key: value for key, value in record.items() if key[2] != "warned"}
+        record |= score_rows(table.query("state == 1"), targets, ordinary.lost_teeth_truth(_TIMES), False, name)
+        del record[name, "fit", "warned"]  # the checks are off
+    return record
 
 
 STUDIES = [

@@ -13,12 +13,13 @@ from scipy.special import ndtr
 
 from nonignorable import multistate
 from nonignorable._errors import DataError
+from nonignorable.multistate.paper.records import draw_seed, occupation_targets, score_rows
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
-from nonignorable.studies._ordinary import refused, score, watch
+from nonignorable.studies._ordinary import refused, watch
 from nonignorable.studies._pairs import Settings, all_pairs
 
-EFFECT = 0.6
+EFFECT = 0.6  #: the log odds ratio of x
 _MEDIANS = np.array([40.0, 70.0])  # of entering the two states of the chain
 _TIMES = np.array([40.0, 55.0])  # with waves, the first is at a wave and the second between two
 _WAVES = (20.0, 40.0, 60.0, 80.0)
@@ -72,24 +73,15 @@ class Pairing:
 
     def frame(self, rng: np.random.Generator) -> pd.DataFrame:
         """All the units that the clusters ever had. The weights' own kind of size is informative."""
-        n_clusters = 4 * self.n if self.weights == "independent" else self.n
-        frailty = np.repeat(rng.normal(size=n_clusters), 2)  # by part, of which a cluster has two
-        if self.weights == "subcluster":
-            frailty = (frailty + rng.normal(size=len(frailty))) / np.sqrt(2)
-        sizes = 1 + rng.poisson(3 * np.exp(-0.6 * frailty * (self.weights != "none")))
-        if self.weights == "independent":
-            sizes = np.tile([1, 0], n_clusters)
-        part = np.repeat(np.arange(len(frailty)), sizes)
+        frailty, part = self._parts(rng)
         cluster = part // 2
-
         time = self._ages(rng, cluster)
-        carrier = cluster if self.x in ("group", "score") else np.arange(len(cluster))
-        n_carriers = carrier[-1] + 1
-        x = (rng.integers(2, size=n_carriers) if self._is_binary else rng.uniform(-1, 1, n_carriers))[carrier]
+        x = self._covariate(rng, cluster)
+
         rank = ndtr(-0.6 * frailty[part] + 0.8 * rng.normal(size=len(part)))  # uniform, and low for the frail
-        first, second = self.entered(time, x).T
-        is_last = rank > 1 - second if self.states == "tree" else rank < second
-        state = np.where(is_last, 2, rank < first)
+        entered_first, entered_second = self.entered(time, x).T
+        is_in_second = rank > 1 - entered_second if self.states == "tree" else rank < entered_second
+        state = np.select([is_in_second, rank < entered_first], [2, 1], default=0)
         return pd.DataFrame({"cluster": cluster, "part": part % 2, "time": time, "x": x, "state": state})
 
     def analyse(self, rng: np.random.Generator) -> tuple[pd.DataFrame, bool]:
@@ -99,14 +91,34 @@ class Pairing:
         data, options = self._as_recorded(seen, rng)
         if self.answer == "regress":
             return watch(lambda: self._regression(data, options))
-        seed = int(rng.integers(2**32))
+        seed = draw_seed(rng)
         return watch(lambda: self._curves(data, options, whole, seed))
 
     @property
     def _is_binary(self) -> bool:
         return self.x in ("group", "type")
 
+    def _parts(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's frailty, and each unit's part. Cluster i has the two parts 2i and 2i + 1."""
+        n_clusters = 4 * self.n if self.weights == "independent" else self.n
+        frailty = np.repeat(rng.normal(size=n_clusters), 2)
+        if self.weights == "subcluster":
+            frailty = (frailty + rng.normal(size=len(frailty))) / np.sqrt(2)
+        slope = 0.0 if self.weights == "none" else -0.6  # without weights, size must not be informative
+        sizes = 1 + rng.poisson(3 * np.exp(slope * frailty))
+        if self.weights == "independent":
+            sizes = np.tile([1, 0], n_clusters)
+        return frailty, np.repeat(np.arange(len(frailty)), sizes)
+
+    def _covariate(self, rng: np.random.Generator, cluster: np.ndarray) -> np.ndarray:
+        """Each unit's x. It is drawn once for each carrier, which is a cluster or else a unit."""
+        carrier = cluster if self.x in ("group", "score") else np.arange(len(cluster))
+        n_carriers = carrier[-1] + 1
+        values = rng.integers(2, size=n_carriers) if self._is_binary else rng.uniform(-1, 1, n_carriers)
+        return values[carrier]
+
     def _ages(self, rng: np.random.Generator, cluster: np.ndarray) -> np.ndarray:
+        """Each unit's age at inspection. Unless it is drawn by unit, a cluster's units share one."""
         n_clusters = cluster[-1] + 1
         if self.ages == "by unit":
             return rng.uniform(5, 90, len(cluster))
@@ -118,8 +130,10 @@ class Pairing:
 
     def _remaining(self, whole: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         """Units in the last state are lost, more often if x is positive. Each cluster keeps its first."""
-        chance = np.where(whole["x"] > 0, 0.7, 0.2) * (whole["state"] == 2) * whole["cluster"].duplicated()
-        return whole[rng.random(len(whole)) >= chance]
+        can_be_lost = (whole["state"] == 2) & whole["cluster"].duplicated()
+        chance = np.where(whole["x"] > 0, 0.7, 0.2)
+        is_lost = can_be_lost & (rng.random(len(whole)) < chance)
+        return whole[~is_lost]
 
     def _as_recorded(self, units: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The table that an analyst has, and the arguments that describe it."""
@@ -139,13 +153,17 @@ class Pairing:
         return units, options
 
     def _regression(self, data: pd.DataFrame, options: dict[str, Any]) -> pd.DataFrame:
+        """The effects of x, and the chance of having entered state 1 at x = 0."""
         result = multistate.regress(data, "x", by_state=self.method == "direct", **options)
-        effects = result.tidy().query("part == 'outcome'").set_index("term").assign(truth=EFFECT)
+        effects = result.tidy().query("part == 'outcome'").set_index("term")
+        effects["truth"] = EFFECT
         chances = result.predictions(pd.DataFrame({"time": _TIMES, "x": 0}), state=1, scale="response")
-        chances = chances.assign(truth=self.entered(_TIMES, 0)[:, 0]).set_axis([f"N1 at {time:g}" for time in _TIMES])
+        chances.index = [f"N1 at {time:g}" for time in _TIMES]
+        chances["truth"] = self.entered(_TIMES, 0)[:, 0]
         return pd.concat([effects, chances])[["estimate", "lower", "upper", "truth"]]
 
     def _curves(self, data: pd.DataFrame, options: dict[str, Any], whole: pd.DataFrame, seed: int) -> pd.DataFrame:
+        """The answer that this pairing asks of `fit`, for one value of x or between two."""
         result = multistate.fit(data, covariate="x", method=self.method, **options)
         at, other = (1, 0) if self._is_binary else (0.5, -0.5)
         resampling: dict[str, Any] = {"times": _TIMES, "n_boot": _N_BOOT, "seed": seed}
@@ -156,7 +174,8 @@ class Pairing:
         elif self.answer == "entry":
             table = result.intervals(at=at, of="entry", **resampling)
             last = whole["time"][whole["x"] == at].max() if self._is_binary else whole["time"].max()
-            truth = np.column_stack([np.ones(2), self.entered(_TIMES, at) / self.entered(np.array([last]), at)])
+            among_entrants = self.entered(_TIMES, at) / self.entered(np.array([last]), at)
+            truth = np.column_stack([np.ones(len(_TIMES)), among_entrants])
         elif self.answer == "sweep":
             sizes: dict[str, Any] = {"full_size": whole.groupby("cluster").size()}
             if self.x == "type":
@@ -164,7 +183,7 @@ class Pairing:
             table = result.sweep([1], lost_state=2, at=at, **sizes, **resampling)
         else:
             table = result.intervals(at=at, **resampling)
-        table = table.assign(truth=truth.ravel()).set_axis([f"P{k} at {time:g}" for time in _TIMES for k in range(3)])
+        table = table.assign(truth=truth.ravel()).set_axis(occupation_targets(_TIMES, [0, 1, 2]))
         is_estimated = (table["state"] > 0) | (self.answer != "entry")  # all have entered the first state
         return table.loc[is_estimated, ["estimate", "lower", "upper", "truth"]]
 
@@ -174,8 +193,7 @@ def _replicate(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
         table, warned = Pairing(**settings).analyse(rng)
     except DataError:
         return refused()
-    found = dict(zip(table.index, table[["estimate", "lower", "upper"]].to_numpy(), strict=True))
-    return score(found, dict(zip(table.index, table["truth"], strict=True)), warned)
+    return score_rows(table, table.index, table["truth"], warned)
 
 
 STUDY = Study(

@@ -8,11 +8,11 @@ from scipy.special import logit, ndtr
 
 from nonignorable import multistate
 from nonignorable.multistate.paper.ordinary import STATES, Survey
+from nonignorable.multistate.paper.records import COLUMNS, draw_seed, occupation_targets, score_rows
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
-from nonignorable.studies._ordinary import score, watch
+from nonignorable.studies._ordinary import watch
 
-_COLUMNS: dict[str, Any] = {"time": "time", "state": "state", "cluster": "cluster"}
 _TIMES = np.array([45.0, 65.0])
 _MISSING_CODE = 99_999.0
 _N_BOOT = 100
@@ -34,17 +34,15 @@ def _curves(
     data.loc[data["cluster"] < miscoded * survey.n, "time"] = _MISSING_CODE
     truth = survey.truth(_TIMES, at)
     truth[treated_from <= _TIMES] = [1, 0, 0]
-    seed = int(rng.integers(2**32))
+    seed = draw_seed(rng)
 
     def analyse() -> pd.DataFrame:
         covariate = None if at is None else "group"
-        result = multistate.fit(data, states=survey.states, covariate=covariate, method=method, **_COLUMNS)
+        result = multistate.fit(data, states=survey.states, covariate=covariate, method=method, **COLUMNS)
         return result.intervals(_TIMES, at=at, n_boot=_N_BOOT, seed=seed)
 
     table, warned = watch(analyse)
-    targets = [f"P{k} at {time:g}" for time in _TIMES for k in STATES]
-    found = dict(zip(targets, table[["estimate", "lower", "upper"]].to_numpy(), strict=True))
-    return score(found, dict(zip(targets, truth.ravel(), strict=True)), warned)
+    return score_rows(table, occupation_targets(_TIMES, STATES), truth.ravel(), warned)
 
 
 def _regression(
@@ -54,19 +52,21 @@ def _regression(
     cluster = np.repeat(np.arange(n), 6)
     age = rng.uniform(25, 75, n)[cluster]
     group = (cluster < share * n).astype(int)
-    liability = logit(ndtr(0.7 * rng.normal(size=n)[cluster] + np.sqrt(0.51) * rng.normal(size=len(cluster))))
+    frailty = rng.normal(size=n)[cluster]
+    normal = 0.7 * frailty + np.sqrt(0.51) * rng.normal(size=len(cluster))  # the two parts have a variance of 1
+    liability = logit(ndtr(normal))
     effect = np.array(effects) + per_decade * (age[:, None] - 50) / 10
     log_odds = 2.5 * np.log(age[:, None] / [40, 70]) + group[:, None] * effect
     state = (log_odds > liability[:, None]).sum(axis=1)
     data = pd.DataFrame({"cluster": cluster, "time": age, "group": group, "state": state})
 
-    result, warned = watch(lambda: multistate.regress(data, "group", states=STATES, **_COLUMNS))
-    row = result.tidy().set_index("term").loc["group", ["estimate", "lower", "upper"]]
-    truth = {"entering 1": effects[0], "entering 2": effects[1]}
-    return score(dict.fromkeys(truth, tuple(row)), truth, warned)
+    result, warned = watch(lambda: multistate.regress(data, "group", states=STATES, **COLUMNS))
+    once_per_state = result.tidy().set_index("term").loc[["group", "group"]]  # the fit has one effect for both
+    return score_rows(once_per_state, ["entering 1", "entering 2"], effects, warned)
 
 
 def _replicate(rng: np.random.Generator, *, kind: str, **settings: Any) -> dict[Key, float]:
+    """``kind`` only labels the design for the study's summary."""
     return _regression(rng, **settings) if "effects" in settings else _curves(rng, **settings)
 
 
