@@ -16,7 +16,8 @@ def fit_visits(data, name, formula):
 
 
 def fit_sampling(data, name, formula):
-    model, prevalence = formula("first(adhd) + female"), {0: 0.05, 1: 0.05}
+    model = formula("first(adhd) + female")
+    prevalence = {0: 0.05, 1: 0.05}
     design = sampling.Design(name["referred"], model=model, by=name["female"], prevalence=prevalence)
     options = {"subject": name["id"], "time": name["year"], "design": design, "random": formula("1 + year")}
     return sampling.fit(data, formula("adhd ~ year * female + I(1 * (year == 1))"), **options).tidy()

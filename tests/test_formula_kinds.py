@@ -23,12 +23,16 @@ def cohort(n=90):
     """A small study that suits all five methods."""
     rng = np.random.default_rng(1)
     people = pd.DataFrame({"id": range(n), "x": rng.uniform(1, 5, n), "k": np.arange(n) % 3 + 1.0})
-    people["g"], b, slope = rng.choice(["a", "b", "c"], n), rng.normal(size=n), rng.normal(0, 0.3, n)
+    people["g"] = rng.choice(["a", "b", "c"], n)
+    b = rng.normal(size=n)
+    slope = rng.normal(0, 0.3, n)
     life = 0.5 + 5 * np.exp(rng.logistic(size=n) / 2 - 0.4 * b)
     people = people.assign(end=np.minimum(life, 5), died=1 * (life < 5), z=1 * (b + rng.logistic(size=n) > 0))
     data = people.merge(pd.DataFrame({"t": np.arange(5.0)}), how="cross")
     data = data[(data["t"] < data["end"]) & ((data["t"] == 0) | (rng.random(len(data)) < 0.85))].reset_index(drop=True)
-    who, t, x = data["id"], data["t"], data["x"]
+    who = data["id"]
+    t = data["t"]
+    x = data["x"]
     y = b[who] + (0.3 + slope[who]) * t + rng.normal(0, 0.7, len(data))
     ill = 1 * (y + rng.logistic(size=len(data)) > 0.5)
     return data.assign(
@@ -136,7 +140,8 @@ def test_random_terms(method):
 
 @pytest.mark.parametrize("method", OUTCOMES)
 def test_the_left_side_is_arithmetic(method):
-    fit, data = OUTCOMES[method], DATA.assign(y=DATA["raw"] - DATA["x"])
+    fit = OUTCOMES[method]
+    data = DATA.assign(y=DATA["raw"] - DATA["x"])
     assert_same(fit("y^3 / 9 + y - 1 ~ t"), fit("v ~ t", DATA.assign(v=DATA["y"] ** 3 / 9 + DATA["y"] - 1)))
     if method != "dropout":  # whose two chains would put the subjects in different orders
         assert_same(fit("raw - x ~ t", data), fit("y ~ t", data))
@@ -160,9 +165,12 @@ def test_the_default_visit_model_reads_an_outcome_with_arithmetic():
 
 @pytest.mark.parametrize("method", ["visits", "dropout"])
 def test_an_offset_is_taken_from_a_measured_outcome(method):
-    fit, data, new = OUTCOMES[method], DATA.assign(y=DATA["raw"] - DATA["x"]), DATA.head(3)
+    fit = OUTCOMES[method]
+    data = DATA.assign(y=DATA["raw"] - DATA["x"])
+    new = DATA.head(3)
     options = {"intensity": "k"} if method == "visits" else {}
-    found, expected = fit("raw ~ t + offset(x)", data, **options), fit("y ~ t", data, **options)
+    found = fit("raw ~ t + offset(x)", data, **options)
+    expected = fit("y ~ t", data, **options)
     if method == "visits":  # the two chains would put the subjects in different orders
         assert_same(found, expected)
     np.testing.assert_allclose(found.predict(new.assign(x=9.0)) - found.predict(new.assign(x=0.0)), 9)
@@ -171,13 +179,16 @@ def test_an_offset_is_taken_from_a_measured_outcome(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_prediction_does_not_depend_on_the_other_rows(method):
     fit, start = METHODS[method]
-    result, new = fit(start + "cr(x, df=3) + I(k - k.mean()) + I(x > median(x))"), DATA.iloc[::40]
-    together, alone = result.predictions(new), result.predictions(new.iloc[[-1]])
+    result = fit(start + "cr(x, df=3) + I(k - k.mean()) + I(x > median(x))")
+    new = DATA.iloc[::40]
+    together = result.predictions(new)
+    alone = result.predictions(new.iloc[[-1]])
     np.testing.assert_allclose(alone["estimate"], together["estimate"][together["row"] == together["row"].iloc[-1]])
 
 
 def test_a_forecast_keeps_the_meaning_of_the_outcome_and_of_time():
-    found, expected = fit_joint("scale(y) ~ I(t - t.mean())"), fit_joint()
+    found = fit_joint("scale(y) ~ I(t - t.mean())")
+    expected = fit_joint()
     history = DATA[DATA["id"] == DATA["id"][DATA["t"] == 2].iloc[0]].query("t <= 2")
     forecasts = [result.predict_survival(history, [4.0])["survival"] for result in (found, expected)]
     np.testing.assert_allclose(*forecasts, rtol=1e-4)
@@ -199,7 +210,9 @@ def polars(data):
 @pytest.mark.parametrize("change", [stacked, polars])
 def test_labels_and_frames_from_other_programs(method, change):
     fit, start = METHODS[method]
-    found, expected, new = fit(start + "g", change(DATA)), plain_fit(method), DATA.sort_values("t").iloc[::40]
+    found = fit(start + "g", change(DATA))
+    expected = plain_fit(method)
+    new = DATA.sort_values("t").iloc[::40]
     assert_same(found, expected)
     assert found.tidy()["term"].tolist() == expected.tidy()["term"].tolist()
     np.testing.assert_allclose(found.predictions(change(new))["estimate"], expected.predictions(new)["estimate"], 1e-4)
@@ -218,12 +231,11 @@ def test_a_blank_label_is_missing(method, column):
 
 @pytest.mark.parametrize("change", [stacked, polars])
 def test_joint_s_second_table_and_histories(change):
-    people, history = DATA.drop_duplicates("id")[["id", "end", "died", "g"]], DATA[DATA["id"] < 4].query("t < 3")
+    people = DATA.drop_duplicates("id")[["id", "end", "died", "g"]]
+    history = DATA[DATA["id"] < 4].query("t < 3")
     table = polars(people) if change is polars else people.astype({"id": str})
-    found, expected = (
-        fit_joint(data=change(DATA).drop("end") if change is polars else change(DATA), subjects=table),
-        fit_joint(),
-    )
+    found = fit_joint(data=change(DATA).drop("end") if change is polars else change(DATA), subjects=table)
+    expected = fit_joint()
     assert_same(found, expected)
     forecasts = [fit.predict_survival(rows, [4.0]) for fit, rows in ((found, change(history)), (expected, history))]
     np.testing.assert_allclose(*(np.sort(each["survival"]) for each in forecasts), rtol=1e-4)
