@@ -32,7 +32,7 @@ class Toy(Mixed):
 def least_squares(formula, data=DATA, link=IDENTITY, ratio=None):
     left, right = split_formula(formula)
     rows = check_rows(data, subject="id", time="time", outcome=left, other=columns_in(right))
-    x, terms = model_matrix(right, rows, offsets=True)
+    x, terms = model_matrix(right, rows, is_main=True)
     y, (n, p) = response(left, rows), x.shape
     beta, (rss,) = np.linalg.lstsq(x, y - terms.fitted_offset)[:2]
     labels = [Label("outcome", np.nan, name, ratio=ratio) for name in terms.names]
