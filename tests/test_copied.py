@@ -52,7 +52,7 @@ def test_it_carries_its_citation_and_licence_and_is_offered_by_its_method_s_page
 
 @each(FILES + PLAIN)
 def test_it_imports_only_what_its_layer_may(path):
-    allowed = {"numpy", "scipy"} | (set() if path in PLAIN else {"numba", "llvmlite"})
+    allowed = {"numpy", "scipy"} | (set() if path in PLAIN else {"numba"})
     assert set(imports(path)) <= allowed | sys.stdlib_module_names
 
 

@@ -39,7 +39,7 @@ def test_leaving_after_a_high_value_is_named_and_the_remedy_mends_the_slope(quic
     data = trial(600, cause="last", strength=1.2, effect=0, times=np.linspace(0, 1, 8)).rename(columns={"y": "y 1"})
     wrong = quick(data, "`y 1` ~ time")
     assert value(wrong, "time") > complete_slope(data) + 0.15
-    assert set(remedy(wrong, "last outcome")["dropout"].split(" + ")) == {"b0", "b1", "last(`y 1`)", "time"}
+    assert set(remedy(wrong, "last outcome").split(" + ")) == {"b0", "b1", "last(`y 1`)", "time"}
     mended = quick(data, "`y 1` ~ time", missing=remedy(wrong, "last outcome"))
     assert value(mended, "time") == pytest.approx(complete_slope(data), abs=0.15)
     assert failures(mended).empty

@@ -99,7 +99,7 @@ def test_each_subjects_likelihood_is_the_multivariate_normal_one(quick, trial):
     chain = next(found.states(found.central, 200, 5))
     back, sigma = found.scaling.effects_back, found.scaling.unit * chain.state.sigma[0]
     between, r = (
-        back @ np.linalg.inv(chain.state.precision) @ back.T,
+        back @ np.linalg.inv(chain.state.precision[0]) @ back.T,
         analysis.observed - analysis.x @ found.lines(chain)[0],
     )
     exact = [

@@ -7,17 +7,20 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.special import softmax
 
-from nonignorable.dropout.fitting.chain import Chain
-from nonignorable.dropout.fitting.tiling import Tiling
+from nonignorable.dropout.fitting.samplers import Layout, TransportChain
 from nonignorable.dropout.maths import approximation, gibbs, scores, status, transport
 from nonignorable.dropout.paper import simulate
 
 
 class World:
-    """Two arms, a random line, a visit-level covariate, and log odds in 1, b0, arm:b1 and time."""
+    """Two arms, a random line, a visit-level covariate, and log odds in 1, b0, arm:b1 and time.
 
-    def __init__(self, n, visits, tau, diagonal=False):
-        self.n, self.tau, self.diagonal = n, tau, diagonal
+    Each of ``groups`` has its own precision. It has its own sigma too, unless ``one_sigma``, as in the Gibbs sampler.
+    """
+
+    def __init__(self, n, visits, tau, diagonal=False, groups=1, one_sigma=False):
+        self.n, self.tau, self.diagonal, self.groups = n, tau, diagonal, groups
+        self.group, self.sigmas = np.arange(n) % 3 % groups, 1 if one_sigma else groups
         self.t, self.arm = np.broadcast_arrays(np.linspace(-1, 1, visits), np.arange(n)[:, None] % 2)
         one = np.ones_like(self.t)
         self.x = np.array([one, self.t, self.arm, np.random.default_rng(0).normal(size=one.shape)])
@@ -29,18 +32,20 @@ class World:
     def parameters(self, rng):
         """A draw from the prior, by SciPy."""
         if self.diagonal:
-            precision = np.diag(rng.chisquare(8, 2) / np.diag(self.prior.squares))
+            precision = [np.diag(rng.chisquare(8, 2) / np.diag(self.prior.squares)) for _ in range(self.groups)]
         else:
-            precision = stats.wishart.rvs(8, np.linalg.inv(self.prior.squares), random_state=rng)
-        b = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=(2, self.n)))
-        sigma = rng.gamma(6, 1 / 2, 1) ** (-0.5 if np.isnan(self.tau) else -1)
+            precision = stats.wishart.rvs(8, np.linalg.inv(self.prior.squares), self.groups, random_state=rng)
+        precision = np.reshape(precision, (-1, 2, 2))
+        roots = np.linalg.cholesky(precision)[self.group].swapaxes(1, 2)
+        b = np.linalg.solve(roots, rng.normal(size=(2, self.n)).T[:, :, None])[:, :, 0].T
+        sigma = rng.gamma(6, 1 / 2, self.sigmas) ** (-0.5 if np.isnan(self.tau) else -1)
         return gibbs.State(rng.normal(self.mean, self.sd), np.ascontiguousarray(b), precision, sigma)
 
     def model(self, state, rng, renormalise=True):
         """Data given the parameters."""
         up, down = rng.standard_exponential((2, *self.t.shape))
         noise = rng.normal(size=up.shape) if np.isnan(self.tau) else up / self.tau - down / (1 - self.tau)
-        y = np.einsum("k,kij->ij", state.theta[:4], self.x) + state.sigma * noise
+        y = np.einsum("k,kij->ij", state.theta[:4], self.x) + state.sigma[self.group % self.sigmas, None] * noise
         y += state.b[0, :, None] + state.b[1, :, None] * self.t
         terms = self.u[:, 0] + np.einsum("kmij,mi->kij", self.u[:, 1:], state.b)
         odds = np.einsum("ak,kij->aij", state.theta[4:].reshape(2, 4), terms)
@@ -50,7 +55,7 @@ class World:
         missed = gibbs.statuses(np.repeat(np.arange(self.n), y.shape[1] - 1), [u, u], events, at_risk)
         x = self.x[:, seen].T
         outcomes = gibbs.outcomes(np.nonzero(seen)[0], y[seen], x, x[:, :2])
-        return gibbs.Model(outcomes, missed, self.prior, self.tau, np.nan, self.diagonal)
+        return gibbs.Model(outcomes, missed, self.prior, self.tau, np.nan, self.diagonal, self.group)
 
 
 def gibbs_sweeps(first, state, rng):
@@ -68,24 +73,28 @@ def gibbs_sweeps(first, state, rng):
 
 def walker_at(model, state):
     """A walker at the state, under an arbitrary approximation that depends on the data alone."""
-    (y, seen, x, w), tiling, n = model.outcomes, Tiling(model), state.b.shape[1]
+    (y, seen, x, w), layout, n = model.outcomes, Layout(model), state.b.shape[1]
     outcomes = approximation.outcome_factor(x, w, seen / 4, y / 4)
     missed = approximation.Factor(
         np.eye(2)[:, :, None] * np.full(n, 0.3), np.full((2, n), 0.2), np.full((2, 8, n), 0.1)
     )
-    weight = state.sigma[0] ** -transport.power(model.tau)
+    weight = state.sigma[model.group] ** -transport.power(model.tau)
     scaled = approximation.Factor(*(0.5 * weight * part for part in outcomes))
-    mean, covariance = approximation.moments(state.precision, (scaled, state.theta[:4]), (missed, state.theta[4:]))
+    precision = state.precision[model.group].T
+    mean, covariance = approximation.moments(precision, (scaled, state.theta[:4]), (missed, state.theta[4:]))
     z = np.einsum("ikm,ki->mi", np.linalg.cholesky(np.linalg.inv(covariance.T)), state.b - mean)
-    tiles, phi = tiling.tiles(outcomes, missed, 0.5 ** (1 / transport.power(model.tau))), tiling.pack(state)
-    return transport.Walker(tiles, tiling.law, phi, tiling.lay(z), 0.3 * np.eye(len(phi))), tiling
+    target = layout.target(outcomes, missed, np.full(len(state.sigma), 0.5 ** (1 / transport.power(model.tau))))
+    phi = layout.coordinates.pack(state.theta, state.precision, state.sigma)
+    walker = transport.Walker(target, phi, layout.tiling.lay(z))
+    walker.root = 0.3 * np.eye(len(phi))
+    return walker, layout
 
 
 def transport_sweeps(_first, _state, rng):
     def sweeps(model, state):
-        walker, tiling = walker_at(model, state)
-        theta, precision, sigma = tiling.unpack(walker.run(rng, 20)[0][-1:])
-        return gibbs.State(theta[0], tiling.gather(walker.effects), precision[0], sigma)
+        walker, layout = walker_at(model, state)
+        walker.run(rng, 20)
+        return layout.state(walker)
 
     return sweeps
 
@@ -100,7 +109,7 @@ def geweke(world, rounds, sampler, renormalise=True):
     sweeps = sampler(world.model(state, rng), state, rng)
     for _ in range(rounds):
         state = sweeps(world.model(state, rng, renormalise), state)
-        rows.append([*state.theta, *state.precision[[0, 1, 0], [0, 1, 1]], state.sigma[0], state.b[1, 1]])
+        rows.append([*state.theta, *state.precision[-1, [0, 1, 0], [0, 1, 1]], state.sigma[-1], state.b[1, 1]])
     scale = np.diag(1 / np.diag(world.prior.squares)) if world.diagonal else np.linalg.inv(world.prior.squares)
     wishart, rows = stats.wishart(8, scale), np.array(rows)
     rows[:, 15] **= -2 if np.isnan(world.tau) else -1
@@ -118,41 +127,35 @@ def test_geweke(tau, diagonal, sampler):
 
 
 @pytest.mark.parametrize("sampler", [gibbs_sweeps, transport_sweeps])
+def test_geweke_with_a_spread_for_each_group(sampler):
+    world = World(5, 4, 0.3, groups=2, one_sigma=sampler is gibbs_sweeps)
+    assert geweke(world, ROUNDS[sampler], sampler) < 4
+
+
+@pytest.mark.parametrize("sampler", [gibbs_sweeps, transport_sweeps])
 def test_geweke_notices_the_wrong_rule_after_a_gap(sampler):
     assert geweke(World(4, 4, 0.3), ROUNDS[sampler], sampler, renormalise=False) > 4
 
 
-@pytest.mark.parametrize(("tau", "diagonal"), [(0.3, False), (np.nan, True)])
-def test_the_walker_starts_at_the_state_and_its_force_conserves_energy(tau, diagonal):
+@pytest.mark.parametrize(("tau", "diagonal", "groups"), [(0.3, False, 1), (np.nan, True, 1), (0.3, False, 2)])
+def test_the_walker_starts_at_the_state_and_its_force_conserves_energy(tau, diagonal, groups):
     """Short steps along a wrong gradient would still be refused now and then. There are three tiles here."""
-    world, rng = World(300, 4, tau, diagonal), np.random.default_rng(5)
+    world, rng = World(300, 4, tau, diagonal, groups), np.random.default_rng(5)
     state = world.parameters(rng)
-    walker, tiling = walker_at(world.model(state, rng), state)
+    walker, layout = walker_at(world.model(state, rng), state)
     walker.run(rng, 0)
-    np.testing.assert_allclose(tiling.gather(walker.effects), state.b, atol=1e-10)
+    np.testing.assert_allclose(layout.state(walker).b, state.b, atol=1e-10)
     walker.step = 0.002
-    assert np.diff(walker.run(rng, 300)[0][:, 0]).all()
+    assert np.diff(walker.run(rng, 300).phi[:, 0]).all()
 
 
 def test_a_walker_given_other_counts_moves_as_one_that_was_built_with_them():
     world, rng = World(200, 4, 0.3), np.random.default_rng(6)
     model = world.model(state := world.parameters(rng), rng)
     other = model.statuses._replace(events=model.statuses.events[::-1].copy(), at_risk=model.statuses.at_risk + 1)
-    (changed, tiling), (built, _) = walker_at(model, state), walker_at(model._replace(statuses=other), state)
-    changed.recount(tiling.by_cell(np.vstack([other.events, other.at_risk])))
-    np.testing.assert_array_equal(*(each.run(np.random.default_rng(1), 5)[1] for each in (changed, built)))
-
-
-def test_fetching_ahead_changes_no_draw(monkeypatch):
-    """These tiles are too many for the cache. The interpreted code, which fetches nothing, must agree."""
-    world, rng = World(2000, 4, 0.3), np.random.default_rng(7)
-    walker = walker_at(world.model(state := world.parameters(rng), rng), state)[0]
-    assert walker._memory.size > transport._CACHE
-    plain, compiled = walker.copy(), walker.run(np.random.default_rng(1), 1)
-    monkeypatch.setattr(transport, "_prefetch", lambda *_: None)
-    monkeypatch.setattr(transport, "_sweeps", transport._sweeps.py_func)
-    for found, expected in zip(compiled, plain.run(np.random.default_rng(1), 1), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+    (changed, layout), (built, _) = walker_at(model, state), walker_at(model._replace(statuses=other), state)
+    changed.target = layout.recounted(changed.target, other)
+    np.testing.assert_array_equal(*(each.run(np.random.default_rng(1), 5).gradient for each in (changed, built)))
 
 
 @pytest.mark.parametrize(("y", "variance", "tau"), [(0.0, 1.0, 0.5), (3.0, 0.2, 0.1), (-1.0, 9.0, 0.9)])
@@ -166,7 +169,7 @@ def test_a_matched_factor_gives_the_exact_mean_and_variance(y, variance, tau):
     )
 
 
-@pytest.mark.parametrize("sampler", [gibbs.Chain, Chain])
+@pytest.mark.parametrize("sampler", [gibbs.Chain, TransportChain])
 def test_simulation_based_calibration(sampler):
     """The truth's rank among the draws is uniform. Unlike Geweke's test, this covers the start and the warm-up."""
     world, rng, ranks = World(20, 5, 0.7), np.random.default_rng(2), []
@@ -208,25 +211,30 @@ def test_the_statuses_have_the_multinomial_probabilities_even_at_huge_odds(gap, 
     np.testing.assert_allclose(two, softmax([0, gap]), atol=1e-11)
 
 
-@pytest.mark.parametrize("tau", [0.3, np.nan])
-def test_the_scores_are_the_derivatives_of_the_log_likelihood(tau):
-    world, rng = World(5, 4, tau), np.random.default_rng(4)
+@pytest.mark.parametrize(("tau", "groups"), [(0.3, 1), (np.nan, 1), (0.3, 2)])
+def test_the_scores_are_the_derivatives_of_the_log_likelihood(tau, groups):
+    world, rng = World(5, 4, tau, groups=groups), np.random.default_rng(4)
     state = world.parameters(rng)
     model = world.model(state, rng)
     chain = gibbs.Chain(model, rng)
     chain.state, chain.tuning = state, gibbs.tune(model, state)
 
     def loglik(move):
-        (y, seen, x, w), theta, sigma = model.outcomes, state.theta + move[:12], state.sigma[0] + move[16]
+        (y, seen, x, w), theta, sigma = (
+            model.outcomes,
+            state.theta + move[:12],
+            (state.sigma + move[-groups:])[world.group],
+        )
         b = state.b - np.tensordot(move[:4], chain.tuning.centring, 1)
         r = y - np.tensordot(theta[:4], x, 1) - (w * b[:, None]).sum(axis=0)
         loss = r**2 / (2 * sigma**2) if np.isnan(tau) else r * (tau - (r < 0)) / sigma
-        entries = move[12:16].reshape(2, 2)
-        effects = stats.multivariate_normal(cov=np.linalg.inv(state.precision) + (entries + entries.T) / 2).logpdf(b.T)
+        entries = move[12:-groups].reshape(groups, 2, 2)
+        covariances = (np.linalg.inv(state.precision) + (entries + entries.swapaxes(1, 2)) / 2)[world.group]
+        effects = [stats.multivariate_normal.logpdf(own, cov=cov) for own, cov in zip(b.T, covariances, strict=True)]
         visits = gibbs.status_likelihood(model.statuses, theta[4:], b)[0].reshape(5, -1).sum(axis=1)
         return effects + visits - (loss + seen * np.log(sigma)).sum(axis=0)
 
-    numerical = [(loglik(move) - loglik(-move)) / 2e-6 for move in 1e-6 * np.eye(17)]
+    numerical = [(loglik(move) - loglik(-move)) / 2e-6 for move in 1e-6 * np.eye(12 + 5 * groups)]
     np.testing.assert_allclose(scores.subject_scores(chain), numerical, atol=1e-5)
 
 

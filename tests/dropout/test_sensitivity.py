@@ -1,7 +1,5 @@
 """Imputation, the sweep, and trials as they are run."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from nonignorable import AssumptionWarning, DataError, dropout
+from nonignorable import DataError, dropout
 from nonignorable.dropout.maths import pooling
 
 CONTRAST = {"where": "arm == 1", "compare": "arm", "time": 2}
@@ -156,16 +154,3 @@ def test_patterns_by_arm(data):
     pd.testing.assert_frame_equal(table.loc[1], dropout.patterns(data[data["arm"] == 1], "y", **keys))
     labels = dropout.plot_patterns(data, "y", **keys, by="arm").get_yticklabels()
     assert [label.get_text() for label in labels] == ["arm = 0", "arm = 1"]
-
-
-def test_population_quantiles_warn_if_the_arms_differ_in_spread(quick, trial):
-    data = trial(300, strength=0)
-    data["y"] += data["arm"] * np.random.default_rng(1).normal(0, 4, data["id"].max() + 1)[data["id"]]
-    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
-        result = quick(data, missing=None, draws=100, check=True)
-    with pytest.warns(AssumptionWarning, match="more widely spread"):
-        result.predictions(data[:1], marginal=True)
-    with pytest.warns(AssumptionWarning, match=r"dropout\.mmrm"):
-        result.sweep(compare="arm", m=2)
-    with warnings.catch_warnings(action="error", category=AssumptionWarning):
-        result.sweep(compare="arm", m=2, quantiles="mean")

@@ -14,13 +14,16 @@ from nonignorable._data.formulas import Terms
 from nonignorable._data.rows import Rows
 from nonignorable._errors import check_quantiles
 from nonignorable.dropout.fitting.attendance import Attendance, attend
+from nonignorable.dropout.maths import status
+
+MOST_GROUPS = 20  #: More values than any trial has arms mean that a column is a measurement. It is a judgement.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Analysis:
     """The options are those of ``fit``, already checked."""
 
-    data: pd.DataFrame  #: a copy of the user's frame, for the columns that a sensitivity analysis may name
+    data: pd.DataFrame  #: the call's copy of the user's frame, for the columns that a sensitivity analysis may name
     rows: Rows  #: those without an outcome too
     y: np.ndarray  #: by row, and NaN at a missed visit
     seen: Rows  #: the rows with an outcome
@@ -44,6 +47,8 @@ class Analysis:
     is_mixture: bool  #: whether the errors are a fitted mixture, or else follow the working likelihood
     scale: float  #: NaN to estimate it
     diagonal: bool
+    by: Hashable | None  #: the column whose groups each have their own spread
+    groups: pd.Categorical  #: each subject's. Without ``by`` they are all in one
     priors: Mapping[str, Any]
     sandwich: bool
     chains: int
@@ -58,11 +63,45 @@ class Analysis:
         return math.isnan(self.taus[0])
 
     @property
+    def central_tau(self) -> float:
+        """The level whose fit gives the subjects' own lines: the median, or NaN for the mean."""
+        return math.nan if self.is_mean else 0.5
+
+    @property
     def has_intercept(self) -> bool:
         """Whether some combination of the fixed terms is constant."""
-        ones = np.ones(len(self.x))
-        basis = np.linalg.qr(self.x)[0]
-        return bool(np.allclose(basis @ (basis.T @ ones), ones))
+        return self._spans(np.ones(len(self.x)))
+
+    def has_terms_for(self, groups: pd.Categorical) -> bool:
+        """Whether the fixed terms give each of these groups of subjects its own level."""
+        return self._spans(np.eye(len(groups.categories))[groups.codes[self.seen.subject]])
+
+    def _spans(self, columns: np.ndarray) -> bool:
+        basis = np.linalg.qr(self.x).Q
+        return bool(np.allclose(basis @ (basis.T @ columns), columns))
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The numbers of each group's subjects."""
+        return [np.flatnonzero(self.groups.codes == group) for group in range(len(self.groups.categories))]
+
+    @cached_property
+    def rows_of_groups(self) -> list[np.ndarray]:
+        """The numbers of each group's rows in ``seen``."""
+        group_of_row = self.groups.codes[self.seen.subject]
+        return [np.flatnonzero(group_of_row == group) for group in range(len(self.groups.categories))]
+
+    def outcomes_at(self, visit: int, is_chosen: np.ndarray) -> np.ndarray:
+        """The numbers of the rows in ``seen`` that some subjects have at one scheduled visit."""
+        number_in_seen = np.cumsum(~np.isnan(self.y)) - 1
+        attended = is_chosen & (self.attendance.status[:, visit] == status.OBSERVED)
+        return number_in_seen[self.attendance.row[attended, visit]]
+
+    @cached_property
+    def last_times(self) -> np.ndarray:
+        """The time of each subject's last outcome, for those who have one."""
+        is_last = np.diff(self.seen.subject, append=-1) != 0
+        return self.seen.values(self.time)[is_last]
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -82,7 +121,9 @@ class Analysis:
 
 def levels_of(quantiles: float | Sequence[float] | str) -> list[float]:
     """The user's ``quantiles`` as `Analysis.taus`."""
-    return [math.nan] if isinstance(quantiles, str) and quantiles == "mean" else check_quantiles(quantiles)
+    if isinstance(quantiles, str) and quantiles == "mean":
+        return [math.nan]
+    return check_quantiles(quantiles)
 
 
 def quoted(column: Hashable) -> str:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ import pandas as pd
 from nonignorable._data import labels
 from nonignorable._data.columns import take_columns
 from nonignorable._data.formulas import columns_in, response
-from nonignorable._data.rows import Rows, _refuse_if_not_copied_down, check_rows
+from nonignorable._data.rows import Rows, check_rows, refuse_if_not_copied_down
 from nonignorable._data.times import same_times
 from nonignorable._errors import DataError, listing
 from nonignorable.dropout.maths import status
 
-MOST_VISITS = 1000
-_RARE = 0.2  # a time with rows for a smaller share of the remaining subjects is not taken to be scheduled
+MOST_VISITS = 1000  #: More than any study schedules, so the times must be irregular. It is a judgement.
+_RARE = 0.2  # a time with rows for a smaller share of the remaining subjects is not taken to be scheduled. Also one
+_ROUNDING = 1e-9  # a number that exceeds a round one by less than this is not rounded up
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,30 @@ class Attendance:
 
     def source(self, column: pd.Series, subject: np.ndarray) -> np.ndarray:
         """The row that gives a column at each visit. One that depends only on the subject or the time is filled in."""
-        code = np.append(pd.factorize(column)[0], -1)
+        value_codes, _ = pd.factorize(column)
+        code = np.append(value_codes, -1)  # so that row -1, which is no row, has the code of a missing value
         known = np.flatnonzero(code >= 0)
-        own = np.full(len(self.row), -1)
-        own[subject[known]] = known
-        if (code[known] == code[own[subject[known]]]).all():
-            return np.broadcast_to(own[:, None], self.row.shape)
+        row_of_subject = np.full(len(self.row), -1)
+        row_of_subject[subject[known]] = known
+        depends_only_on_subject = (code[known] == code[row_of_subject[subject[known]]]).all()
+        if depends_only_on_subject:
+            return np.broadcast_to(row_of_subject[:, None], self.row.shape)
+
         row = np.where(code[self.row] >= 0, self.row, -1)
-        due = np.where(self.punctual, row, -1)
-        common = due.max(axis=0)
-        return np.where(row < 0, common, row) if ((code[due] == code[common]) | (due < 0)).all() else row
+        punctual_row = np.where(self.punctual, row, -1)
+        row_of_visit = punctual_row.max(axis=0)
+        depends_only_on_time = ((code[punctual_row] == code[row_of_visit]) | (punctual_row < 0)).all()
+        if depends_only_on_time:
+            return np.where(row < 0, row_of_visit, row)
+        return row
+
+
+class _Placement(NamedTuple):
+    """The rows, on the schedule."""
+
+    times: np.ndarray  #: the scheduled ones
+    visit: np.ndarray  #: which of them each row belongs to
+    distance: np.ndarray  #: and how far from it the row is
 
 
 def read_rows(
@@ -71,16 +87,17 @@ def read_rows(
         )
 
     rows = check(data)
-    y, unusable = response(outcome, rows), np.zeros(len(data), dtype=bool)
+    y = response(outcome, rows)
+    unusable = np.zeros(len(data), dtype=bool)
     for name in covariates:
         lacking = rows.frame[name].isna().to_numpy() & ~np.isnan(y)
         if lacking.any():
-            _refuse_if_not_copied_down(name, rows.frame[name].to_numpy(), rows.subject, rows.ids, subject, na)
+            refuse_if_not_copied_down(name, rows.frame[name].to_numpy(), rows.subject, rows.ids, subject, na)
         if na == "raise":
             remedy = 'Fill in the values, or pass na="drop" to treat those visits as missed.'
             rows.refuse(lacking, f"Column {name!r} is missing", remedy)
         unusable[rows.position[lacking]] = True
-    if unusable.any():
+    if unusable.any():  # blanking their times makes `check_rows` drop those rows, and count them
         blanked = data.copy()
         times = data[time] if data[time].dtype == "category" else data[time].astype(object)
         blanked[time] = times.where(~unusable, np.nan).array
@@ -104,10 +121,19 @@ def cleaned(column: pd.Series) -> pd.Series:
 def groups_of(data: pd.DataFrame, rows: Rows, name: Hashable) -> pd.Categorical:
     """Each subject's value of a column of the user's frame, which must have just one."""
     column = take_columns(data, [name])[name]
-    own = cleaned(column.iloc[rows.position].reset_index(drop=True)).groupby(rows.subject)
-    bad = own.nunique().to_numpy() != 1
-    rows.refuse(bad[rows.subject], f"Column {name!r} varies or is missing", "Give each subject one value.")
-    return pd.Categorical(own.first()).remove_unused_categories()
+    by_subject = cleaned(column.iloc[rows.position].reset_index(drop=True)).groupby(rows.subject)
+    lacks_one_value = by_subject.nunique().to_numpy() != 1
+    rows.refuse(lacks_one_value[rows.subject], f"Column {name!r} varies or is missing", "Give each subject one value.")
+    return pd.Categorical(by_subject.first()).remove_unused_categories()
+
+
+def spread_groups(data: pd.DataFrame, rows: Rows, by: Hashable | None) -> pd.Categorical:
+    """The groups that each have their own spread. Without ``by``, all the subjects are in one."""
+    if by is None:
+        return pd.Categorical(np.zeros(rows.n_subjects))
+    if not isinstance(by, Hashable):
+        raise ValueError(f'by must be the name of one column, such as "arm", not {by!r}.')
+    return groups_of(data, rows, by)
 
 
 def attend(
@@ -119,70 +145,94 @@ def attend(
     window: float | None = None,
 ) -> Attendance:
     """Classify every scheduled visit. An absent row and a missing outcome mean the same."""
-    has, shape = ~np.isnan(y), rows.n_subjects
-    times, visit, distance = _place(rows, has, time, schedule, window)
-    cell, row, last = rows.subject * len(times) + visit, *np.full((2, shape * len(times)), -1)
-    order = np.lexsort([distance, ~has, cell])
-    best = order[np.diff(cell[order], prepend=-1) > 0]
-    row[cell[best]] = best
-    np.maximum.at(last, cell[has], np.flatnonzero(has))
-    row, last = row.reshape(shape, -1), last.reshape(shape, -1)
-    latest = np.maximum.accumulate(np.column_stack([np.full(shape, -1), last[:, :-1]]), axis=1)
-    left = None
-    if dropped_at is not None:
-        when, due = same_times(np.nan_to_num(rows.values(dropped_at), nan=np.inf, posinf=np.inf), times)
-        first = when[rows.starts[:-1]]
-        remedy = "Give each subject one value, or none if they stayed."
-        rows.refuse(when != first[rows.subject], f"Column {dropped_at!r} varies within a subject", remedy)
-        left = np.searchsorted(due, first)
-        early = has & (visit == left[rows.subject]) & (distance > 0) & (rows.values(time) < when)
-        left[np.unique(rows.subject[early])] += 1  # they came early in that visit's window, and then left
-        late = has & (visit >= left[rows.subject])
-        remedy = "That column must hold the time of leaving, and be blank, not 0, for those who stayed."
-        rows.refuse(late, f"There is an outcome at or after the dropout ({dropped_at!r})", remedy)
-    return Attendance(times, row, (row >= 0) & (distance[row] == 0), latest, status.classify(last >= 0, left))
+    has_outcome = ~np.isnan(y)
+    placement = _place(rows, has_outcome, time, schedule, window)
+    shape = (rows.n_subjects, len(placement.times))
+    cell = np.ravel_multi_index((rows.subject, placement.visit), shape)  # each row's place in a table
+
+    best_first = np.lexsort([placement.distance, ~has_outcome, cell])
+    best = best_first[np.diff(cell[best_first], prepend=-1) > 0]
+    row = np.full(shape, -1)
+    row.flat[cell[best]] = best
+
+    last_outcome = np.full(shape, -1)  # the last row with an outcome in each visit's window
+    np.maximum.at(last_outcome.ravel(), cell[has_outcome], np.flatnonzero(has_outcome))
+    at_previous_visit = np.column_stack([np.full(rows.n_subjects, -1), last_outcome[:, :-1]])
+    left = None if dropped_at is None else _visits_of_leaving(rows, has_outcome, time, dropped_at, placement)
+    return Attendance(
+        times=placement.times,
+        row=row,
+        punctual=(row >= 0) & (placement.distance[row] == 0),
+        latest=np.maximum.accumulate(at_previous_visit, axis=1),
+        status=status.classify(last_outcome >= 0, left),
+    )
+
+
+def _visits_of_leaving(
+    rows: Rows, has_outcome: np.ndarray, time: Hashable, dropped_at: Hashable, placement: _Placement
+) -> np.ndarray:
+    """The number of each subject's first visit that was due at or after their recorded dropout."""
+    recorded = np.nan_to_num(rows.values(dropped_at), nan=np.inf, posinf=np.inf)
+    time_of_leaving, due = same_times(recorded, placement.times)
+    by_subject = time_of_leaving[rows.starts[:-1]]
+    remedy = "Give each subject one value, or none if they stayed."
+    rows.refuse(time_of_leaving != by_subject[rows.subject], f"Column {dropped_at!r} varies within a subject", remedy)
+
+    left = np.searchsorted(due, by_subject)
+    attended_that_visit = has_outcome & (placement.visit == left[rows.subject])
+    came_early = attended_that_visit & (placement.distance > 0) & (rows.values(time) < time_of_leaving)
+    left[np.unique(rows.subject[came_early])] += 1  # they came early in that visit's window, and then left
+    is_too_late = has_outcome & (placement.visit >= left[rows.subject])
+    remedy = "That column must hold the time of leaving, and be blank, not 0, for those who stayed."
+    rows.refuse(is_too_late, f"There is an outcome at or after the dropout ({dropped_at!r})", remedy)
+    return left
 
 
 def _place(
-    rows: Rows, has: np.ndarray, time: Hashable, schedule: Sequence[float] | None, window: float | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scheduled times, which of them each row belongs to, and how far from it the row is."""
+    rows: Rows, has_outcome: np.ndarray, time: Hashable, schedule: Sequence[float] | None, window: float | None
+) -> _Placement:
+    """Give each row to the nearest scheduled visit, and refuse those that are outside its window."""
     if window is not None and not (isinstance(window, numbers.Real) and 0 <= window < math.inf):
         raise ValueError(f"window must be a length of time, such as 0.5, not {window!r}.")
-    t, times = rows.values(time), _usual_times(rows, time, window) if schedule is None else _check_schedule(schedule)
-    if len(times) > MOST_VISITS:
-        raise DataError(f"The schedule has {len(times):,} visits, and the limit is {MOST_VISITS:,}.")
+    due = _usual_times(rows, time, window) if schedule is None else _check_schedule(schedule)
+    if len(due) > MOST_VISITS:
+        raise DataError(f"The schedule has {len(due):,} visits, and the limit is {MOST_VISITS:,}.")
     reach = window or 0.0
-    t, times, middles, opens, closes = same_times(t, times, (times[1:] + times[:-1]) / 2, times - reach, times + reach)
-    visit = np.searchsorted(middles, t)
+    midpoints = (due[1:] + due[:-1]) / 2
+    actual, due, midpoints, opens, closes = same_times(rows.values(time), due, midpoints, due - reach, due + reach)
+
+    visit = np.searchsorted(midpoints, actual)
     # A row halfway between two visits counts for the earlier, unless the subject has attended that one already.
-    again = ~rows.is_first & (np.diff(visit, prepend=-1) == 0) & np.roll(has, 1)
-    visit += again & np.isin(t, middles)
-    off, distance = (t < opens[visit]) | (t > closes[visit]), np.abs(t - times[visit])
+    is_second_attendance = ~rows.is_first & (np.diff(visit, prepend=-1) == 0) & np.roll(has_outcome, 1)
+    visit[is_second_attendance & np.isin(actual, midpoints)] += 1
+
+    distance = np.abs(actual - due[visit])
+    is_off = (actual < opens[visit]) | (actual > closes[visit])
     remedy = f"Pass window={_round_up(distance.max()):g} to count each for the nearest visit, or remove those rows."
-    rows.refuse(off, f"Column {time!r} is off the schedule, at {listing(np.unique(t[off]))},", remedy)
-    return times, visit, distance
+    rows.refuse(is_off, f"Column {time!r} is off the schedule, at {listing(np.unique(actual[is_off]))},", remedy)
+    return _Placement(due, visit, distance)
 
 
 def _usual_times(rows: Rows, time: Hashable, window: float | None) -> np.ndarray:
     """The schedule that the data suggest: the times at which a fair share of the remaining subjects have a row."""
-    t = rows.values(time)
-    times, visit = np.unique(t, return_inverse=True)
-    remaining = np.bincount(visit[rows.starts[1:] - 1])[::-1].cumsum()[::-1]
-    rare = np.bincount(visit) < _RARE * remaining
-    if window is None or rare[visit].mean() > 0.5:
-        problem = f"Column {time!r} seems off the schedule: few subjects have a row at {listing(times[rare])}, as"
+    times, visit = np.unique(rows.values(time), return_inverse=True)
+    last_visits = visit[rows.starts[1:] - 1]
+    remaining = np.bincount(last_visits)[::-1].cumsum()[::-1]  # subjects with a row at or after each time
+    is_rare = np.bincount(visit) < _RARE * remaining
+    if window is None or is_rare[visit].mean() > 0.5:
+        problem = f"Column {time!r} seems off the schedule: few subjects have a row at {listing(times[is_rare])}, as"
         remedy = "Say when everyone was due with schedule=[...], and how near a visit must be to count with window=."
-        rows.refuse(rare[visit], problem, remedy)
+        rows.refuse(is_rare[visit], problem, remedy)
         return times
-    if (np.diff(times[~rare]) < window).any():
+    if (np.diff(times[~is_rare]) < window).any():
         raise DataError(f"Column {time!r} has common values less than a window apart. Give the schedule=[...].")
-    return times[~rare]
+    return times[~is_rare]
 
 
 def _round_up(value: float) -> float:
+    """To three significant figures."""
     step = 10.0 ** (math.floor(math.log10(value or 1)) - 2)
-    return math.ceil(value / step - 1e-9) * step
+    return math.ceil(value / step - _ROUNDING) * step
 
 
 def _check_schedule(schedule: Sequence[float]) -> np.ndarray:

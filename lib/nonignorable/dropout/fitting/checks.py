@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from nonignorable._data.labels import as_text
 from nonignorable._errors import listing
 from nonignorable._inference.checks import Check, check
 from nonignorable.dropout.fitting import endings, omitted, population, trend, working
@@ -14,86 +16,114 @@ from nonignorable.dropout.fitting.posterior import LEAST_ESS, MOST_RHAT, Posteri
 
 _MOST_INFLATION = 2.0  # beyond this, the wild outcomes hold more of the variance than all the rest
 _MOST_RATIO = 1.2  # of the true standard error to the stated one. Beyond it, a 95% interval covers under 90%
+# These two are judgements.
+_ALLOWED_RATIO = 1.1  # the test of the standard errors is that their ratio is no more than this
+_LEAST_LOOKS = 40  # states behind the scores. With fewer, their Monte Carlo error inflates the sandwich
 
 
-def problems(found: Estimates) -> list[str]:
+class _Shortfall(NamedTuple):
+    """The coefficient whose posterior is most surely too narrow, at one quantile."""
+
+    excess: float  #: of the log ratio, over what is allowed plus two standard errors of chance
+    ratio: float  #: of the sandwich's standard error to the posterior's
+    term: str
+    tau: float
+
+
+def problems(estimates: Estimates) -> list[str]:
     """Why the fit did not converge, or is not identified."""
-    analysis, texts = found.analysis, []
-    wild = _outliers(found)
-    for one in found.posteriors:
-        where = "" if analysis.is_mean else f" at quantile {one.model.tau:g}"
-        if not wild.passed and (one.adrift or not one.mixed.all()):
-            texts.append(f"The fit has not settled{where}, most likely because of an outlier. {wild.advice}")
-        elif one.adrift:
-            texts.append(
-                f"The model of missed visits is not identified{where}: only the prior bounds "
-                f"{listing(f'{part}: {term}' for part, term in one.adrift)}. Either a term separates the missed visits "
-                "from the rest, or there are too few of them, or a random effect hardly varies. Simplify missing."
-            )
-        elif not one.mixed.all():
-            poor = [": ".join(label) for label, good in zip(found.scaling.labels(), one.mixed, strict=True) if not good]
-            texts.append(
-                f"The chains have not converged{where} for {listing(poor)}: R-hat is up to {one.rhat.max():.3f} (the "
-                f"limit is {MOST_RHAT}) and the effective sample size down to {one.ess.min():.0f} (the limit is "
-                f"{LEAST_ESS}). Raise draws or thin, or simplify the model."
-            )
-    q = analysis.w.shape[1]
-    if math.isnan(analysis.scale) and np.bincount(analysis.seen.subject).max() <= q - analysis.diagonal * (q > 1):
-        texts.append(
-            "The scale is not identified: nobody has more outcomes than random effects. Use fewer random terms."
+    texts = [
+        _why_unsettled(estimates, posterior)
+        for posterior in estimates.posteriors
+        if posterior.adrift or not posterior.mixed.all()
+    ]
+    return [*texts, *_unidentified_scales(estimates.analysis)]
+
+
+def _why_unsettled(estimates: Estimates, posterior: Posterior) -> str:
+    where = "" if estimates.analysis.is_mean else f" at quantile {posterior.model.tau:g}"
+    outliers = _outliers(estimates)
+    if not outliers.passed:
+        return f"The fit has not settled{where}, most likely because of an outlier. {outliers.advice}"
+    if posterior.adrift:
+        return (
+            f"The model of missed visits is not identified{where}: only the prior bounds "
+            f"{listing(f'{part}: {term}' for part, term in posterior.adrift)}. Either a term separates the missed "
+            "visits from the rest, or there are too few of them, or a random effect hardly varies. Simplify missing."
         )
-    return texts
+    labels = estimates.scaling.labels()
+    unmixed = [": ".join(labels[k]) for k in np.flatnonzero(~posterior.mixed)]
+    return (
+        f"The chains have not converged{where} for {listing(unmixed)}: R-hat is up to {posterior.rhat.max():.3f} (the "
+        f"limit is {MOST_RHAT}) and the effective sample size down to {posterior.ess.min():.0f} (the limit is "
+        f"{LEAST_ESS}). Raise draws or thin, or simplify the model."
+    )
 
 
-def quick(found: Estimates) -> list[Check]:
+def _unidentified_scales(analysis: Analysis) -> Iterator[str]:
+    """The errors can be told from the random effects only by a subject with more outcomes than effects."""
+    if not math.isnan(analysis.scale):
+        return
+    q = analysis.w.shape[1]
+    needed = q if analysis.diagonal and q > 1 else q + 1  # independent effects have fewer parameters to fix
+    for group, rows in zip(analysis.groups.categories, analysis.rows_of_groups, strict=True):
+        if np.bincount(analysis.seen.subject[rows]).max() < needed:
+            nobody = "nobody" if analysis.by is None else f"nobody with {analysis.by} {as_text(group)}"
+            reason = f"{nobody} has more outcomes than random effects"
+            yield f"The scale is not identified: {reason}. Use fewer random terms."
+
+
+def quick(estimates: Estimates) -> list[Check]:
     """The checks that can warn. A wild outcome would fail the others too, so it comes alone."""
-    wild = _outliers(found)
+    wild = _outliers(estimates)
     if not wild.passed:
         return [wild]
-    bends = list(trend.bend(found))
-    checks = [wild, *_standard_errors(found), *bends]
+    bends = list(trend.bend(estimates))
+    checks = [wild, *_standard_errors(estimates), *bends]
     if not any(row.matters for row in bends):  # a bend would pass for skewness
-        checks += working.checks(found)
-    if not found.risks.parts:
+        checks += working.checks(estimates)
+    if not estimates.risks.parts:
         return checks
-    missed = list(omitted.missingness(found))
+    missed = list(omitted.missingness(estimates))
     if not any(row.matters for row in [*bends, *missed]):  # its corrected estimate rests on both models
-        missed += endings.bias(found)
+        missed += endings.bias(estimates)
     return checks + missed
 
 
-def further(found: Estimates) -> Iterator[Check]:
+def further(estimates: Estimates) -> Iterator[Check]:
     """Those that say nothing new about the coefficients, and so do not warn."""
-    if found.risks.parts:
-        yield from endings.last_visit(found)
-    yield from population.shift_check(found)
+    if estimates.risks.parts:
+        yield from endings.last_visit(estimates)
+    yield from population.shift_check(estimates)
 
 
-def _outliers(found: Estimates) -> Check:
-    analysis, wild = found.analysis, found.pilot.wild
-    name, inflation = "no few outcomes set the scale (factor by which they raise the variance)", found.pilot.inflation
+def _outliers(estimates: Estimates) -> Check:
+    """Whether a few wild outcomes hold most of the pilot's variance."""
+    analysis = estimates.analysis
+    inflation = estimates.pilot.inflation
+    name = "no few outcomes set the scale (factor by which they raise the variance)"
     if inflation <= _MOST_INFLATION:
         return check(name, inflation, True, "")
-    seen, worst = analysis.seen, wild[0]
+    seen = analysis.seen
+    worst, *others = estimates.pilot.wild
+    and_others = f", as are {len(others)} more" if others else ""
     advice = (
         f"The outcome {analysis.outcome!r} is {analysis.observed[worst]:g} for subject "
         f"{listing([seen.ids[seen.subject[worst]]])} at {analysis.time} {seen.values(analysis.time)[worst]:g}, far "
-        f"from the rest{f', as are {len(wild) - 1} more' if len(wild) > 1 else ''}. An outlier inflates the scale, "
+        f"from the rest{and_others}. An outlier inflates the scale, "
         "which distorts the random effects and all that rests on them. Correct it, or make it missing if it is a code "
         "for no value. If it is real, transform the outcome, as with a log."
     )
     return check(name, inflation, False, advice)
 
 
-def _standard_errors(found: Estimates) -> Iterator[Check]:
+def _standard_errors(estimates: Estimates) -> Iterator[Check]:
     """The sandwich against the posterior, for the coefficient where they differ most surely."""
-    analysis = found.analysis
-    rated = [
-        (*_shortfall(one, analysis), one.model.tau) for one in found.posteriors if one.looks >= 40 and one.mixed.all()
-    ]
-    if analysis.sandwich or not rated:
+    analysis = estimates.analysis
+    reliable = [each for each in estimates.posteriors if each.looks >= _LEAST_LOOKS and each.mixed.all()]
+    if analysis.sandwich or not reliable:
         return
-    excess, ratio, term, tau = max(rated)
+    excess, ratio, term, tau = max(_shortfall(posterior, analysis) for posterior in reliable)
     where = "" if analysis.is_mean else f" at quantile {tau:g}"
     advice = (
         f"Over subjects, the estimate of {term!r}{where} varies {ratio:.2f} times as much as its posterior says, so "
@@ -109,12 +139,13 @@ def _standard_errors(found: Estimates) -> Iterator[Check]:
     )
 
 
-def _shortfall(one: Posterior, analysis: Analysis) -> tuple[float, float, str]:
-    """How far the worst ratio of standard errors is past what chance and a tenth to spare allow; it; and its term."""
+def _shortfall(posterior: Posterior, analysis: Analysis) -> _Shortfall:
     p = len(analysis.terms.names)
-    squares = one.influence[:, :p] ** 2
-    ratio = np.sqrt(squares.sum(axis=0) / np.diag(one.cov)[:p])
-    chance = np.sqrt(squares.var(axis=0) / (4 * len(squares) * squares.mean(axis=0) ** 2) + 0.5 / one.ess[:p])
-    excess = np.nan_to_num(np.log(ratio / 1.1) - 2 * chance, nan=-1)
+    squares = posterior.influence[:, :p] ** 2
+    ratio = np.sqrt(squares.sum(axis=0) / np.diag(posterior.cov)[:p])
+    # The log ratio varies with the sample of subjects, and with the chains' Monte Carlo error.
+    from_subjects = squares.var(axis=0) / (4 * len(squares) * squares.mean(axis=0) ** 2)
+    from_chains = 0.5 / posterior.ess[:p]
+    excess = np.nan_to_num(np.log(ratio / _ALLOWED_RATIO) - 2 * np.sqrt(from_subjects + from_chains), nan=-1)
     worst = int(excess.argmax())
-    return float(excess[worst]), float(ratio[worst]), analysis.terms.names[worst]
+    return _Shortfall(float(excess[worst]), float(ratio[worst]), analysis.terms.names[worst], posterior.model.tau)

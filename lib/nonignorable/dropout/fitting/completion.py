@@ -13,10 +13,10 @@ from nonignorable._data.formulas import Terms
 from nonignorable._data.labels import match_labels
 from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError, check_choice, check_count, check_flag, listing, suggestion
-from nonignorable.dropout.fitting.attendance import Attendance, cleaned, groups_of
+from nonignorable.dropout.fitting.attendance import Attendance, cleaned, spread_groups
 from nonignorable.dropout.maths import imputation, status
 
-MOST_IMPUTATIONS = 10_000
+MOST_IMPUTATIONS = 10_000  #: A judgement. Their Monte Carlo error is then under a hundredth of a standard error.
 _MOST_CELLS = 2 * 10**7  # imputations times subjects times visits, which is 160 MB
 Bounds = tuple[float | str | None, float | str | None]
 
@@ -107,7 +107,8 @@ def grid_of(analysis: Scheduled) -> pd.DataFrame:
     columns = {}
     for name, column in analysis.data.iloc[rows.position].reset_index(drop=True).items():
         column = cleaned(column)
-        source = attendance.row if name == analysis.outcome.strip("`") else attendance.source(column, rows.subject)
+        is_outcome = name == analysis.outcome.strip("`")
+        source = attendance.row if is_outcome else attendance.source(column, rows.subject)
         columns[name] = column.reindex(source.ravel()).reset_index(drop=True)
     columns[analysis.time] = pd.Series(np.tile(attendance.times, rows.n_subjects))
     return pd.DataFrame(columns)
@@ -150,19 +151,21 @@ def complete(imputer: Imputer, assumption: Assumption, m: int, seed: int | None,
     return Completed(grid, values, missed, steps * chosen, steps * ~chosen, lower, upper)
 
 
-def stacked(analysis: Scheduled, done: Completed, delta: float, other_delta: float) -> pd.DataFrame:
+def stacked(analysis: Scheduled, completed: Completed, delta: float, other_delta: float) -> pd.DataFrame:
     """The completed data sets one under another, with the subjects in the user's order."""
-    if taken := {"imputation", "imputed"} & set(analysis.data):
+    taken = {"imputation", "imputed"} & set(analysis.data)
+    if taken:
         raise DataError(f"The completed data need the name {listing(sorted(taken))}. Rename that column, and refit.")
-    m = len(done.values)
-    order = np.arange(len(done.grid)).reshape(done.missed.shape)[analysis.order].ravel()
-    table = done.grid.iloc[np.tile(order, m)].reset_index(drop=True)
-    table[analysis.outcome.strip("`")] = done.shifted(delta, other_delta)[:, analysis.order].ravel()
+    m = len(completed.values)
+    order = np.arange(len(completed.grid)).reshape(completed.missed.shape)[analysis.order].ravel()
+    table = completed.grid.iloc[np.tile(order, m)].reset_index(drop=True)
+    table[analysis.outcome.strip("`")] = completed.shifted(delta, other_delta)[:, analysis.order].ravel()
     table.insert(0, "imputation", np.repeat(np.arange(1, m + 1), len(order)))
-    return table.assign(imputed=np.tile(done.missed[analysis.order].ravel(), m))
+    return table.assign(imputed=np.tile(completed.missed[analysis.order].ravel(), m))
 
 
 def _meets(grid: pd.DataFrame, where: str | None) -> np.ndarray:
+    """Whether each row of the grid meets the user's condition."""
     if where is None:
         return np.ones(len(grid), dtype=bool)
     example = 'where must be a condition on the columns, such as "arm == 1"'
@@ -215,14 +218,8 @@ def _referrer(
     reference_x = analysis.terms.matrix(as_reference).reshape(*left.shape, -1)
     offset = analysis.terms.offset(grid).reshape(left.shape)
 
-    groups = pd.Categorical(np.zeros(len(left)))
-    if imputer.by is not None:
-        groups = groups_of(analysis.data, analysis.rows, imputer.by)
-    targets = np.arange(len(groups.categories))  # the group whose spread each group's leavers take
-    if imputer.by in reference:
-        targets[:] = match_labels([reference[imputer.by]], groups.categories)[0]
-        if targets[0] < 0:
-            raise ValueError(f"reference must be one of the groups of {imputer.by!r}: {listing(groups.categories)}.")
+    groups = spread_groups(analysis.data, analysis.rows, imputer.by)
+    targets = _targets(groups, imputer.by, reference)
 
     def referred(draw: Draw) -> np.ndarray:
         own_mean = own_x @ draw.beta + offset
@@ -233,12 +230,29 @@ def _referrer(
         values = np.empty_like(draw.values)
         for group, target in enumerate(targets):
             own = groups.codes == group
-            means = own_mean[own] + centres[group], reference_mean[own] + centres[target]
-            spreads = covariances[group], covariances[target]
-            values[own] = imputation.refer(draw.values[own], left[own], *means, *spreads, strategy)
+            values[own] = imputation.refer(
+                at_random=draw.values[own],
+                left=left[own],
+                own_mean=own_mean[own] + centres[group],
+                reference_mean=reference_mean[own] + centres[target],
+                own_covariance=covariances[group],
+                reference_covariance=covariances[target],
+                strategy=strategy,
+            )
         return values
 
     return referred
+
+
+def _targets(groups: pd.Categorical, by: Hashable | None, reference: Mapping[Hashable, Any]) -> np.ndarray:
+    """For each group, the one whose spread its leavers take: the reference arm if that is a group, or their own."""
+    n_groups = len(groups.categories)
+    if by not in reference:
+        return np.arange(n_groups)
+    (target,) = match_labels([reference[by]], groups.categories)
+    if target < 0:
+        raise ValueError(f"reference must be one of the groups of {by!r}: {listing(groups.categories)}.")
+    return np.full(n_groups, target)
 
 
 def _moments(draw: Draw, residuals: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

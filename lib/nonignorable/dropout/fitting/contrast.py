@@ -43,7 +43,8 @@ class Contrast:
             variances = first_variance + second_variance
         else:
             estimates, variances = pooling.last_coefficient(values[:, [*self.first, *self.second]], self.x, tau)
-        row = _rubin(estimates, variances, n - (2 if self.x is None else self.x.shape[1]), level)
+        n_coefficients = 2 if self.x is None else self.x.shape[1]
+        row = _rubin(estimates, variances, n - n_coefficients, level)
         del row["df"]
         return {**row, "mcse": _error_of_limit(estimates, variances, row)}
 
@@ -96,11 +97,13 @@ def pool(
             "Find why the analysis failed there, since leaving them out can bias the result."
         )
     columns = zip(values.to_numpy().T, errors.to_numpy().T, strict=True)
-    rows = [_rubin(column, error**2, math.inf if df is None else df, level) for column, error in columns]
+    complete_df = math.inf if df is None else df
+    rows = [_rubin(column, error**2, complete_df, level) for column, error in columns]
     return pd.DataFrame(rows, index=values.columns if values.shape[1] > 1 else None)
 
 
 def _rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float, level: float) -> dict[str, float]:
+    """One row of a pooled table."""
     estimate, variance, df = pooling.combine(estimates, variances, complete_df)
     se = math.sqrt(variance)
     half_width = se * stdtrit(df, (1 + level) / 2)
@@ -147,10 +150,12 @@ def visit_at(analysis: Scheduled, time: Any) -> tuple[int, str]:
     """The number of the visit at a scheduled time, by default the last, and its name in a title."""
     times = analysis.attendance.times
     time = times[-1] if time is None else time
-    at = np.flatnonzero(np.equal(*same_times(times, float(time)))) if isinstance(time, numbers.Real) else np.empty(0)
-    if not len(at):
-        raise ValueError(f"time must be a scheduled time, not {time!r}. Choose from {listing(times, 20)}.")
-    return int(at[0]), f"{analysis.time} {times[at[0]]:g}"
+    if isinstance(time, numbers.Real):
+        scheduled, wanted = same_times(times, float(time))
+        if (scheduled == wanted).any():
+            visit = int(np.argmax(scheduled == wanted))
+            return visit, f"{analysis.time} {times[visit]:g}"
+    raise ValueError(f"time must be a scheduled time, not {time!r}. Choose from {listing(times, 20)}.")
 
 
 def contrast_of(
@@ -165,7 +170,8 @@ def contrast_of(
     first, second = sides.values()
     if adjust is not None and not isinstance(adjust, str):
         raise ValueError(f'adjust must be terms such as "base + factor(site)", not {adjust!r}.')
-    if adjust is None and (covariates := _baseline_covariates(analysis, compare)):
+    covariates = _baseline_covariates(analysis, compare) if adjust is None else []
+    if covariates:
         warn(
             f"The fit adjusts for {listing(covariates)}, but this comparison does not, so it differs from the fit's "
             f'own even with no shift. Pass adjust={" + ".join(map(quoted, covariates))!r}, or adjust="1" for none.',
@@ -176,7 +182,8 @@ def contrast_of(
 
     names = list(take_columns(grid, columns_in(adjust)))
     for name in names:
-        if name == compare or (name in columns_in(analysis.outcome) and not _is_baseline(analysis, name)):
+        is_outcome = name in columns_in(analysis.outcome) and not _is_baseline(analysis, name)
+        if name == compare or is_outcome:
             raise ValueError(f"adjust cannot use {name!r}, which is being compared. Give only the covariates.")
     cells = grid.iloc[np.append(first, second) * len(analysis.attendance.times) + visit]
     require(analysis, cells, names, "adjust")
@@ -184,11 +191,12 @@ def contrast_of(
     x, terms = model_matrix(adjust, rows)
     if "Intercept" not in terms.names:
         raise ValueError(f"adjust must keep its intercept, and {adjust!r} has none.")
-    x = np.column_stack([x[np.argsort(rows.position)], np.repeat([0, 1], [len(first), len(second)])])
+    is_second = np.repeat([0, 1], [len(first), len(second)])
+    x = np.column_stack([x[np.argsort(rows.position)], is_second])
     if len(x) <= x.shape[1]:
         raise DataError(f"adjust has too many terms for the {len(x)} subjects. Use fewer.")
-    orthogonal = whiten(x, [*terms.names, str(compare)], "adjusted comparison")[0]
-    return Contrast(first, second, np.column_stack([orthogonal[:, :-1], x[:, -1]]))
+    orthogonal, _ = whiten(x, [*terms.names, str(compare)], "adjusted comparison")
+    return Contrast(first, second, np.column_stack([orthogonal[:, :-1], is_second]))
 
 
 def _baseline_covariates(analysis: Scheduled, compare: Hashable) -> list[str]:

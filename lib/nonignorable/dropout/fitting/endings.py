@@ -8,99 +8,117 @@ import numpy as np
 
 from nonignorable._errors import p_text
 from nonignorable._inference.checks import MOST_MOVE, Check, Move, check, largest_move
-from nonignorable.dropout.fitting import omitted
+from nonignorable._inference.scores import score_test
+from nonignorable.dropout.fitting import moves, omitted
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
-from nonignorable.dropout.fitting.estimation import Estimates
-from nonignorable.dropout.maths import gibbs, scores
+from nonignorable.dropout.fitting.estimation import Estimates, Stream
+from nonignorable.dropout.maths import gibbs
 
+# All of these are judgements.
 _LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
-_MANY_DROPOUTS, _MANY_GAPS = 100, 20  # in all, and at a typical visit
-_ROUNDS, _SETTLING, _SWEEPS = 50, 6, 8  # draws of who stayed, those that are discarded, and the sweeps after each
+# The move is mostly noise, and is not measured, unless there are this many dropouts in all or gaps at a typical visit.
+_MANY_DROPOUTS = 100
+_MANY_GAPS = 20
+_ROUNDS = 50  # each draws which dropouts were really gaps
+_DISCARDED_ROUNDS = 6
+_DRAWS_PER_ROUND = 8
 _HOW = "If the study recorded who withdrew, pass dropped_at. Otherwise give the last visit terms of its own."
 
 
-def bias(found: Estimates) -> Iterator[Check]:
+def bias(estimates: Estimates) -> Iterator[Check]:
     """How far the outcome's coefficients move once each dropout may instead be a run of gaps."""
-    move = _move(found)
+    move = _move(estimates)
     if math.isnan(move.size):
         return
     advice = f"Gaps that ran to the end of the study count as dropouts, which weakens the correction. {_HOW}"
     name = "gaps that ran to the end leave the estimates alone (largest move, in standard errors)"
-    yield check(name, move.size, move.size < MOST_MOVE, advice, remedy=_remedy(found.analysis), move=move)
+    yield check(name, move.size, move.size < MOST_MOVE, advice, remedy=_remedy(estimates.analysis), move=move)
 
 
-def last_visit(found: Estimates) -> Iterator[Check]:
+def last_visit(estimates: Estimates) -> Iterator[Check]:
     """Whether such gaps show in the model of dropout. Where that matters, `bias` has said so."""
-    if math.isnan(p := _test(found)):
+    p = _test(estimates)
+    if math.isnan(p):
         return
     advice = (
         f"Dropout at the last visit is unlike that at the others ({p_text(p)}). A gap there counts as a dropout, which "
         f"weakens the correction. {_HOW}"
     )
     passed = p >= _LEVEL
-    move = None if passed else _move(found)
+    move = None if passed else _move(estimates)
     name = "gaps at the last visit do not pass for dropout (p)"
-    yield check(name, p, passed, advice, remedy=_remedy(found.analysis), move=move, at_risk=False)
+    yield check(name, p, passed, advice, remedy=_remedy(estimates.analysis), move=move, at_risk=False)
 
 
-def _move(found: Estimates) -> Move:
-    """That of the median or the mean. With few dropouts and few gaps it is mostly noise, and is not measured."""
-    central = found.central
-    gaps, dropouts = found.risks.events.sum(axis=1)
-    is_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * (len(found.analysis.attendance.times) - 2)
-    if not (is_many and central.mixed.all()) or math.isnan(_test(found)):
+def _move(estimates: Estimates) -> Move:
+    """The largest move of a coefficient of the median or the mean, if it can be measured."""
+    central = estimates.central
+    gaps, dropouts = estimates.risks.events.sum(axis=1)
+    middle_visits = len(estimates.analysis.attendance.times) - 2
+    has_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * middle_visits
+    if not has_many or not central.mixed.all() or math.isnan(_test(estimates)):
         return Move()
-    part = found.scaling.parts[0]
-    size = len(part.terms)
-    before = central.draws[..., :size].mean(axis=(0, 1))
-    after = part.back @ _unmasked(found)[:size] + part.shift
-    return largest_move([repr(term) for term in part.terms], after - before, np.sqrt(np.diag(central.cov)[:size]))
+    outcome = estimates.scaling.parts[0]
+    p = len(outcome.terms)
+    before = central.draws[..., :p].mean(axis=(0, 1))
+    after = outcome.back @ _unmasked(estimates)[:p] + outcome.shift
+    return largest_move([repr(term) for term in outcome.terms], after - before, np.sqrt(np.diag(central.cov)[:p]))
 
 
-def _test(found: Estimates) -> float:
+def _test(estimates: Estimates) -> float:
     """The p of a score test of the last visit's own odds of dropout.
 
     It is NaN if no gap can pass for a dropout, or if the model has those terms already.
     """
-    last = omitted.blurred(found)[:1]
-    if not len(last) or found.central.looks < omitted.LEAST_LOOKS:
+    is_last = omitted.blurred(estimates)[:1]
+    if not len(is_last) or estimates.central.looks < omitted.LEAST_LOOKS:
         return math.nan
-    if _is_last(found.analysis) in found.analysis.missing["dropout"]:
+    if _last_visit_term(estimates.analysis) in estimates.analysis.missing["dropout"]:
         return math.nan
-    return scores.omitted(omitted.by_subject(found, last, omitted.excesses(found)[1]), found.central.averages.scores.T)
+    _, excess_dropouts = omitted.excesses(estimates)
+    scores = omitted.by_subject(estimates, is_last, excess_dropouts)
+    return score_test(scores, estimates.central.averages.scores.T, correction="leverage").p
 
 
-def _unmasked(found: Estimates) -> np.ndarray:
+def _unmasked(estimates: Estimates) -> np.ndarray:
     """Theta's posterior mean, by a chain that also draws which of the dropouts were gaps to the end.
 
     No dropout follows a gap, so those are the only two ways to miss the last visits. Later visits have no covariates of
     their own, and take those of the first that was missed.
     """
-    risks, central, rng = found.risks, found.central, found.generator(None, 5)
-    left = risks.events[1] > 0
-    cell, run = risks.cell[left], len(found.analysis.attendance.times) - risks.visit[left]
-    chain, recorded, kept = central.chains[0].fork(rng), central.model.statuses, []
+    risks = estimates.risks
+    central = estimates.central
+    rng = estimates.generator(None, Stream.ENDINGS)
+    is_dropout = risks.events[1] > 0
+    cell = risks.cell[is_dropout]
+    visits_missed = len(estimates.analysis.attendance.times) - risks.visit[is_dropout]
+
+    chain = central.chains[0].fork(rng)
+    draws = []
     for _ in range(_ROUNDS):
         gap, leaving = chain.chances()[:, cell]
-        staying = (1 - leaving) * gap**run
-        chain.recount(_as_gaps(recorded, cell, run * (rng.random(len(cell)) * (staying + leaving) < staying)))
-        kept.append(chain.sample(_SWEEPS, thin=min(central.thin, 4)).theta)
-    return np.mean(kept[_SETTLING:], axis=(0, 1))
+        only_gaps = (1 - leaving) * gap**visits_missed
+        stayed = rng.random(len(cell)) * (only_gaps + leaving) < only_gaps
+        chain.recount(_as_gaps(central.model.statuses, cell[stayed], visits_missed[stayed]))
+        draws.append(chain.sample(_DRAWS_PER_ROUND, thin=min(central.thin, moves.MOST_THIN)).theta)
+    return np.mean(draws[_DISCARDED_ROUNDS:], axis=(0, 1))
 
 
 def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gibbs.Statuses:
-    """The counts, with so many gaps in place of the dropout in each cell. Where that is 0, the dropout stands."""
-    events, at_risk, stayed = recorded.events.copy(), recorded.at_risk.copy(), gaps > 0
+    """The counts, with so many gaps in place of the dropout in each of these cells."""
+    events = recorded.events.copy()
     events[0, cell] += gaps
-    events[1, cell] -= stayed
-    at_risk[0, cell] += gaps - stayed
+    events[1, cell] -= 1
+    at_risk = recorded.at_risk.copy()
+    at_risk[0, cell] += gaps - 1
     return recorded._replace(events=events, at_risk=at_risk)
 
 
-def _is_last(analysis: Analysis) -> str:
+def _last_visit_term(analysis: Analysis) -> str:
     """The term that sets the last visit apart."""
     return f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
 
 
 def _remedy(analysis: Analysis) -> dict[str, Any]:
-    return {"missing": {**analysis.missing, "dropout": f"({analysis.missing['dropout']}) * {_is_last(analysis)}"}}
+    dropout = f"({analysis.missing['dropout']}) * {_last_visit_term(analysis)}"
+    return {"missing": {**analysis.missing, "dropout": dropout}}

@@ -1,8 +1,12 @@
-"""The model of gaps and dropouts: from its formulas to the sampler's cells."""
+"""The model of gaps and dropouts: from its formulas to the sampler's cells.
+
+A *cell* is a run of one subject's visits that have the same covariates, and so the same chance of being missed.
+"""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,26 +15,22 @@ from nonignorable._data.formulas import columns_in, model_matrix, response
 from nonignorable._data.rows import Rows
 from nonignorable._data.scaling import whiten
 from nonignorable._errors import listing
-from nonignorable.dropout.fitting.attendance import Attendance
+from nonignorable.dropout.fitting.analysis import Analysis
+from nonignorable.dropout.fitting.scaling import Part
 from nonignorable.dropout.maths import gibbs, status
 
 KINDS = ("gap", "dropout")
-_CALL = re.compile(r"`[^`]*`|(?<![\w.])(first|last)\(((?:`[^`]*`|[^()`]|\((?:[^()]|\([^()]*\))*\))*)\)")
-
-
-@dataclass(frozen=True)
-class Part:
-    """One block of coefficients. The user's are ``back @ internal + shift``."""
-
-    name: str
-    terms: tuple[str, ...]
-    back: np.ndarray
-    shift: np.ndarray
-    shared: (
-        np.ndarray
-    )  #: the mean square that typical random effects add to the log odds, as a form in the internal ones
-    #: Whether there is just one missed visit of this kind, or two. They cannot fix its terms, nor sway the outcome's.
-    is_sparse: bool = False
+_MOST_EVENTS_IF_SPARSE = 2  # see `Part.is_sparse`
+_ROUNDING = 1e-8  # a term is linear in the random effects if it departs from a line by no more than this share
+_HISTORY_CALL = re.compile(
+    r"""
+    `[^`]*`                                     # a quoted name, which is matched only to be passed over
+    | (?<![\w.]) (?P<function>first|last) \(
+        (?P<argument> (?: `[^`]*` | [^()`] | \( (?: [^()] | \([^()]*\) )* \) )* )  # with brackets up to two deep
+    \)
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,27 @@ class Risks:
     statuses: gibbs.Statuses
     parts: list[Part]
     notes: list[str]
-    subject: np.ndarray
-    visit: np.ndarray
-    cell: np.ndarray  #: the sampler's cell that each visit is counted in
+    subject: np.ndarray  #: of each of those visits
+    visit: np.ndarray  #: its place in the schedule
+    cell: np.ndarray  #: the sampler's cell that it is counted in
     events: np.ndarray  #: kinds by visits, padded with zeros to two kinds
     at_risk: np.ndarray
+
+
+class _Exposure(NamedTuple):
+    """Tables of kinds by subjects by scheduled visits."""
+
+    events: np.ndarray  #: whether it happened
+    at_risk: np.ndarray  #: whether it could have
+    notes: list[str]
+
+
+class _Covariates(NamedTuple):
+    """What the formulas read, at each visit that could be missed."""
+
+    frame: pd.DataFrame
+    formulas: list[str]  #: with the name of a column in place of each call of first() or last()
+    calls: dict[str, str]  #: from each such call to that name
 
 
 def no_risks(notes: list[str]) -> Risks:
@@ -55,145 +71,204 @@ def no_risks(notes: list[str]) -> Risks:
 
 def check_formulas(missing: str | Mapping[str, str] | None) -> dict[str, str]:
     """A formula for each kind of missed visit, or none."""
-    formulas = dict.fromkeys(KINDS, missing) if isinstance(missing, str) else {} if missing is None else missing
-    valid = isinstance(formulas, Mapping) and all(isinstance(terms, str) for terms in formulas.values())
-    if not valid or (missing is not None and set(formulas) != set(KINDS)):
+    if missing is None:
+        return {}
+    if isinstance(missing, str):
+        return dict.fromkeys(KINDS, missing)
+    has_both = isinstance(missing, Mapping) and set(missing) == set(KINDS)
+    if not has_both or not all(isinstance(terms, str) for terms in missing.values()):
         raise ValueError(
             f'missing must be terms such as "arm + b1", a dict with terms for "gap" and "dropout", or None, '
             f"not {missing!r}."
         )
-    return dict(formulas)
+    return dict(missing)
 
 
 def data_columns(formulas: Mapping[str, str]) -> list[str]:
     """The columns of the data that the formulas read."""
-    return [name for terms in formulas.values() for name in columns_in(terms) if not _is_effect(name)]
+    names = []
+    for terms in formulas.values():
+        names += [name for name in columns_in(terms) if not _is_effect(name)]
+    return names
 
 
-def build(
-    rows: Rows,
-    attendance: Attendance,
-    formulas: Mapping[str, str],
-    time: Hashable,
-    effects_back: np.ndarray,
-    typical: np.ndarray,
-    renormalise: bool,
-) -> Risks:
+def build(analysis: Analysis, effects_back: np.ndarray, typical: np.ndarray) -> Risks:
     """The user's random effects are ``effects_back @ b``, and each of the sampler's has about its ``typical`` size."""
-    has_history = any(call[1] for terms in formulas.values() for call in _CALL.finditer(terms))
-    events, at_risk, notes = _exposure(rows, attendance, renormalise, has_history)
-    kinds = [k for k in range(2) if events[k].any()]
-    notes += [f"Nobody has a {KINDS[k]}, so there is no {KINDS[k]} model." for k in range(2) if k not in kinds]
+    exposure = _exposure(analysis)
+    present = [k for k in range(len(KINDS)) if exposure.events[k].any()]
+    kinds = [KINDS[k] for k in present]
+    notes = exposure.notes + [
+        f"Nobody has a {kind}, so there is no {kind} model." for kind in KINDS if kind not in kinds
+    ]
     if not kinds:
         return no_risks(notes)
 
-    who, visit = np.nonzero(at_risk[0])
-    first = attendance.row[who, (attendance.status == status.OBSERVED).argmax(axis=1)[who]]
-    source = {"first": first, "last": attendance.latest[who, visit]}
-    columns: dict[Hashable, pd.Series] = {}
-    calls: dict[str, str] = {}
+    subject, visit = np.nonzero(exposure.at_risk[0])
+    events, at_risk = np.zeros((2, len(KINDS), len(subject)))
+    events[: len(kinds)] = exposure.events[present][:, subject, visit]
+    at_risk[: len(kinds)] = exposure.at_risk[present][:, subject, visit]
+    covariates = _covariates(analysis, [analysis.missing[kind] for kind in kinds], subject, visit)
+    cells, starts_cell = _cells(analysis.rows, covariates.frame, subject)
+    cell_events = np.add.reduceat(events, np.flatnonzero(starts_cell), axis=1)
+    cell_at_risk = np.add.reduceat(at_risk, np.flatnonzero(starts_cell), axis=1)
 
-    def substitute(call: re.Match[str]) -> str:
-        """Turn first(...) or last(...) into a column."""
-        if call[1] is None:
-            return call[0]
-        name, inner = calls.setdefault(call[0], f"_history_{len(calls)}_"), call[2].strip()
-        bare = inner.strip("`") in rows.frame
-        values = rows.frame[inner.strip("`")] if bare else pd.Series(response(f"I({inner})", rows))
-        columns[name] = values.iloc[source[call[1]]].reset_index(drop=True)
-        return name
-
-    used = [_CALL.sub(substitute, formulas[KINDS[k]]) for k in kinds]
-    for name in (name for terms in used for name in columns_in(terms)):
-        if name not in columns and not _is_effect(name):
-            columns[name] = _at_visits(rows, attendance, name, time, who, visit)
-
-    # A subject's successive visits with the same covariates make one cell.
-    codes = np.array([who, *(pd.factorize(column)[0] for column in columns.values())])
-    is_new = np.diff(codes, prepend=-1).any(axis=0)
-    starts, frame = np.flatnonzero(is_new), pd.DataFrame(columns, index=pd.RangeIndex(len(who)))
-    cells = replace(rows, frame=frame, subject=who, position=rows.position[rows.starts[who]]).take(starts)
-    by_visit = np.zeros((2, 2, len(who)))
-    by_visit[:, : len(kinds)] = events[kinds][:, who, visit], at_risk[kinds][:, who, visit]
-    counts = np.add.reduceat(by_visit, starts, axis=2)
-
-    linear = {terms: _linear_terms(terms, cells, effects_back) for terms in dict.fromkeys(used)}
-    blocks, parts = [], []
-    for slot, (k, terms) in enumerate(zip(kinds, used, strict=True)):
-        u, names = linear[terms]
-        for call, name in calls.items():
-            names = tuple(term.replace(name, call) for term in names)
-        size = np.append(1, typical)[:, None]
-        stacked = (u * size * np.sqrt(counts[1, slot] / counts[1, slot].mean() * len(size))).reshape(len(u), -1)
-        back = whiten(stacked.T, names, f"{KINDS[k]} model")[1]
-        blocks.append(np.tensordot(back.T, u, 1))
-        through_b = back.T @ stacked[:, len(cells) :]
-        shared, count = through_b @ through_b.T / stacked.shape[1], int(counts[0, slot].sum())
-        parts.append(Part(KINDS[k], names, back, np.zeros(len(names)), shared, count <= 2 and len(names) > 1))
-        if parts[-1].is_sparse:
-            few = f"one {KINDS[k]}" if count == 1 else f"two {KINDS[k]}s"
-            notes.append(f"With only {few}, the coefficients of the {KINDS[k]} model rest on their prior.")
-    statuses = gibbs.statuses(cells.subject, blocks, list(counts[0]), list(counts[1]))
-    return Risks(statuses, parts, notes, who, visit, np.cumsum(is_new) - 1, *by_visit)
+    linear = {terms: _linear_terms(terms, cells, effects_back) for terms in dict.fromkeys(covariates.formulas)}
+    parts = []
+    blocks = []
+    for slot, kind in enumerate(kinds):
+        u, names = linear[covariates.formulas[slot]]
+        for call, column in covariates.calls.items():
+            names = tuple(term.replace(column, call) for term in names)
+        n_events = int(cell_events[slot].sum())
+        part = _part(kind, names, u, typical, cell_at_risk[slot], n_events)
+        parts.append(part)
+        blocks.append(np.tensordot(part.back.T, u, 1))
+        if part.is_sparse:
+            few = f"one {kind}" if n_events == 1 else f"two {kind}s"
+            notes.append(f"With only {few}, the coefficients of the {kind} model rest on their prior.")
+    statuses = gibbs.statuses(cells.subject, blocks, list(cell_events), list(cell_at_risk))
+    return Risks(statuses, parts, notes, subject, visit, np.cumsum(starts_cell) - 1, events, at_risk)
 
 
-def _exposure(
-    rows: Rows, attendance: Attendance, renormalise: bool, has_history: bool
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Kinds by subjects by visits: whether it happened, and whether it could have. Then any notes.
-
-    Everyone enters just before the first visit, at which a kind is possible only if it happened to someone.
-    """
+def _exposure(analysis: Analysis) -> _Exposure:
+    """Everyone enters just before the first visit, at which a kind is possible only if it happened to someone."""
+    rows = analysis.rows
+    attendance = analysis.attendance
     entered = np.column_stack([np.full(rows.n_subjects, status.OBSERVED), attendance.status])
-    events, at_risk = status.tally(entered, renormalise)
-    barred = (events[1] & ~at_risk[1]).any(axis=1)[rows.subject]
-    rows.refuse(barred, "A dropout comes straight after a gap", 'Pass after_gap="free" to allow that.')
-    absent, notes = events[:, :, 0].any(axis=0), []
-    at_risk[0, :, 0], at_risk[1, :, 0] = absent.any(), events[1, :, 0].any()
-    if absent.any():
-        ids = rows.ids[absent][np.argsort(rows.position[rows.starts[:-1]][absent])]
-        start = f"There is no outcome at the first visit ({attendance.times[0]:g}) for the subjects {listing(ids)}"
-        ending = "The model of missed visits reads earlier visits, so it starts after each subject's first outcome."
-        notes.append(f"{start}. {ending if has_history else 'That visit is in the model of missed visits.'}")
-    if has_history:
-        events, at_risk = (table & (attendance.latest >= 0) for table in (events, at_risk))
-    return events, at_risk, notes
+    events, at_risk = status.tally(entered, renormalise=analysis.after_gap != "free")
+    gaps, dropouts = events
+    could_miss, could_leave = at_risk  # views
+    left_when_barred = (dropouts & ~could_leave).any(axis=1)
+    remedy = 'Pass after_gap="free" to allow that.'
+    rows.refuse(left_when_barred[rows.subject], "A dropout comes straight after a gap", remedy)
+
+    missed_first = gaps[:, 0] | dropouts[:, 0]
+    could_miss[:, 0] = missed_first.any()
+    could_leave[:, 0] = dropouts[:, 0].any()
+    reads_history = any(map(_reads_history, analysis.missing.values()))
+    notes = []
+    if missed_first.any():
+        positions = rows.position[rows.starts[:-1]]
+        ids = rows.ids[missed_first][np.argsort(positions[missed_first])]
+        fact = f"There is no outcome at the first visit ({attendance.times[0]:g}) for the subjects {listing(ids)}"
+        handling = "That visit is in the model of missed visits."
+        if reads_history:
+            handling = (
+                "The model of missed visits reads earlier visits, so it starts after each subject's first outcome."
+            )
+        notes.append(f"{fact}. {handling}")
+    if reads_history:
+        has_history = attendance.latest >= 0
+        return _Exposure(events & has_history, at_risk & has_history, notes)
+    return _Exposure(events, at_risk, notes)
+
+
+def _reads_history(terms: str) -> bool:
+    return any(call["function"] for call in _HISTORY_CALL.finditer(terms))
 
 
 def _is_effect(name: str) -> bool:
     return bool(re.fullmatch(r"b\d", name))
 
 
-def _at_visits(
-    rows: Rows, attendance: Attendance, name: str, time: Hashable, who: np.ndarray, visit: np.ndarray
-) -> pd.Series:
+def _covariates(analysis: Analysis, formulas: Sequence[str], subject: np.ndarray, visit: np.ndarray) -> _Covariates:
+    """Evaluate the formulas' columns, and their calls of first() and last(), at some subjects' visits."""
+    rows = analysis.rows
+    attendance = analysis.attendance
+    first_attended = (attendance.status == status.OBSERVED).argmax(axis=1)
+    source_rows = {"first": attendance.row[subject, first_attended[subject]], "last": attendance.latest[subject, visit]}
+    columns: dict[Hashable, pd.Series] = {}
+    calls: dict[str, str] = {}
+
+    def as_column(call: re.Match[str]) -> str:
+        if call["function"] is None:
+            return call.group()
+        argument = call["argument"].strip()
+        if argument.strip("`") in rows.frame:
+            values = rows.frame[argument.strip("`")]
+        else:
+            values = pd.Series(response(f"I({argument})", rows))
+        name = calls.setdefault(call.group(), f"_history_{len(calls)}_")
+        columns[name] = values.iloc[source_rows[call["function"]]].reset_index(drop=True)
+        return name
+
+    rewritten = [_HISTORY_CALL.sub(as_column, terms) for terms in formulas]
+    for terms in rewritten:
+        for name in columns_in(terms):
+            if name not in columns and not _is_effect(name):
+                columns[name] = _at_visits(analysis, name, subject, visit)
+    return _Covariates(pd.DataFrame(columns, index=pd.RangeIndex(len(subject))), rewritten, calls)
+
+
+def _at_visits(analysis: Analysis, name: str, subject: np.ndarray, visit: np.ndarray) -> pd.Series:
     """A covariate at visits that may have no row."""
-    if name == time:
-        return pd.Series(attendance.times[visit])
-    row = attendance.source(rows.frame[name], rows.subject)
-    unknown = np.isin(rows.subject, who[row[who, visit] < 0])
+    rows = analysis.rows
+    if name == analysis.time:
+        return pd.Series(analysis.attendance.times[visit])
+    source_rows = analysis.attendance.source(rows.frame[name], rows.subject)[subject, visit]
+    unknown = np.isin(rows.subject, subject[source_rows < 0])
     remedy = f"Record it for missed visits too, or use last({name}), its value at the latest visit attended."
     rows.refuse(unknown, f"The model of missed visits needs {name!r}, which is unknown at a missed visit", remedy)
-    return rows.frame[name].iloc[row[who, visit]].reset_index(drop=True)
+    return rows.frame[name].iloc[source_rows].reset_index(drop=True)
+
+
+def _cells(rows: Rows, covariates: pd.DataFrame, subject: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """A row for each cell, and whether each visit starts one."""
+    codes = [subject]
+    for _, column in covariates.items():
+        column_codes, _ = pd.factorize(column)
+        codes.append(column_codes)
+    starts_cell = np.count_nonzero(np.diff(codes, prepend=-1), axis=0) > 0
+    visits = replace(rows, frame=covariates, subject=subject, position=rows.position[rows.starts[subject]])
+    return visits.take(np.flatnonzero(starts_cell)), starts_cell
 
 
 def _linear_terms(terms: str, cells: Rows, effects_back: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The sampler's u: each term's value where b is zero, and its slope in each of the sampler's random effects."""
-    q, n = len(effects_back), len(cells)
+    """The sampler's u, and the terms' names.
+
+    u holds each term's value where b is zero, and its slope in each of the sampler's random effects, by cell.
+    These come from evaluating the formula at b = 0 and at each unit vector. Random values of b check that it is linear.
+    """
+    q = len(effects_back)
+    n_cells = len(cells)
     effects = [f"b{m}" for m in range(q)]
     for name in columns_in(terms):
         if _is_effect(name) and name not in effects:
             raise ValueError(f"missing uses {name}, but the random effects are {', '.join(effects)}.")
-    probe = np.random.default_rng(0).normal(size=(q, n))
-    at_probe, spec = model_matrix(
-        terms, replace(cells, frame=cells.frame.assign(**dict(zip(effects, probe, strict=True))))
-    )
-    corners = np.repeat(np.eye(q + 1)[1:], n, axis=1)
-    tiled = cells.frame.iloc[np.tile(np.arange(n), q + 1)].assign(**dict(zip(effects, corners, strict=True)))
-    u = spec.matrix(tiled).T.reshape(-1, q + 1, n)
+
+    def with_effects(frame: pd.DataFrame, b: np.ndarray) -> pd.DataFrame:
+        return frame.assign(**dict(zip(effects, b, strict=True)))
+
+    probe = np.random.default_rng(0).normal(size=(q, n_cells))
+    at_probe, parsed = model_matrix(terms, replace(cells, frame=with_effects(cells.frame, probe)))
+    corners = np.column_stack([np.zeros(q), np.eye(q)])
+    copies = cells.frame.iloc[np.tile(np.arange(n_cells), q + 1)]
+    u = parsed.matrix(with_effects(copies, np.repeat(corners, n_cells, axis=1))).T.reshape(-1, q + 1, n_cells)
     u[:, 1:] -= u[:, :1]
-    error = np.abs(u[:, 0] + (u[:, 1:] * probe).sum(axis=1) - at_probe.T).max(axis=1)
-    for k in np.flatnonzero(error > 1e-8 * np.abs(at_probe).max(axis=0)):
-        raise ValueError(f"The terms of missing must be linear in the random effects, and {spec.names[k]!r} is not.")
+
+    on_the_line = u[:, 0] + (u[:, 1:] * probe).sum(axis=1)
+    is_curved = np.abs(on_the_line - at_probe.T).max(axis=1) > _ROUNDING * np.abs(at_probe).max(axis=0)
+    if is_curved.any():
+        curved = parsed.names[is_curved.argmax()]
+        raise ValueError(f"The terms of missing must be linear in the random effects, and {curved!r} is not.")
     u[:, 1:] = np.einsum("kmc,mo->koc", u[:, 1:], effects_back)
-    return u, spec.names
+    return u, parsed.names
+
+
+def _part(
+    kind: str, names: tuple[str, ...], u: np.ndarray, typical: np.ndarray, at_risk: np.ndarray, n_events: int
+) -> Part:
+    """One kind's coefficients, scaled so that its terms are orthonormal over the visits, for typical random effects."""
+    sizes = np.append(1, typical)[:, None]
+    cell_weights = np.sqrt(at_risk / at_risk.mean() * len(sizes))
+    stacked = (u * sizes * cell_weights).reshape(len(u), -1)
+    _, back = whiten(stacked.T, names, f"{kind} model")
+    through_b = back.T @ stacked[:, len(at_risk) :]
+    return Part(
+        name=kind,
+        terms=names,
+        back=back,
+        shift=np.zeros(len(names)),
+        shared=through_b @ through_b.T / stacked.shape[1],
+        is_sparse=n_events <= _MOST_EVENTS_IF_SPARSE and len(names) > 1,
+    )

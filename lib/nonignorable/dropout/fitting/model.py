@@ -9,21 +9,25 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._compiling import interruptible
-from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import Terms, columns_in, model_matrix, split_formula
+from nonignorable._data.labels import as_text
 from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError, check_choice, check_count, listing
 from nonignorable._inference.calls import repeatable
 from nonignorable._inference.resampling import check_seed
 from nonignorable.dropout.fitting import missingness
-from nonignorable.dropout.fitting.analysis import Analysis, levels_of, quoted
-from nonignorable.dropout.fitting.attendance import read_rows
+from nonignorable.dropout.fitting.analysis import MOST_GROUPS, Analysis, levels_of, quoted
+from nonignorable.dropout.fitting.attendance import read_rows, spread_groups
 from nonignorable.dropout.fitting.priors import WORKING_PRIORS, check_priors
 from nonignorable.dropout.fitting.result import Result, result_of
 
+# Beyond these a fit could not finish in reasonable time or memory. They are judgements.
 MOST_RANDOM_TERMS = 6
+MOST_CHAINS = 100
+MOST_DRAWS = 10**6  # of all the chains
 MOST_SWEEPS = 10**7
 MOST_ENTRIES = 2 * 10**8  # subjects, times the most outcomes of any one, times terms
+LEAST_DRAWS = 20  # in a chain, so that each quarter has a few for R-hat
 
 
 @repeatable
@@ -52,6 +56,7 @@ def fit(
     na: str = "raise",
     window: float | None = None,
     errors: str = "working",
+    by: Hashable | None = None,
     check: bool = True,
 ) -> Result:
     r"""Fit within-subject quantiles of an outcome whose gaps and dropouts depend on the subject's own trend.
@@ -127,6 +132,11 @@ def fit(
         formula's terms, and gives all the quantiles from that one fit. It takes several times as long as one
         quantile. It assumes that covariates stretch the errors without changing their shape. Its sandwich is
         conservative in a long tail.
+    by : str, optional
+        A column, such as the arm, whose groups each have their own spread: the covariance of the random effects, and
+        the errors' scale unless it is fixed. Their terms are named like ``scale[arm 1]``, and share the priors.
+        Imputed errors then come from the subject's own group, and ``marginal=True`` gives each group's own quantiles.
+        The mixture's spread follows the formula's terms, so it needs the column there, and reports one average scale.
     check : bool
         False skips the checks and their warning, and changes no estimate.
 
@@ -150,16 +160,20 @@ def fit(
     _check_run(se, chains, draws, thin, seed, n_jobs)
     formulas = missingness.check_formulas(missing)
     priors = check_priors(priors, bool(formulas), scale == "estimate")
-    covariates = [*columns_in(right), *([] if random == "auto" else columns_in(random))]
-    covariates += [] if missing == "auto" else missingness.data_columns(formulas)
-    data = as_frame(data)
+    covariates = list(columns_in(right))
+    if random != "auto":
+        covariates += columns_in(random)
+    if missing != "auto":
+        covariates += missingness.data_columns(formulas)
     rows, y = read_rows(data, outcome, covariates, subject=subject, time=time, dropped_at=dropped_at, na=na)
 
     seen = rows.take(np.flatnonzero(~np.isnan(y)))
-    x, terms = model_matrix(right, seen, offsets=True)
-    random, notes = _default_random(x, terms, seen, time) if random == "auto" else (random, ())
+    x, terms = model_matrix(right, seen, is_main=True)
+    notes: tuple[str, ...] = ()
+    if random == "auto":
+        random, notes = _default_random(x, terms, seen, time)
     w, random_terms = model_matrix(random, seen)
-    _check_data(outcome, y[~np.isnan(y)], seen.subject, x.shape[1], w.shape[1])
+    _check_data(outcome, y[~np.isnan(y)], seen.subject, p=x.shape[1], q=w.shape[1])
     if missing == "auto":
         formulas = dict.fromkeys(formulas, " + ".join(f"b{m}" for m in range(w.shape[1])))
     analysis = Analysis(
@@ -186,6 +200,8 @@ def fit(
         is_mixture=errors == "mixture",
         scale=math.nan if scale == "estimate" else float(scale),
         diagonal=covariance == "diagonal",
+        by=by,
+        groups=spread_groups(data, rows, by),
         priors=priors,
         sandwich=se == "sandwich",
         chains=chains,
@@ -195,6 +211,8 @@ def fit(
         n_jobs=n_jobs,
         check=bool(check),
     )
+    if by is not None:
+        _check_groups(analysis)
     if analysis.is_mixture:
         _check_mixture(analysis)
     return result_of(analysis)
@@ -202,21 +220,32 @@ def fit(
 
 def _default_random(x: np.ndarray, terms: Terms, seen: Rows, time: Hashable) -> tuple[str, tuple[str, ...]]:
     """An intercept and a slope on the formula's own scale of time, with a note unless that is the time itself."""
-    t, plain = seen.values(time), f"1 + {quoted(time)}"
+    plain = f"1 + {quoted(time)}"
     if str(time) in terms.names:
         return plain, ()
-    order, scales = np.argsort(t), []
-    later = np.diff(t[order]) > 0
-    for term, names in terms.groups.items():
-        steps = np.diff(x[order, terms.names.index(names[0])]) if len(names) == 1 and "[" not in names[0] else later * 0
-        if later.any() and not steps[~later].any() and abs(np.sign(steps).sum()) == later.sum():
-            scales.append(quoted(term) if term in terms.columns else term)
+    scales = _scales_of_time(x, terms, seen.values(time))
     if len(scales) == 1:
         note = f"The random slope is on {scales[0]}, as in the formula. For another, pass random, such as {plain!r}."
         return f"1 + {scales[0]}", (note,)
-    return plain, (
-        f"The random slope is on plain {time}, which is not a term of the formula. To change it, pass random.",
-    )
+    note = f"The random slope is on plain {time}, which is not a term of the formula. To change it, pass random."
+    return plain, (note,)
+
+
+def _scales_of_time(x: np.ndarray, terms: Terms, times: np.ndarray) -> list[str]:
+    """The formula's numeric terms that depend on time alone, and always rise with it or always fall."""
+    order = np.argsort(times)
+    is_later = np.diff(times[order]) > 0
+    scales = []
+    for term, names in terms.groups.items():
+        is_one_number = len(names) == 1 and "[" not in names[0]  # a factor's column names its level in brackets
+        if not is_one_number or not is_later.any():
+            continue
+        steps = np.diff(x[order, terms.names.index(names[0])])
+        depends_on_time_alone = not steps[~is_later].any()
+        is_monotone = (steps[is_later] > 0).all() or (steps[is_later] < 0).all()
+        if depends_on_time_alone and is_monotone:
+            scales.append(quoted(term) if term in terms.columns else term)
+    return scales
 
 
 def _check_model(
@@ -227,7 +256,8 @@ def _check_model(
     if not isinstance(random, str):
         raise ValueError(f'random must be terms such as "1 + time", not {random!r}.')
     is_number = isinstance(scale, numbers.Real) and not isinstance(scale, bool)
-    if not (0 < scale < math.inf if is_number else scale == "estimate"):
+    is_valid = 0 < scale < math.inf if is_number else scale == "estimate"
+    if not is_valid:
         raise ValueError(f'scale must be "estimate" or a positive number, not {scale!r}.')
     if missing is None and (dropped_at is not None or after_gap == "free"):
         raise ValueError(
@@ -244,27 +274,55 @@ def _check_model(
 def _check_mixture(analysis: Analysis) -> None:
     if not math.isnan(analysis.scale):
         raise ValueError('errors="mixture" estimates the distribution of the errors. Pass scale="estimate".')
-    if given := [name for name in WORKING_PRIORS if name in analysis.priors]:
+    given = [name for name in WORKING_PRIORS if name in analysis.priors]
+    if given:
         raise ValueError(f'errors="mixture" has its own priors for the outcome. Take {listing(given)} out of priors.')
     if not analysis.has_intercept:
         raise ValueError('errors="mixture" needs an intercept, in which the quantiles differ. Add one to the formula.')
+    if not analysis.has_terms_for(analysis.groups):
+        raise ValueError(
+            f'With errors="mixture" the errors\' spread follows the formula, so each group of by needs its own level '
+            f"there. Add factor({quoted(analysis.by)}) to the formula."
+        )
+
+
+def _check_groups(analysis: Analysis) -> None:
+    """Refuse groups whose spreads cannot be estimated."""
+    by = analysis.by
+    q = analysis.w.shape[1]
+    n_groups = len(analysis.groups.categories)
+    if n_groups > MOST_GROUPS:
+        raise DataError(f"Column {by!r} has {n_groups:,} values, and the limit for by is {MOST_GROUPS}. Group them.")
+    for group, rows in zip(analysis.groups.categories, analysis.rows_of_groups, strict=True):
+        n = len(np.unique(analysis.seen.subject[rows]))
+        remedy = "Merge that group with another, or leave out by."
+        if n <= q:
+            raise DataError(
+                f"A group's own spread needs more than {q} subjects with outcomes, and {by} {as_text(group)} has {n}. "
+                f"{remedy}"
+            )
+        if np.ptp(analysis.observed[rows]) == 0:
+            raise DataError(f"The outcome {analysis.outcome!r} has no spread in {by} {as_text(group)}. {remedy}")
 
 
 def _check_run(se: str, chains: int, draws: int, thin: int | None, seed: int | None, n_jobs: int) -> None:
     check_choice("se", se, ("posterior", "sandwich"))
-    check_count("chains", chains, 1, 100)
-    check_count("draws", draws, 20, 10**6 // chains)
+    check_count("chains", chains, 1, MOST_CHAINS)
+    check_count("draws", draws, LEAST_DRAWS, MOST_DRAWS // chains)
     if thin is not None:
         check_count("thin", thin, 1, MOST_SWEEPS // (chains * draws))
     check_seed(seed, n_jobs)
 
 
 def _check_data(outcome: str, y: np.ndarray, subject: np.ndarray, p: int, q: int) -> None:
+    """Refuse data that are too few, or too many, for p fixed terms and q random ones."""
     if q > MOST_RANDOM_TERMS:
         raise DataError(f"There are {q} random terms, and the limit is {MOST_RANDOM_TERMS}. Simplify random.")
-    if (n := len(np.unique(subject))) <= q:
+    n = len(np.unique(subject))
+    if n <= q:
         raise DataError(f"{q} random terms need more than {q} subjects, and there are {n}. Check the subject column.")
-    if n * (most := int(np.bincount(subject).max())) * (p + q) > MOST_ENTRIES:
+    most = int(np.bincount(subject).max())
+    if n * most * (p + q) > MOST_ENTRIES:
         raise DataError(
             f"{n:,} subjects with up to {most:,} outcomes each and {p + q} terms need too much memory: the limit on "
             f"their product is {MOST_ENTRIES:,}. Use fewer terms, or fewer visits of the subjects who have the most."

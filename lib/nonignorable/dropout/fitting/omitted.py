@@ -1,153 +1,207 @@
 """Score tests of the terms that a fit leaves out of its model of missed visits."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.formulas import columns_in
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import DataError, p_text
 from nonignorable._inference.checks import Check, check
+from nonignorable._inference.scores import score_test
 from nonignorable.dropout.fitting import moves
 from nonignorable.dropout.fitting.analysis import Analysis, quoted
 from nonignorable.dropout.fitting.estimation import Estimates
-from nonignorable.dropout.maths import scores
 
-_LEVEL_OF_MISSINGNESS = 0.02  # the chance of a false alarm
-_LEVEL_OF_THE_REST = 0.05
+# All of these are judgements.
+_FALSE_ALARM = 0.02  # the chance of one from all the tests together
+_LEVEL_ONCE_ALARMED = 0.05
+# Dropout and the last outcome do the most harm, so their tests have more of the chance of a false alarm.
+_WEIGHT_OF_KIND = {"gap": 1, "dropout": 3}
+_WEIGHT_OF_LAST_OUTCOME = 4
 _MOST_REFITS = 4  # the moves of only so many findings are measured, to keep the checks cheaper than the fit
 _LEAST_EVENTS = 10  # of a kind of missed visit, for a test about it
-LEAST_LOOKS = 10  # states behind the scores, for any test
+_MOST_LEVELS = 6  # of a factor, for it to be tried
+LEAST_LOOKS = 10  #: states behind the scores, for any test
 
 
 class _Candidate(NamedTuple):
     """Terms that a model of missed visits might need. Arrays are terms by visits."""
 
-    what: str
-    terms: list[str]  #: to add, with those that they are tested beside
+    cause: str  #: as a message names it
+    terms: list[str]  #: to add to the formula
     tested: np.ndarray
-    beside: np.ndarray
-    times_effects: bool = False
+    times_effects: bool = False  #: whether it is their products with the random effects that are tested
+    beside: np.ndarray | None = None  #: for products, their main effects, which are allowed for and not tested
     weight: float = 1.0  #: its share of the chance of a false alarm, against the others'
 
 
-def missingness(found: Estimates) -> Iterator[Check]:
-    """Score tests of each candidate in each kind of missed visit, with Bonferroni's correction.
+class _Test(NamedTuple):
+    """One candidate, in the model of one kind of missed visit."""
 
-    Dropout and the last outcome have more of the chance of a false alarm, since they do the most harm. Once a test has
-    failed the alarm is raised anyway, so every cause that is significant by itself is reported. Each has its own
-    remedy, since one missing term can make others look needed, and all together can be more than the data identify.
+    candidate: _Candidate
+    kind: str
+    p: float
+
+    @property
+    def weight(self) -> float:
+        return self.candidate.weight * _WEIGHT_OF_KIND[self.kind]
+
+
+def missingness(estimates: Estimates) -> Iterator[Check]:
+    """Score tests of each candidate in each kind of missed visit, with a weighted Bonferroni correction.
+
+    Once a test has failed the alarm is raised anyway, so every cause that is significant by itself is reported. Each
+    has its own remedy, since one missing term can make others look needed, and all together can be more than the data
+    identify.
     """
-    if found.central.looks < LEAST_LOOKS:
+    if estimates.central.looks < LEAST_LOOKS:
         return
-    risks, candidates, ends, excess = found.risks, list(_candidates(found)), blurred(found), excesses(found)
-    fitted, columns = {}, {}
-    for slot, part in enumerate(risks.parts):
-        own = excess[slot] * (~ends.any(axis=0) if part.name == "gap" else 1)
-        fitted[part.name] = [found.central.averages.scores.T, by_subject(found, ends, excess[slot])]
-        for k, candidate in enumerate(candidates if risks.events[slot].sum() >= _LEAST_EVENTS else ()):
-            beside = [by_subject(found, candidate.beside, own[:1])]
-            if candidate.times_effects and len(candidate.beside):
-                beside.append(by_subject(found, np.ones((1, 1)), own[1:]))
-            tested = by_subject(found, candidate.tested, own[1:] if candidate.times_effects else own[:1])
-            columns[k, part.name] = tested, beside
+    tests = list(_tests(estimates))
+    total_weight = sum(test.weight for test in tests)
+    is_alarmed = any(test.p * total_weight / test.weight < _FALSE_ALARM for test in tests)
 
-    tests = {key: scores.omitted(own, np.hstack([*fitted[key[1]], *beside])) for key, (own, beside) in columns.items()}
-    weights = {key: candidates[key[0]].weight * (3 if key[1] == "dropout" else 1) for key in tests if tests[key] >= 0}
-    adjusted = {key: min(1.0, tests[key] * sum(weights.values()) / weight) for key, weight in weights.items()}
-    is_alarmed = min(adjusted.values(), default=1) < _LEVEL_OF_MISSINGNESS
-    failed = [key for key in adjusted if is_alarmed and tests[key] < _LEVEL_OF_THE_REST]
-    smallest: dict[str, float] = {}
-    for k, kind in sorted(adjusted):
-        what = candidates[k].what
-        smallest[what] = min(smallest.get(what, 1.0), tests[k, kind])
-    wanted = {
-        what: [(kind, candidates[k].terms) for k, kind in failed if candidates[k].what == what] for what in smallest
-    }
-    measured = sorted((what for what in smallest if wanted[what]), key=lambda what: smallest[what])[:_MOST_REFITS]
-    for what, p in smallest.items():
-        yield _finding(found, what, p, wanted[what], what in measured)
+    smallest_p: dict[str, float] = {}
+    failures: dict[str, list[_Test]] = {}
+    for test in tests:
+        cause = test.candidate.cause
+        smallest_p[cause] = min(smallest_p.get(cause, 1.0), test.p)
+        if is_alarmed and test.p < _LEVEL_ONCE_ALARMED:
+            failures.setdefault(cause, []).append(test)
+    measured = sorted(failures, key=lambda cause: smallest_p[cause])[:_MOST_REFITS]
+    for cause, p in smallest_p.items():
+        yield _finding(estimates, cause, p, failures.get(cause, []), measure=cause in measured)
 
 
-def _finding(found: Estimates, what: str, p: float, wanted: list[tuple[str, list[str]]], measure: bool) -> Check:
-    """The row for one cause of missed visits, given the terms that each kind wants for it."""
-    name = f"missed visits need no term in {what} (p)"
-    kinds = " and of a ".join(dict.fromkeys(kind for kind, _ in wanted))
-    advice = f"The chance of a {kinds} depends on {what} in a way that its model leaves out ({p_text(p)})."
-    formulas = _with_terms(found, wanted)
-    if formulas == found.analysis.missing:
-        return check(name, p, not wanted, advice, at_risk=False)
-    remedy = {"missing": formulas if formulas["gap"] != formulas["dropout"] else formulas["gap"]}
+def _tests(estimates: Estimates) -> Iterator[_Test]:
+    """All that can be made. There is none for a term that the model has already."""
+    risks = estimates.risks
+    late_visits = blurred(estimates)
+    kinds = []
+    for part, events, excess in zip(risks.parts, risks.events, excesses(estimates), strict=False):
+        if events.sum() < _LEAST_EVENTS:
+            continue
+        fitted = [estimates.central.averages.scores.T, by_subject(estimates, late_visits, excess)]
+        if part.name == "gap":  # some of the late gaps were counted as dropouts
+            excess = excess * ~late_visits.any(axis=0)
+        kinds.append((part.name, excess, fitted))
+
+    for candidate in _candidates(estimates):
+        for kind, excess, fitted in kinds:
+            p = _p_value(estimates, candidate, excess, fitted)
+            if not math.isnan(p):
+                yield _Test(candidate, kind, p)
+
+
+def _p_value(estimates: Estimates, candidate: _Candidate, excess: np.ndarray, fitted: list[np.ndarray]) -> float:
+    """One score test, from one kind's `excesses` and the scores of what is fitted."""
+    plain_excess = excess[:1]
+    excess_times_effects = excess[1:]
+    tested = by_subject(estimates, candidate.tested, excess_times_effects if candidate.times_effects else plain_excess)
+    if candidate.beside is not None:
+        of_covariates = by_subject(estimates, candidate.beside, plain_excess)
+        of_effects = by_subject(estimates, np.ones((1, 1)), excess_times_effects)
+        fitted = [*fitted, of_covariates, of_effects]
+    return score_test(tested, np.hstack(fitted), correction="leverage").p
+
+
+def _finding(estimates: Estimates, cause: str, p: float, failures: Sequence[_Test], measure: bool) -> Check:
+    """The row for one cause of missed visits. ``measure`` says whether to refit, for the move of its remedy."""
+    name = f"missed visits need no term in {cause} (p)"
+    failures = sorted(failures, key=lambda test: test.kind == "dropout")  # gaps first
+    kinds = " and of a ".join(dict.fromkeys(test.kind for test in failures))
+    advice = f"The chance of a {kinds} depends on {cause} in a way that its model leaves out ({p_text(p)})."
+    formulas = _with_terms(estimates, failures)
+    if formulas == estimates.analysis.missing:
+        return check(name, p, not failures, advice, at_risk=False)
+    in_use = {formulas[part.name] for part in estimates.risks.parts}  # a kind that never happens has no model
+    remedy = {"missing": in_use.pop() if len(in_use) == 1 else formulas}
     if not measure:
         return check(name, p, False, advice, remedy=remedy, at_risk=False)
     try:
-        repaired = moves.refit(found, missing=formulas)
+        repaired = moves.refit(estimates, missing=formulas)
     except DataError:  # the terms are collinear with the user's own
         return check(name, p, False, advice)
-    move = moves.of_effects(found, moves.coefficients(repaired) - moves.coefficients(found))
+    move = moves.of_effects(estimates, moves.coefficients(repaired) - moves.coefficients(estimates))
     return check(name, p, False, advice, remedy=remedy, move=move)
 
 
-def _with_terms(found: Estimates, wanted: list[tuple[str, list[str]]]) -> dict[str, str]:
-    """The formulas of missed visits, with those of the terms wanted for each kind that it lacks."""
-    formulas = dict(found.analysis.missing)
-    fitted = {part.name: part.terms for part in found.risks.parts}
-    for kind, terms in wanted:
-        for term in terms:
-            if term not in fitted[kind] and term not in formulas[kind].split(" + "):
-                formulas[kind] += f" + {term}"
+def _with_terms(estimates: Estimates, failures: Sequence[_Test]) -> dict[str, str]:
+    """The formulas of missed visits, with whichever terms of the failed tests they lack."""
+    formulas = dict(estimates.analysis.missing)
+    fitted = {part.name: part.terms for part in estimates.risks.parts}
+    for test in failures:
+        for term in test.candidate.terms:
+            if term not in fitted[test.kind] and term not in formulas[test.kind].split(" + "):
+                formulas[test.kind] += f" + {term}"
     return formulas
 
 
-def excesses(found: Estimates) -> tuple[np.ndarray, np.ndarray]:
-    """For each kind, by visit: observed less expected, times 1 and each random effect."""
-    risks, averages = found.risks, found.central.averages
-    effects, (first, both, second) = averages.effects[:, risks.subject], averages.chances[:, :, risks.cell]
-    events, at_risk = risks.events, risks.at_risk
-    return events[0] * effects - at_risk[0] * first + at_risk[1] * both, events[1] * effects - at_risk[1] * second
+def excesses(estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
+    """For each kind: the missed visits less their expected number, times 1 and each random effect, by visit."""
+    risks = estimates.risks
+    averages = estimates.central.averages
+    effects = averages.effects[:, risks.subject]
+    first, both, second = averages.chances[:, :, risks.cell]
+    of_first = risks.events[0] * effects - risks.at_risk[0] * first + risks.at_risk[1] * both
+    of_second = risks.events[1] * effects - risks.at_risk[1] * second
+    return of_first, of_second
 
 
-def by_subject(found: Estimates, terms: np.ndarray, excess: np.ndarray) -> np.ndarray:
+def by_subject(estimates: Estimates, terms: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """The scores of each term times each row of an excess, as subjects by those products."""
-    n = found.analysis.rows.n_subjects
-    sums = [np.bincount(found.risks.subject, term * row, n) for term in terms for row in excess]
-    return np.reshape(sums, (-1, n)).T
+    subject = estimates.risks.subject
+    products = (terms[:, None] * excess).reshape(-1, len(subject))
+    return sum_by_subject(products.T, subject, estimates.analysis.rows.n_subjects)
 
 
-def blurred(found: Estimates) -> np.ndarray:
+def blurred(estimates: Estimates) -> np.ndarray:
     """An indicator for each late visit at which a run of gaps to the end, which counts as a dropout, is not rare.
 
-    No model with constant odds fits those visits, so each has terms of its own in the tests.
+    No model with constant odds fits those visits, so each has terms of its own in the tests. The last comes first.
     """
-    risks, last = found.risks, len(found.analysis.attendance.times) - 1
-    ends: list[np.ndarray] = []
-    if found.analysis.dropped_at is None and len(risks.parts) == 2:
-        rate = risks.events[0].sum() / max(1, np.count_nonzero(risks.visit < last))
-        for run in range(1, last + 1):
-            at = risks.visit == last + 1 - run
-            if run > 1 and rate**run * at.sum() < np.sqrt(1 + risks.events[1, at].sum()) / 2:
-                break
-            ends.append(at)
-    return np.array(ends, dtype=bool).reshape(len(ends), len(risks.visit))
+    risks = estimates.risks
+    if estimates.analysis.dropped_at is not None or len(risks.parts) < 2:
+        return np.zeros((0, len(risks.visit)), dtype=bool)
+    gaps, dropouts = risks.events
+    last = len(estimates.analysis.attendance.times) - 1
+    gap_rate = gaps.sum() / max(1, np.count_nonzero(risks.visit < last))
+    indicators = []
+    for run in range(1, last + 1):
+        starts_run = risks.visit == last + 1 - run
+        expected_runs = gap_rate**run * starts_run.sum()
+        sd_of_dropouts = np.sqrt(1 + dropouts[starts_run].sum())
+        if run > 1 and expected_runs < sd_of_dropouts / 2:
+            break
+        indicators.append(starts_run)
+    return np.array(indicators, dtype=bool).reshape(len(indicators), len(risks.visit))
 
 
-def _candidates(found: Estimates) -> Iterator[_Candidate]:
-    analysis, who, visit = found.analysis, found.risks.subject, found.risks.visit
-    attendance, time, none = analysis.attendance, quoted(analysis.time), np.zeros((0, len(who)))
-    latest, when = attendance.latest[who, visit], _centred(attendance.times[visit][None])
-    if (known := latest >= 0).any():
-        last = np.where(known, analysis.y[latest] - analysis.y[latest[known]].mean(), 0)
+def _candidates(estimates: Estimates) -> Iterator[_Candidate]:
+    """The last outcome, time, the random effects, and each baseline covariate alone and times the random effects."""
+    analysis = estimates.analysis
+    subject = estimates.risks.subject
+    visit = estimates.risks.visit
+    times = _centred(analysis.attendance.times[visit][None])
+    latest_row = analysis.attendance.latest[subject, visit]
+    has_history = latest_row >= 0
+    if has_history.any():
+        last_outcome = np.where(has_history, analysis.y[latest_row] - analysis.y[latest_row[has_history]].mean(), 0)
         terms = [f"last({analysis.outcome})", *_terms_of_the_trend(analysis)]
-        yield _Candidate("the last outcome or time", terms, np.vstack([last, when]), none, weight=4)
-    yield _Candidate("the last outcome or time", [time], when, none)
+        tested = np.vstack([last_outcome, times])
+        yield _Candidate("the last outcome or time", terms, tested, weight=_WEIGHT_OF_LAST_OUTCOME)
+    yield _Candidate("the last outcome or time", [quoted(analysis.time)], times)
+
     effects = [f"b{m}" for m in range(analysis.w.shape[1])]
-    yield _Candidate("a random effect", effects, np.ones((1, len(who))), none, True)
+    yield _Candidate("a random effect", effects, np.ones((1, len(subject))), times_effects=True)
     for name, columns in _baseline_covariates(analysis):
-        values = _centred(columns[:, who])
-        yield _Candidate(name, [name], values, none)
-        products = [*effects, name, *(f"{name}:{effect}" for effect in effects)]
-        yield _Candidate(f"{name} times a random effect", products, values, values, True)
+        values = _centred(columns[:, subject])
+        yield _Candidate(name, [name], values)
+        terms = [*effects, name, *(f"{name}:{effect}" for effect in effects)]
+        yield _Candidate(f"{name} times a random effect", terms, values, times_effects=True, beside=values)
 
 
 def _terms_of_the_trend(analysis: Analysis) -> Iterator[str]:
@@ -157,10 +211,10 @@ def _terms_of_the_trend(analysis: Analysis) -> Iterator[str]:
     """
     time = quoted(analysis.time)
     yield time
-    crossed = [columns_in(term) for term in analysis.terms.groups if ":" in term]
+    interactions = [columns_in(term) for term in analysis.terms.groups if ":" in term]
     for term, _ in _baseline_covariates(analysis):
         yield term
-        if any({analysis.time, *columns_in(term)} <= set(columns) for columns in crossed):
+        if any({analysis.time, *columns_in(term)} <= set(columns) for columns in interactions):
             yield f"{term}:{time}"
 
 
@@ -173,14 +227,17 @@ def _baseline_covariates(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]
     rows = analysis.rows
     for name in analysis.terms.columns:
         source = analysis.attendance.source(rows.frame[name], rows.subject)
-        if name == analysis.time or (source != source[:, :1]).any() or (source < 0).any():
+        is_baseline = (source == source[:, :1]).all() and (source >= 0).all()
+        if name == analysis.time or not is_baseline:
             continue
-        values, term = rows.frame[name].iloc[source[:, 0]], quoted(name)
+        values = rows.frame[name].iloc[source[:, 0]]
+        term = quoted(name)
         if values.dtype != "category":
-            if not any(f"{call}({term}" in analysis.formula for call in ("C", "factor")):
+            is_factor = f"C({term}" in analysis.formula or f"factor({term}" in analysis.formula
+            if not is_factor:
                 yield term, values.to_numpy()[None]
                 continue
             term = f"C({term})"
         codes, levels = pd.factorize(values)
-        if len(levels) <= 6:
+        if len(levels) <= _MOST_LEVELS:
             yield term, (codes == np.arange(1, len(levels))[:, None]).astype(float)

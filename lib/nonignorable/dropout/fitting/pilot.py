@@ -1,16 +1,35 @@
 """A rough fit by least squares, which sets the units of the sampler and of the default priors.
 
-Its spreads are of residuals, so they do not grow with the trend, and they leave out wild outcomes.
+Its spreads are of residuals, so they do not grow with the trend, and they leave out wild outcomes. The rows are sorted
+by subject.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-_WILD = 8  # a residual this many times the 90th percentile is wild: 13 standard deviations, if they are normal
+# A residual is wild if it is this many times the 90th percentile of them all. That is 13 standard deviations if they
+# are normal, and is a judgement.
+_WILD = 8
+_USUAL_QUANTILE = 0.9
+_MOST_TRIMMINGS = 5  # each can uncover outliers that a wilder one had masked
+_LEAST_THIRD_MOMENT_WEIGHT = 10  # about ten residuals' worth. With less, skewness is not estimated. A judgement
+
+# Anything smaller is rounding.
+_ROUNDING_OF_OUTCOMES = 1e-13  # a spread, beside the largest outcome
+_ROUNDING_OF_SPREADS = 1e-10  # a spread within subjects, beside the whole spread
+_ROUNDING_OF_TERMS = 1e-7  # what is left of a standardised term
 
 
-@dataclass(frozen=True)
+class Skewness(NamedTuple):
+    """Of the errors about each subject's own line."""
+
+    gap: float  #: their mean less their median, as their third moment implies
+    z: float  #: a test that they are symmetric, or 0 if it cannot be made
+
+
+@dataclass(frozen=True, kw_only=True)
 class Pilot:
     """Root mean squares, in the outcome's units, and the outcomes that they leave out."""
 
@@ -21,79 +40,126 @@ class Pilot:
     visits: float  #: outcomes per subject
     wild: np.ndarray  #: the numbers of the wild rows, the wildest first
     inflation: float  #: the factor by which they multiply a residual sum of squares
-    gap: tuple[float, float]  #: the errors' mean less their median, by their third moment; and a z for symmetry
+    skewness: Skewness
+
+
+class _Line(NamedTuple):
+    """A fit of the fixed terms."""
+
+    coefficients: np.ndarray
+    residuals: np.ndarray  #: of all the rows
+    is_kept: np.ndarray  #: whether each row was used
+    spread: float  #: of the kept residuals, or 0 if it is only rounding
+
+
+class _Within(NamedTuple):
+    """A fit in which each subject also has their own coefficients for some terms."""
+
+    residuals: np.ndarray
+    spread: float  #: of those that are not wild
+    basis: np.ndarray  #: those terms, made orthonormal within each subject
 
 
 def pilot(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> Pilot:
     """``x`` and ``w`` are the fixed and random terms, each with columns of moderate size."""
-    kept, (coefficients, r, unit) = np.ones(len(y), dtype=bool), _least_squares(y, x, np.ones(len(y), dtype=bool))
-    for _ in range(5):
-        tame = kept & _is_tame(r)
-        if (tame == kept).all():
+    line = _trimmed_least_squares(y, x)
+    unit = line.spread or float(np.std(y))
+    kept = np.flatnonzero(line.is_kept)
+    about_levels = _within(subject[kept], line.residuals[kept], x[kept], np.ones((len(kept), 1)))
+    about_lines = _within(subject[kept], line.residuals[kept], x[kept], w[kept])
+    drift = about_levels.spread if about_levels.spread > _ROUNDING_OF_SPREADS * unit else unit
+    noise = about_lines.spread if about_lines.spread > _ROUNDING_OF_SPREADS * unit else drift
+
+    # An outcome is wild beside the fixed terms, or else beside its subject's own line. The others have wildness 0.
+    errors = about_lines.residuals
+    is_tame = _is_tame(errors) | (np.abs(errors) < _WILD * noise)
+    wildness = np.abs(line.residuals) / unit
+    wildness[kept] = np.where(is_tame, 0, np.abs(errors) / noise)
+    return Pilot(
+        coefficients=line.coefficients,
+        unit=unit,
+        drift=drift,
+        noise=noise,
+        visits=len(y) / len(np.unique(subject)),
+        wild=np.argsort(-wildness)[: np.count_nonzero(wildness)],
+        inflation=1 + float(np.mean(wildness**2)),
+        skewness=_skewness(subject[kept], np.where(is_tame, errors, 0), about_lines.basis, noise),
+    )
+
+
+def _is_tame(residuals: np.ndarray) -> np.ndarray:
+    return np.abs(residuals) <= _WILD * np.quantile(np.abs(residuals), _USUAL_QUANTILE)
+
+
+def _trimmed_least_squares(y: np.ndarray, x: np.ndarray) -> _Line:
+    """Refit without the wild outcomes, until no more appear."""
+    line = _least_squares(y, x, np.ones(len(y), dtype=bool))
+    for _ in range(_MOST_TRIMMINGS):
+        is_kept = line.is_kept & _is_tame(line.residuals)
+        if (is_kept == line.is_kept).all():
             break
-        refit = _least_squares(y, x, tame)
-        if not refit[2]:  # most outcomes are tied, as at a floor, and the rest are all the spread that there is
+        trimmed = _least_squares(y, x, is_kept)
+        if not trimmed.spread:  # most outcomes are tied, as at a floor, and the rest are all the spread that there is
             break
-        kept, (coefficients, r, unit) = tame, refit
-    unit = unit or float(np.std(y))
-    rows = np.flatnonzero(kept)
-    drift = _within(subject[rows], r[rows], x[rows], np.ones((len(rows), 1)))[1]
-    own, noise, basis = _within(subject[rows], r[rows], x[rows], w[rows])
-    drift = drift if drift > 1e-10 * unit else unit
-    noise = noise if noise > 1e-10 * unit else drift
-    sizes = np.where(kept, 0, np.abs(r) / unit)
-    sizes[rows] = np.where(_is_tame(own) | (np.abs(own) < _WILD * noise), 0, np.abs(own) / noise)
-    wild = np.argsort(-sizes)[: np.count_nonzero(sizes)]
-    inflation = 1 + float(np.mean(sizes**2))
-    gap = _gap(subject[rows], np.where(sizes[rows] > 0, 0, own), basis, noise)
-    return Pilot(coefficients, unit, drift, noise, len(y) / len(np.unique(subject)), wild, inflation, gap)
+        line = trimmed
+    return line
 
 
-def _is_tame(r: np.ndarray) -> np.ndarray:
-    return np.abs(r) <= _WILD * np.quantile(np.abs(r), 0.9)
+def _least_squares(y: np.ndarray, x: np.ndarray, is_kept: np.ndarray) -> _Line:
+    coefficients, *_ = np.linalg.lstsq(x[is_kept], y[is_kept])
+    residuals = y - x @ coefficients
+    spread = float(np.sqrt(np.mean(residuals[is_kept] ** 2)))
+    if spread <= _ROUNDING_OF_OUTCOMES * np.abs(y[is_kept]).max():
+        spread = 0.0
+    return _Line(coefficients, residuals, is_kept, spread)
 
 
-def _least_squares(y: np.ndarray, x: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The coefficients from the kept rows, all residuals, and the kept ones' spread: 0 if it is only rounding."""
-    coefficients = np.linalg.lstsq(x[kept], y[kept])[0]
-    r = y - x @ coefficients
-    spread = float(np.sqrt(np.mean(r[kept] ** 2)))
-    return coefficients, r, spread if spread > 1e-13 * np.abs(y[kept]).max() else 0.0
-
-
-def _within(subject: np.ndarray, r: np.ndarray, x: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The residuals once each subject has their own coefficients for ``w``; the tame ones' spread; and w's basis."""
+def _within(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> _Within:
+    """Regress ``y`` on ``x``, and on ``w`` with each subject's own coefficients."""
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
-    counts, both = np.diff(starts, append=len(r)), np.column_stack([r, x])
-    basis: list[np.ndarray] = []
+    counts = np.diff(starts, append=len(y))
+    axes: list[np.ndarray] = []
 
-    def less_own(column: np.ndarray) -> np.ndarray:
-        for axis in basis:
-            column = column - axis * np.repeat(np.add.reduceat(axis * column, starts), counts, axis=0)
-        return column
+    def subject_total(columns: np.ndarray) -> np.ndarray:
+        return np.repeat(np.add.reduceat(columns, starts), counts, axis=0)
 
-    for term in w.T[:, :, None]:  # Gram-Schmidt, for all subjects at once
-        rest = less_own(term)
-        length = np.repeat(np.sqrt(np.add.reduceat(rest**2, starts)), counts, axis=0)
-        basis.append(rest / np.where(length > 1e-7, length, np.inf))
-    both, free = less_own(both), 1 - (np.hstack(basis) ** 2).sum(axis=1)
-    axes, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
-    axes = axes[:, sizes > 1e-7 * np.sqrt(len(r))]
-    own, informative = both[:, 0] - axes @ (axes.T @ both[:, 0]), np.flatnonzero(free > 1e-7)
+    def less_own_fit(columns: np.ndarray) -> np.ndarray:
+        for axis in axes:
+            columns = columns - axis * subject_total(axis * columns)
+        return columns
+
+    for term in w.T:  # Gram-Schmidt, for all subjects at once
+        rest = less_own_fit(term[:, None])
+        length = np.sqrt(subject_total(rest**2))
+        axes.append(rest / np.where(length > _ROUNDING_OF_TERMS, length, np.inf))
+    basis = np.hstack(axes)
+
+    both = less_own_fit(np.column_stack([y, x]))
+    y_within = both[:, 0]
+    x_basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
+    x_basis = x_basis[:, sizes > _ROUNDING_OF_TERMS * np.sqrt(len(y))]
+    residuals = y_within - x_basis @ (x_basis.T @ y_within)
+
+    freedom = 1 - (basis**2).sum(axis=1)  # each row's share of the residual degrees of freedom
+    informative = np.flatnonzero(freedom > _ROUNDING_OF_TERMS)
     if not len(informative):
-        return own, 0.0, np.hstack(basis)
-    tame = informative[_is_tame(own[informative])]
-    return own, float(np.sqrt(np.sum(own[tame] ** 2) / free[tame].sum())), np.hstack(basis)
+        return _Within(residuals, 0.0, basis)
+    tame = informative[_is_tame(residuals[informative])]
+    return _Within(residuals, float(np.sqrt(np.sum(residuals[tame] ** 2) / freedom[tame].sum())), basis)
 
 
-def _gap(subject: np.ndarray, own: np.ndarray, basis: np.ndarray, noise: float) -> tuple[float, float]:
+def _skewness(subject: np.ndarray, residuals: np.ndarray, basis: np.ndarray, noise: float) -> Skewness:
     """With H a subject's hat matrix, their cubed residuals sum on average to the third moment times those of I - H."""
-    starts, h = np.flatnonzero(np.diff(subject, prepend=-1)), (basis**2).sum(axis=1)
-    share = np.add.reduceat((1 - h) ** 3 + h**3, starts)
-    for a in basis.T:
-        for b in basis.T:
-            share -= (np.add.reduceat((a * b)[:, None] * basis, starts) ** 2).sum(axis=1)
-    if share.sum() < 10:
-        return 0.0, 0.0
-    bounded = np.add.reduceat(-np.tanh(own / noise), starts)  # with mean 0 for any symmetric errors, however wild
-    return float((own**3).sum() / (6 * noise**2 * share.sum())), float(bounded.sum() / (np.linalg.norm(bounded) or 1))
+    starts = np.flatnonzero(np.diff(subject, prepend=-1))
+    leverage = (basis**2).sum(axis=1)
+    # The cubes of I - H are (1 - h)^3 on the diagonal, and elsewhere minus those of H, which is basis @ basis.T.
+    cubes = np.add.reduceat((1 - leverage) ** 3 + leverage**3, starts)
+    for first in basis.T:
+        for second in basis.T:
+            cubes -= (np.add.reduceat((first * second)[:, None] * basis, starts) ** 2).sum(axis=1)
+    if cubes.sum() < _LEAST_THIRD_MOMENT_WEIGHT:
+        return Skewness(0.0, 0.0)
+    third_moment = (residuals**3).sum() / cubes.sum()
+    gap = third_moment / (6 * noise**2)  # by Edgeworth's expansion
+    bounded = np.add.reduceat(-np.tanh(residuals / noise), starts)  # with mean 0 for any symmetric errors, however wild
+    return Skewness(float(gap), float(bounded.sum() / (np.linalg.norm(bounded) or 1)))

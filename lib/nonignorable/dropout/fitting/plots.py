@@ -1,5 +1,6 @@
 """The figures of a dropout fit."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +15,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PATTERNS: tuple[Any, ...] = ("-", "--", ":", "-.")
+_SUBJECT_MARKERS = "os^Dv"
+_CHECK_MARKERS = "vo^s"  # for the lowest quantile, the median, the highest, and the share staying
+_MOST_CHAINS_IN_LEGEND = 8  # two rows of it
+_MOST_TICKS = 7
 
 
 def trace(ax: "Axes", draws: np.ndarray, name: str, ess: float, rhat: float) -> "Axes":
     """A line per chain."""
     ax.plot(draws.T, linewidth=0.4, alpha=0.7, linestyle="-", label=[f"chain {k + 1}" for k in range(len(draws))])
-    if len(draws) <= 8:
+    if len(draws) <= _MOST_CHAINS_IN_LEGEND:
         ax.legend(frameon=False, ncols=4, fontsize="x-small", loc="lower center", handlelength=1, columnspacing=1)
         ax.margins(y=0.15)
     ax.set(xlabel="draw", ylabel=literal(name), title=f"R-hat {rhat:.3f}, effective sample size {ess:,.0f}")
@@ -39,11 +44,15 @@ def trajectories(
     from matplotlib.lines import Line2D
 
     middle = 0 if len(levels) == 1 else int(np.abs(np.array(levels) - 0.5).argmin())
-    dashes = [_PATTERNS[(k - middle) % len(levels) % len(_PATTERNS)] for k in range(len(levels))]
+    steps_from_middle = (np.arange(len(levels)) - middle) % len(levels)  # the quantile nearest the median is solid
+    dashes = [_PATTERNS[step % len(_PATTERNS)] for step in steps_from_middle]
     handles: list[Any] = []
-    for k, who in enumerate(subjects):
-        own, colour = (visits["id"] == who).to_numpy(), COLOURS[k % len(COLOURS)]
-        t, marker, name = visits["time"].to_numpy()[own], "os^Dv"[k % 5], literal(f"subject {who}")
+    for k, subject in enumerate(subjects):
+        own = (visits["id"] == subject).to_numpy()
+        t = visits["time"].to_numpy()[own]
+        colour = COLOURS[k % len(COLOURS)]
+        marker = _SUBJECT_MARKERS[k % len(_SUBJECT_MARKERS)]
+        name = literal(f"subject {subject}")
         handles.append(ax.scatter(t, visits["y"][own], s=14, color=colour, marker=marker, linewidths=0, label=name))
         for line, dash in zip(fitted[own].T, dashes, strict=True):
             ax.plot(t, line, color=colour, linewidth=1, linestyle=dash)
@@ -58,23 +67,26 @@ def check(table: pd.DataFrame, time: str, outcome: str, by: Hashable | None) -> 
     """The table of `predictive.replicates`, with a column of axes per group."""
     import matplotlib.pyplot as plt
 
-    groups, height = table.groupby("group", sort=False, observed=True), 1 + (table["what"] == "staying").any()
+    groups = table.groupby("group", sort=False, observed=True)
+    height = 2 if (table["what"] == "staying").any() else 1  # in rows of axes
     size = (max(7.0, 2.4 * len(groups)), 0.9 + 2.4 * height)
     options: dict[str, Any] = {"sharex": True, "sharey": "row", "squeeze": False, "layout": "constrained"}
     figure, panels = plt.subplots(height, len(groups), figsize=size, **options)
     for column, (group, own) in zip(panels.T, groups, strict=True):
         for k, (what, rows) in enumerate(own.groupby("what", sort=False)):
-            ax, colour = (column[-1], GREY) if what == "staying" else (column[0], COLOURS[k])
-            name = "not dropped out" if what == "staying" else _name(what)
+            is_staying = what == "staying"
+            ax = column[-1] if is_staying else column[0]
+            colour = GREY if is_staying else COLOURS[k]
+            name = "not dropped out" if is_staying else _name(what)
             ax.fill_between(rows["time"], rows["lower"], rows["upper"], color=colour, alpha=0.25, linewidth=0)
-            ax.plot(rows["time"], rows["seen"], color=colour, marker="vo^s"[k], ms=4, linestyle="", label=name)
+            ax.plot(rows["time"], rows["seen"], color=colour, marker=_CHECK_MARKERS[k], ms=4, linestyle="", label=name)
             ax.spines[["top", "right"]].set_visible(False)
         column[0].set_title("" if by is None else literal(f"{by} = {as_text(group)}"))
         column[-1].set_xlabel(literal(time))
     for ax, name in zip(panels[:, 0], [f"observed {outcome}", "share not dropped out"], strict=False):
         ax.set_ylabel(literal(name))
-    handles, title = panels[0, 0].lines, "points: the data; bands: 95% of replicates"
-    figure.legend(handles=handles, title=title, frameon=False, ncols=3, loc="outside upper center")
+    title = "points: the data; bands: 95% of replicates"
+    figure.legend(handles=panels[0, 0].lines, title=title, frameon=False, ncols=3, loc="outside upper center")
     return panels
 
 
@@ -90,9 +102,10 @@ def patterns(ax: "Axes", codes: np.ndarray, times: np.ndarray, time: str, groups
     shades = {"observed": COLOURS[5], "gap": COLOURS[6], "dropped out": "#EEEEEE"}
     group = np.zeros(len(codes)) if groups is None else groups.cat.codes
     order = np.lexsort([(codes == status.GAP).sum(axis=1), (codes >= status.DROPOUT).sum(axis=1), group])
-    image, colours = np.minimum(codes[order], status.DROPOUT), ListedColormap(list(shades.values()))
+    image = np.minimum(codes[order], status.DROPOUT)  # the visits after a dropout have its shade
+    colours = ListedColormap(list(shades.values()))
     ax.imshow(image, cmap=colours, vmin=0, vmax=2, aspect="auto", interpolation="nearest", origin="lower")
-    ticks = np.arange(0, len(times), -(-len(times) // 7))
+    ticks = np.arange(0, len(times), math.ceil(len(times) / _MOST_TICKS))
     ax.set_xticks(ticks, [f"{t:.6g}" if t == round(t) else f"{t:.2f}" for t in times[ticks]])
     ax.set(xlabel=literal(time), ylabel="subjects")
     if groups is not None:

@@ -5,26 +5,36 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from nonignorable._errors import p_text
+from nonignorable._data.labels import match_labels
+from nonignorable._errors import DataError, listing, p_text
 from nonignorable._inference.checks import Check, check
+from nonignorable._inference.scores import score_test
+from nonignorable.dropout.fitting import spreads
 from nonignorable.dropout.fitting.analysis import Analysis
-from nonignorable.dropout.fitting.estimation import Estimates
+from nonignorable.dropout.fitting.estimation import Estimates, Stream
 
-_DRAWS, _FEWEST_DRAWS, _MOST_ENTRIES = 400, 100, 2 * 10**7
-_MOST_KNOTS, _LEAST_ROWS = 12, 30
+# These are judgements.
+_DRAWS = 400
+_FEWEST_DRAWS = 100  # where so many would need more than `_MOST_ENTRIES` numbers
+_MOST_ENTRIES = 2 * 10**7  # which is 160 MB
+_MOST_KNOTS = 12
+_LEAST_ROWS = 30  # at a knot
 _DRAWS_TO_CHECK = 30  # the check needs only each subject's chance of lying outside the quartiles
 _LEVEL = 0.005  # its chance of a false alarm
+
+_ROUNDING = 1e-9  # what is left of a term whose largest value is 1
+_EVERYONE = -1  # in place of the number of a group
 
 
 @dataclass(frozen=True)
 class Population:
     """Posterior draws of every subject's outcome at any time, whether or not they were still there.
 
-    At a knot, a subject's outcome is their line plus their own residual, or another subject's if they were not seen.
-    So the quantiles are those of the data where nobody is missing, and trust neither the normality of b nor the
-    working likelihood. Between knots they are interpolated. The weights are those of a Bayesian bootstrap.
+    At a knot, a subject's outcome is their line plus their own residual or, if they were not seen, that of another
+    subject in their group. So the quantiles are those of the data where nobody is missing, and trust neither the
+    normality of b nor the working likelihood. Between knots they are interpolated. The weights are those of a Bayesian
+    bootstrap.
     """
 
     analysis: Analysis
@@ -35,81 +45,157 @@ class Population:
     weights: np.ndarray  #: by subjects
     errors: np.ndarray  #: by knots and subjects
 
-    def quantiles(self, new: pd.DataFrame, taus: Sequence[float]) -> np.ndarray:
+    def quantiles(self, new_data: pd.DataFrame, taus: Sequence[float]) -> np.ndarray:
         """Draws by rows by quantiles."""
-        terms, count = self.analysis.terms, len(self.knots)
-        fixed, w = self.beta @ terms.matrix(new).T + terms.offset(new), self.analysis.random_terms.matrix(new)
-        times = np.zeros(len(new)) if self.clock is None else new[self.clock].to_numpy(dtype=float)
-        distinct, which = np.unique(np.column_stack([times, w]), axis=0, return_inverse=True)
-        spread = np.zeros((len(fixed), len(distinct), len(taus)))
-        for row, (time, *own) in enumerate(distinct):
-            shares = np.array([np.interp(time, self.knots, at) for at in np.eye(count)])
-            for k in np.flatnonzero(shares):
-                spread[:, row] += shares[k] * _weighted(self.b @ own + self.errors[:, k], self.weights, taus)
-        return fixed[:, :, None] + spread[:, which.ravel()]
+        terms = self.analysis.terms
+        fixed = self.beta @ terms.matrix(new_data).T + terms.offset(new_data)
+        times = np.zeros(len(new_data)) if self.clock is None else new_data[self.clock].to_numpy(dtype=float)
+        settings = np.column_stack([self._groups(new_data), times, self.analysis.random_terms.matrix(new_data)])
+        distinct, setting_of_row = np.unique(settings, axis=0, return_inverse=True)
+        deviations = [self._deviations(int(group), time, np.array(w), taus) for group, time, *w in distinct]
+        return fixed[:, :, None] + np.stack(deviations, axis=1)[:, setting_of_row.ravel()]
+
+    def _groups(self, new_data: pd.DataFrame) -> np.ndarray:
+        """The number of each row's group. A row that does not name one stands for the groups together."""
+        by = self.analysis.by
+        if by is None or by not in new_data:
+            return np.full(len(new_data), _EVERYONE)
+        known = self.analysis.groups.categories
+        groups = np.asarray(match_labels(new_data[by].tolist(), known))
+        if (groups < 0).any():
+            unknown = listing(new_data[by][groups < 0].unique())
+            raise DataError(
+                f"Each {by!r} has its own spread, and {unknown} has none. Choose from {listing(known, 12)}."
+            )
+        return groups
+
+    def _deviations(self, group: int, time: float, w: np.ndarray, taus: Sequence[float]) -> np.ndarray:
+        """The quantiles of a group's outcomes about the fixed terms, as draws by quantiles."""
+        members = slice(None) if group == _EVERYONE else self.analysis.groups.codes == group
+        lines = self.b[:, members] @ w
+        quantiles = np.zeros((len(self.beta), len(taus)))
+        for knot, is_this_knot in enumerate(np.eye(len(self.knots))):
+            share = np.interp(time, self.knots, is_this_knot)
+            if share:
+                values = lines + self.errors[:, knot][:, members]
+                quantiles += share * _weighted_quantiles(values, self.weights[:, members], taus)
+        return quantiles
 
 
-def population_of(found: Estimates, most: int = _DRAWS) -> Population:
+def population_of(estimates: Estimates, most_draws: int = _DRAWS) -> Population:
     """Its draws depend only on the fit, so a prediction does not depend on the other rows."""
-    analysis, who, n = found.analysis, found.analysis.seen.subject, found.analysis.rows.n_subjects
-    used = [name for name in analysis.random_terms.columns if analysis.seen.frame[name].dtype != "category"]
-    clock = analysis.time if analysis.time in (*used, *analysis.terms.columns) else next(iter(used), None)
-    t = np.zeros(len(who)) if clock is None else analysis.seen.values(clock)
-    knots = _knots(t, n)
-    knot = np.searchsorted((knots[1:] + knots[:-1]) / 2, t)
-    pools, rng, draws = [np.flatnonzero(knot == k) for k in range(len(knots))], found.generator(None, 2), []
-    count = int(np.clip(_MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1])), _FEWEST_DRAWS, most))
-    for chain in found.states(found.central, count, None):
-        (beta, b, residuals), weights = found.lines(chain), rng.standard_exponential(n)
-        errors = np.array(
-            [rng.choice(residuals[own], n, p=weights[who[own]] / weights[who[own]].sum()) for own in pools]
-        )
-        shuffled = rng.permutation(len(who))  # of several rows at one knot, any may be the subject's
-        errors[knot[shuffled], who[shuffled]] = residuals[shuffled]
+    analysis = estimates.analysis
+    subject = analysis.seen.subject
+    n = analysis.rows.n_subjects
+    clock = _clock(analysis)
+    times = _times(analysis, clock)
+    knots = _knots(times, n)
+    nearest_knot = np.searchsorted((knots[1:] + knots[:-1]) / 2, times)
+    pools = list(_pools(analysis, nearest_knot, len(knots)))
+
+    rng = estimates.generator(None, Stream.POPULATION)
+    affordable = _MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1]))
+    draws = []
+    for chain in estimates.states(estimates.central, min(most_draws, max(affordable, _FEWEST_DRAWS)), None):
+        beta, b, residuals = estimates.lines(chain)
+        weights = rng.standard_exponential(n)
+        errors = np.empty((len(knots), n))
+        for knot, members, donors in pools:
+            chances = weights[subject[donors]] / weights[subject[donors]].sum()
+            errors[knot, members] = rng.choice(residuals[donors], len(members), p=chances)
+        shuffled = rng.permutation(len(subject))  # of several rows at one knot, any may be the subject's
+        errors[nearest_knot[shuffled], subject[shuffled]] = residuals[shuffled]
         draws.append((beta, b, weights, errors))
     return Population(analysis, clock, knots, *map(np.array, zip(*draws, strict=True)))
 
 
-def shift_check(found: Estimates) -> Iterator[Check]:
-    """Whether the chance of lying outside the population's quartiles depends on a subject's fixed terms."""
-    analysis = found.analysis
-    who = analysis.seen.subject
-    starts = np.flatnonzero(np.diff(who, prepend=-1))
-    x = analysis.x[starts][:, (analysis.x == np.repeat(analysis.x[starts], np.diff(starts, append=len(who)), 0)).all(0)]
-    basis, sizes, _ = np.linalg.svd((x - x.mean(axis=0)) / np.abs(x).max(axis=0), full_matrices=False)
-    if not (basis := basis[:, sizes > 1e-9]).size:
+def shift_check(estimates: Estimates) -> Iterator[Check]:
+    """Whether the chance of lying outside the quartiles of one's group depends on a subject's fixed terms."""
+    analysis = estimates.analysis
+    subjects, basis = _baseline_terms(analysis)
+    if not basis.size:
         return
-    fitted = population_of(found, _DRAWS_TO_CHECK)
-    t = np.zeros(len(who)) if fitted.clock is None else analysis.seen.values(fitted.clock)
-    outside = np.zeros(analysis.rows.n_subjects)
-    for k, knot in enumerate(fitted.knots):
-        values = fitted.b @ analysis.w[np.abs(t - knot).argmin()] + fitted.errors[:, k]
-        lower, upper = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
-        outside += ((values < lower) | (values > upper)).mean(axis=0)
-    scores = basis * (outside - outside.mean())[who[starts], None]
-    total = scores.sum(axis=0)
-    p = float(chdtrc(len(total), total @ np.linalg.lstsq(scores.T @ scores, total)[0]))
-    advice = (
-        f"The outcome is more widely spread at some values of the covariates than at others ({p_text(p)}), while "
-        "marginal=True and the imputations take them only to shift it, so their quantiles are wrong. Fit each group "
-        "apart, or compare groups' quantiles with sweep() on a fit of dropout.mmrm."
+    outside = _knots_outside_quartiles(population_of(estimates, _DRAWS_TO_CHECK))
+    p = score_test(basis * (outside - outside.mean())[subjects, None]).p
+    passed = not p < _LEVEL
+    by = None if passed else spreads.most_unequal(estimates, analysis.terms.columns)
+    advice = f"The outcome is more widely spread at some values of the covariates than at others ({p_text(p)})"
+    if by is None:
+        advice += (
+            ", while marginal=True and the imputations take them only to shift it, so their quantiles are wrong. "
+            "Transform the outcome, or pass a column that groups those values as by."
+        )
+    else:
+        advice += (
+            f". The quantiles of sweep() and of marginal=True allow for that by refitting with by={by!r}, but "
+            "impute() gives all the groups one spread."
+        )
+    remedy = None if by is None else {"by": by}
+    yield check(
+        "covariates shift the outcome without spreading it (p)", p, passed, advice, remedy=remedy, at_risk=False
     )
-    yield check("covariates shift the outcome without spreading it (p)", p, p >= _LEVEL, advice, at_risk=False)
 
 
-def _knots(t: np.ndarray, n: int) -> np.ndarray:
+def _baseline_terms(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """The subjects with outcomes, and a basis for their terms that never change, apart from differences of groups."""
+    subjects, first_rows, counts = np.unique(analysis.seen.subject, return_index=True, return_counts=True)
+    is_constant = (analysis.x == np.repeat(analysis.x[first_rows], counts, axis=0)).all(axis=0)
+    x = analysis.x[first_rows][:, is_constant]
+    group_means = pd.DataFrame(x).groupby(analysis.groups.codes[subjects]).transform("mean").to_numpy()
+    basis, sizes, _ = np.linalg.svd((x - group_means) / np.abs(x).max(axis=0), full_matrices=False)
+    return subjects, basis[:, sizes > _ROUNDING]
+
+
+def _knots_outside_quartiles(population: Population) -> np.ndarray:
+    """For each subject, the expected number of knots at which they lie outside the quartiles of their group."""
+    analysis = population.analysis
+    times = _times(analysis, population.clock)
+    outside = np.zeros(analysis.rows.n_subjects)
+    for k, knot in enumerate(population.knots):
+        w = analysis.w[np.abs(times - knot).argmin()]
+        deviations = population.b @ w + population.errors[:, k]
+        for members in analysis.members:
+            values = deviations[:, members]
+            lower, upper = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
+            outside[members] += ((values < lower) | (values > upper)).mean(axis=0)
+    return outside
+
+
+def _clock(analysis: Analysis) -> Hashable | None:
+    """The time if the model uses it, and otherwise the first number among the random terms' columns."""
+    numbers = [name for name in analysis.random_terms.columns if analysis.seen.frame[name].dtype != "category"]
+    if analysis.time in (*numbers, *analysis.terms.columns):
+        return analysis.time
+    return numbers[0] if numbers else None
+
+
+def _times(analysis: Analysis, clock: Hashable | None) -> np.ndarray:
+    return np.zeros(len(analysis.seen)) if clock is None else analysis.seen.values(clock)
+
+
+def _knots(times: np.ndarray, n_subjects: int) -> np.ndarray:
     """The times at which many were seen or, without a schedule, a few quantiles of the times."""
-    times, counts = np.unique(t, return_counts=True)
-    common = counts >= min(_LEAST_ROWS, n / 2)
-    if counts[common].sum() > len(t) / 2:
-        return times[common][np.unique(np.linspace(0, common.sum() - 1, _MOST_KNOTS).round().astype(int))]
-    count = int(np.clip(len(t) // max(n, _LEAST_ROWS), 1, _MOST_KNOTS))
-    return np.unique(np.quantile(t, (np.arange(count) + 0.5) / count, method="nearest"))
+    distinct, counts = np.unique(times, return_counts=True)
+    is_common = counts >= min(_LEAST_ROWS, n_subjects / 2)
+    if counts[is_common].sum() > len(times) / 2:
+        evenly_spaced = np.linspace(0, is_common.sum() - 1, _MOST_KNOTS).round().astype(int)
+        return distinct[is_common][np.unique(evenly_spaced)]
+    count = int(np.clip(len(times) // max(n_subjects, _LEAST_ROWS), 1, _MOST_KNOTS))
+    return np.unique(np.quantile(times, (np.arange(count) + 0.5) / count, method="nearest"))
 
 
-def _weighted(values: np.ndarray, weights: np.ndarray, taus: Sequence[float]) -> np.ndarray:
-    """The weighted quantiles of each row."""
+def _pools(analysis: Analysis, nearest_knot: np.ndarray, n_knots: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each knot and group: the knot, the group's subjects, and the rows whose residuals stand for their errors."""
+    for knot in range(n_knots):
+        for members, rows in zip(analysis.members, analysis.rows_of_groups, strict=True):
+            at_knot = rows[nearest_knot[rows] == knot]
+            yield knot, members, at_knot if len(at_knot) else rows
+
+
+def _weighted_quantiles(values: np.ndarray, weights: np.ndarray, taus: Sequence[float]) -> np.ndarray:
+    """Those of each row."""
     order = np.argsort(values, axis=1)
-    values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
-    below = (np.cumsum(weights, axis=1) - weights / 2) / weights.sum(axis=1, keepdims=True)
-    return np.array([np.interp(taus, shares, row) for shares, row in zip(below, values, strict=True)])
+    values = np.take_along_axis(values, order, axis=1)
+    weights = np.take_along_axis(weights, order, axis=1)
+    share_below = (np.cumsum(weights, axis=1) - weights / 2) / weights.sum(axis=1, keepdims=True)
+    return np.array([np.interp(taus, shares, row) for shares, row in zip(share_below, values, strict=True)])

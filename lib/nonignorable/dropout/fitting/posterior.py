@@ -1,89 +1,56 @@
-"""Running several chains until they agree, and carrying their draws to the user's scale."""
+"""Running several chains until they agree, and summarising their draws on the user's scale."""
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy.linalg import block_diag, solve_triangular
 
 from nonignorable._progress import LOG, progress
-from nonignorable.dropout.fitting.chain import Chain
-from nonignorable.dropout.fitting.missingness import KINDS, Part
-from nonignorable.dropout.fitting.mixture_chain import MixtureChain
+from nonignorable.dropout.fitting.missingness import KINDS
 from nonignorable.dropout.fitting.priors import DEFAULT_SD
+from nonignorable.dropout.fitting.samplers import AnyChain, TransportChain
+from nonignorable.dropout.fitting.scaling import Scaling
 from nonignorable.dropout.maths import gibbs, scores
 from nonignorable.dropout.maths.transport import LEAST_SWEEPS
 
-AnyChain = Chain | MixtureChain
+# The conventional limits for convergence (Vehtari and others, 2021).
+MOST_RHAT = 1.01
+LEAST_ESS = 400
 
-MOST_RHAT, LEAST_ESS = 1.01, 400
-MOST_THIN = 30  # of those chosen automatically
-_WARM_UP = 250
-_FEW_SUBJECTS = 64  # their chains make long excursions, but the most sweeps take only seconds
+# How long the chains run. These are judgements.
+MOST_THIN = 30  #: of those chosen automatically
+_LEAST_WARM_UP = 250
+_SWEEPS_PER_WARM_UP = 8  # a longer run has a longer warm-up, in this proportion
+_SECOND_WARM_UP = 1000  # for chains that were stuck after the first
+_STUCK_RHAT = 1.1  # from here the chains are in different places, and not merely slow
+# An extension aims a little past both limits, so that one is usually enough.
+_AIMED_ESS = 1.5 * LEAST_ESS
+_AIMED_RHAT_EXCESS = 0.008
+_LEAST_GROWTH = 1.4  # of the sweeps, in one extension
+_MOST_GROWTH = 4.0
+_HOPELESS_THIN = 3 * MOST_THIN  # if about this much would be needed, stop early
+_FEW_SUBJECTS = 64  # their chains make long excursions, but the most sweeps take only seconds, so they never stop early
 _MOST_WORK = 1_000_000  # random effects times sweeps, between two steps of the progress bar
 
-
-@dataclass(frozen=True)
-class Scaling:
-    """How the sampler's parameters become the user's: the coefficients, the covariance's entries, and the scale."""
-
-    parts: Sequence[Part]
-    random: Sequence[str]  #: the random terms
-    effects_back: np.ndarray
-    unit: float
-    diagonal: bool
-    estimate_scale: bool
-
-    @property
-    def entries(self) -> tuple[list[int], list[int]]:
-        """The rows and columns of the covariance's parameters: the variances, and then any covariances."""
-        q = len(self.random)
-        above = [(m, k) for m in range(q) for k in range(m + 1, q) if not self.diagonal]
-        return [*range(q), *(m for m, _ in above)], [*range(q), *(k for _, k in above)]
-
-    def labels(self) -> list[tuple[str, str]]:
-        """Each parameter's part and term."""
-        pairs = [(self.random[m], self.random[k]) for m, k in zip(*self.entries, strict=True)]
-        spreads = [f"var({a})" if a == b else f"cov({a}, {b})" for a, b in pairs] + ["scale"] * self.estimate_scale
-        outcome, *missed = ([(part.name, term) for term in part.terms] for part in self.parts)
-        return [*outcome, *(("random", term) for term in spreads), *(label for part in missed for label in part)]
-
-    def values(self, kept: gibbs.Draws) -> np.ndarray:
-        """Draws by parameters."""
-        theta = kept.theta @ self._back().T + np.concatenate([part.shift for part in self.parts])
-        covariance = self.effects_back @ np.linalg.inv(kept.precision) @ self.effects_back.T
-        return self._arrange(theta, covariance[:, *self.entries], self.unit * kept.sigma)
-
-    def scores(self, internal: np.ndarray) -> np.ndarray:
-        """Subjects by parameters, from `scores.subject_scores`."""
-        back, q, (m, k) = self._back(), len(self.random), self.entries
-        inverse = solve_triangular(self.effects_back, np.eye(q))
-        covariance = inverse.T @ internal[len(back) : -1].T.reshape(-1, q, q) @ inverse
-        theta = solve_triangular(back, internal[: len(back)], trans="T").T
-        return self._arrange(theta, covariance[:, m, k] * (1 + np.not_equal(m, k)), internal[-1] / self.unit)
-
-    def _back(self) -> np.ndarray:
-        return block_diag(*(part.back for part in self.parts))
-
-    def _arrange(self, theta: np.ndarray, covariance: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        p = len(self.parts[0].terms)
-        return np.column_stack([theta[:, :p], covariance, *[sigma] * self.estimate_scale, theta[:, p:]])
+# A combination of coefficients is *adrift* if its posterior SD is still this much of the prior's. The terms that are
+# named have at least this share of the largest one's part in it. Both are judgements.
+_ADRIFT_SD = 0.25 * DEFAULT_SD
+_LEAST_SHARE_OF_DRIFT = 0.6
 
 
 class Averages(NamedTuple):
     """Posterior means on the sampler's scale, over the states that were looked at. The checks are built from them."""
 
     scores: np.ndarray  #: parameters by subjects
-    slope: np.ndarray  #: of each outcome's log-likelihood in its fitted value
+    slope: np.ndarray  #: of each outcome's log-likelihood in its fitted value, as visits by subjects
     effects: np.ndarray  #: 1 and then b, by subject
-    chances: np.ndarray  #: the first of `gibbs.Chain.chances`, their product and the second; times those; by cell
+    #: The first of a chain's two chances, their product, and the second; each times those effects; by cell.
+    chances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +100,8 @@ def rhat(draws: np.ndarray) -> np.ndarray:
     from arviz_stats.base import array_stats
 
     if draws.shape[-2] == 1:
-        draws = draws[..., draws.shape[-1] % 2 :].reshape(*draws.shape[:-2], 2, -1)
+        of_even_length = draws[..., draws.shape[-1] % 2 :]
+        draws = of_even_length.reshape(*draws.shape[:-2], 2, -1)
     with np.errstate(divide="ignore", invalid="ignore"):  # chains that never moved
         return array_stats.rhat(draws)
 
@@ -147,36 +115,56 @@ def sample(
     thin: int | None,
     looks: int,
     n_jobs: int,
-    start: Callable[[gibbs.Model, np.random.Generator], AnyChain] = Chain,
+    start: Callable[[gibbs.Model, np.random.Generator], AnyChain] = TransportChain,
 ) -> Posterior:
     """Run a chain per stream, and look at the state of each at least ``looks`` times.
 
     With ``thin=None``, chains that have not mixed go on, and the draws are spaced evenly over all their sweeps.
     """
     runs = [_Run(start(model, np.random.default_rng(stream))) for stream in streams]
-    spacing, done, warmup = thin or 1, 0, max(_WARM_UP, draws * (thin or 1) // 8)
-    what = "sampling" + ("" if math.isnan(model.tau) else f" quantile {model.tau:g}")
-    for attempt in itertools.count():
-        more, block = draws * (1 if thin else spacing) - done, math.ceil(draws / looks) * (1 if thin else spacing)
-        sizes = [min(block, more - start) for start in range(0, more, block)]
-        with progress(what, len(runs) * (warmup + more), "draw") as bar, _stopping() as stop:
-            go = partial(_Run.extend, warmup=warmup, sizes=sizes, thin=thin or 1, bar=bar, stop=stop)
-            Parallel(n_jobs, backend="threading")(map(delayed(go), runs))
-        found = _summarise(runs, draws, scaling, spacing)
-        LOG.info("%s: R-hat up to %.3f, effective size down to %.0f", what, found.rhat.max(), found.ess.min())
-        # R-hat exceeds 1 by about the chains over the effective size, so both limits say how many sweeps are needed.
-        short = max(1.5 * LEAST_ESS / max(1.0, np.nan_to_num(found.ess).min()), (found.rhat.max() - 1) / 0.008)
-        is_stuck = not found.rhat.max() < 1.1
-        is_too_far = attempt and spacing * short > 3 * MOST_THIN and len(found.effects) > _FEW_SUBJECTS
-        is_adrift = found.adrift and (attempt or not is_stuck)  # one stray chain can look like that
-        hopeless = is_adrift or len(runs) * draws < 2 * LEAST_ESS or is_too_far
-        if found.mixed.all() or thin is not None or spacing == MOST_THIN or hopeless:
-            break
-        if is_stuck and not attempt:  # the warm-up was too short, and all so far joins it
-            runs, spacing, warmup = [_Run(run.chain) for run in runs], 2, 4 * _WARM_UP
-        else:
-            spacing, done, warmup = min(MOST_THIN, math.ceil(spacing * min(4.0, max(short, 1.4)))), done + more, 0
-    return found
+    what = "sampling" if math.isnan(model.tau) else f"sampling quantile {model.tau:g}"
+
+    def run_until(spacing: int, warm_up: int = 0) -> Posterior:
+        """Extend the runs until their draws can be this many sweeps apart."""
+        # A thinning that the user chose is done as the chains go. Otherwise every sweep is kept, to be thinned later.
+        stored_per_draw = 1 if thin else spacing
+        wanted = draws * stored_per_draw - runs[0].stored
+        between_looks = math.ceil(draws / looks) * stored_per_draw
+        blocks = [min(between_looks, wanted - first) for first in range(0, wanted, between_looks)]
+        with progress(what, len(runs) * (warm_up + wanted), "draw") as bar, _stopping() as stop:
+            jobs = (delayed(run.extend)(warm_up, blocks, thin or 1, bar, stop) for run in runs)
+            Parallel(n_jobs, backend="threading")(jobs)
+        posterior = _summarise(runs, draws, scaling, spacing)
+        LOG.info("%s: R-hat up to %.3f, effective size down to %.0f", what, posterior.rhat.max(), posterior.ess.min())
+        return posterior
+
+    first_spacing = thin or 1
+    posterior = run_until(first_spacing, warm_up=max(_LEAST_WARM_UP, draws * first_spacing // _SWEEPS_PER_WARM_UP))
+    if thin is not None or len(runs) * draws < 2 * LEAST_ESS:  # so few draws could hardly reach the limit
+        return posterior
+
+    if not posterior.rhat.max() < _STUCK_RHAT:  # the warm-up was too short, so all that came after it is discarded too
+        runs[:] = [_Run(run.chain) for run in runs]
+        posterior = run_until(spacing=2, warm_up=_SECOND_WARM_UP)
+    while not posterior.mixed.all() and not _is_hopeless(posterior):
+        growth = min(_MOST_GROWTH, max(_shortfall(posterior), _LEAST_GROWTH))
+        posterior = run_until(min(MOST_THIN, math.ceil(posterior.thin * growth)))
+    return posterior
+
+
+def _shortfall(posterior: Posterior) -> float:
+    """How many times as many sweeps are needed. R-hat exceeds 1 by about the chains over the effective size."""
+    for_ess = _AIMED_ESS / max(1.0, np.nan_to_num(posterior.ess).min())
+    for_rhat = (posterior.rhat.max() - 1) / _AIMED_RHAT_EXCESS
+    return max(for_ess, for_rhat)
+
+
+def _is_hopeless(posterior: Posterior) -> bool:
+    """Whether running on would not help. Chains are extended at least once before they are judged too slow."""
+    if posterior.adrift or posterior.thin == MOST_THIN:
+        return True
+    is_too_slow = posterior.thin > 1 and posterior.thin * _shortfall(posterior) > _HOPELESS_THIN
+    return is_too_slow and len(posterior.effects) > _FEW_SUBJECTS
 
 
 @contextmanager
@@ -193,61 +181,66 @@ class _Run:
     """A chain, and all that it has given since its warm-up."""
 
     def __init__(self, chain: AnyChain) -> None:
-        self.chain, self.looks, self.sum_b = chain, 0, np.zeros_like(chain.state.b)
-        self.pieces: list[list[np.ndarray]] = []
-        self.sums = [np.zeros(1)] * len(Averages._fields)
+        self.chain = chain
+        self.stored = 0  #: draws
+        self.looks = 0
+        self.sums = [np.zeros(1)] * len(Averages._fields)  #: of each of the `Averages`, over the looks
+        self._sum_b = np.zeros_like(chain.state.b)
+        self._pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # of theta, the precision and sigma
 
-    def extend(self, warmup: int, sizes: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
+    def extend(self, warm_up: int, blocks: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
+        """Warm up, and then store blocks of draws, with a look at the state after each."""
+
         def carry_on(sweeps: int) -> bool:
             bar.update(sweeps)
             return not stop.is_set()
 
-        if warmup and not stop.is_set():
-            self.chain.warm_up(warmup, carry_on)
-        most = max(math.ceil(LEAST_SWEEPS / thin), _MOST_WORK // (thin * self.sum_b.size))
-        for size in sizes:
-            for start in range(0, size, most):
+        if warm_up and not stop.is_set():
+            self.chain.warm_up(warm_up, carry_on)
+        most_at_once = max(math.ceil(LEAST_SWEEPS / thin), _MOST_WORK // (thin * self._sum_b.size))
+        for block in blocks:
+            for first in range(0, block, most_at_once):
                 if stop.is_set():
                     return
-                *piece, mean_b = self.chain.sample(min(most, size - start), thin)
-                self.pieces.append(piece)
-                self.sum_b += mean_b * len(piece[0])
-                bar.update(len(piece[0]))
+                count = min(most_at_once, block - first)
+                piece = self.chain.sample(count, thin)
+                self._pieces.append((piece.theta, piece.precision, piece.sigma))
+                self._sum_b += piece.mean_b * count
+                self.stored += count
+                bar.update(count)
             self.sums = [total + now for total, now in zip(self.sums, _look(self.chain), strict=True)]
             self.looks += 1
 
     def kept(self, draws: int) -> gibbs.Draws:
-        theta, precision, sigma = map(np.concatenate, zip(*self.pieces, strict=True))
-        every = slice(len(sigma) // draws - 1, None, len(sigma) // draws)
-        return gibbs.Draws(theta[every], precision[every], sigma[every], self.sum_b / len(sigma))
+        """So many of the stored draws, evenly spaced."""
+        theta, precision, sigma = map(np.concatenate, zip(*self._pieces, strict=True))
+        spacing = self.stored // draws
+        chosen = slice(spacing - 1, None, spacing)
+        return gibbs.Draws(theta[chosen], precision[chosen], sigma[chosen], self._sum_b / self.stored)
 
 
 def _look(chain: AnyChain) -> Averages:
-    b, (first, second) = chain.state.b, chain.chances()
+    """What the `Averages` are taken of, at a chain's present state."""
+    b = chain.state.b
     effects = np.vstack([np.ones(b.shape[1]), b])
+    first, second = chain.chances()
     chances = np.array([first, first * second, second])[:, None] * effects[:, chain.model.statuses.subject]
-    return Averages(*chain.scores(), effects, chances)
+    subject_scores, slope = chain.scores()
+    return Averages(subject_scores, slope, effects, chances)
 
 
-def _summarise(runs: Sequence[_Run], size: int, scaling: Scaling, thin: int) -> Posterior:
-    chains, kept, looks = [run.chain for run in runs], [run.kept(size) for run in runs], sum(run.looks for run in runs)
-    averages = Averages(*(np.sum(each, axis=0) / looks for each in zip(*(run.sums for run in runs), strict=True)))
+def _summarise(runs: Sequence[_Run], draws_per_chain: int, scaling: Scaling, thin: int) -> Posterior:
+    kept = [run.kept(draws_per_chain) for run in runs]
+    looks = sum(run.looks for run in runs)
+    sums_by_field = zip(*(run.sums for run in runs), strict=True)
+    averages = Averages(*(np.sum(sums, axis=0) / looks for sums in sums_by_field))
     draws = np.array([scaling.values(chain) for chain in kept])
     cov = np.cov(draws.reshape(-1, draws.shape[2]), rowvar=False)
-    theta, adrift = np.concatenate([chain.theta for chain in kept]), []
-    ends = np.cumsum([len(part.terms) for part in scaling.parts])
-    for part, block in zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True):
-        if part.name not in KINDS:
-            continue
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(block, rowvar=False)))
-        if variances[-1] > (0.25 * DEFAULT_SD) ** 2 and not part.is_sparse:
-            share = np.abs(part.back @ axes[:, -1]) / np.linalg.norm(part.back, axis=1)
-            adrift += [(part.name, part.terms[k]) for k in np.flatnonzero(share > 0.6 * share.max())]
     by_parameter = np.moveaxis(draws, 2, 0)
-    effects = (scaling.effects_back @ np.mean([chain.mean_b for chain in kept], axis=0)).T
+    mean_b = np.mean([chain.mean_b for chain in kept], axis=0)
     return Posterior(
-        model=chains[0].model,
-        chains=chains,
+        model=runs[0].chain.model,
+        chains=[run.chain for run in runs],
         averages=averages,
         looks=looks,
         draws=draws,
@@ -256,6 +249,21 @@ def _summarise(runs: Sequence[_Run], size: int, scaling: Scaling, thin: int) -> 
         ess=effective_size(by_parameter),
         rhat=rhat(by_parameter),
         thin=thin,
-        effects=effects,
-        adrift=adrift,
+        effects=(scaling.effects_back @ mean_b).T,
+        adrift=_adrift(np.concatenate([chain.theta for chain in kept]), scaling),
     )
+
+
+def _adrift(theta: np.ndarray, scaling: Scaling) -> list[tuple[str, str]]:
+    """The terms of missingness that take part in a combination about which the data say almost nothing."""
+    adrift = []
+    ends = np.cumsum([len(part.terms) for part in scaling.parts])
+    for part, draws in zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True):
+        if part.name not in KINDS or part.is_sparse:
+            continue
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws, rowvar=False)))
+        if variances[-1] > _ADRIFT_SD**2:
+            share = np.abs(part.back @ axes[:, -1]) / np.linalg.norm(part.back, axis=1)
+            involved = np.flatnonzero(share > _LEAST_SHARE_OF_DRIFT * share.max())
+            adrift += [(part.name, part.terms[k]) for k in involved]
+    return adrift

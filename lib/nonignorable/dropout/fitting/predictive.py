@@ -7,53 +7,82 @@ import pandas as pd
 
 from nonignorable._errors import DataError
 from nonignorable.dropout.fitting.attendance import groups_of
-from nonignorable.dropout.fitting.estimation import Estimates
+from nonignorable.dropout.fitting.estimation import Estimates, Stream
+from nonignorable.dropout.fitting.samplers import AnyChain
 from nonignorable.dropout.maths import status
 
 LEVELS = (0.1, 0.5, 0.9)  #: the quantiles at which the data are compared with the fit
-_REPLICATES, _MOST_GROUPS = 200, 6
+_REPLICATES = 200  # which leaves five beyond each end of a 95% band
+_MOST_GROUPS = 6  # as many columns of axes as a figure can show
 
 
-def replicates(found: Estimates, by: Hashable | None, seed: int | None) -> pd.DataFrame:
+def replicates(estimates: Estimates, by: Hashable | None, seed: int | None) -> pd.DataFrame:
     """What was seen at each visit, and the central 95% of its replicates: ``group, what, time, seen, lower, upper``.
 
     ``what`` is a quantile of the observed outcomes, or "staying", the share who have not dropped out. Each visit's
     dropouts are redrawn among those who were really at risk.
     """
-    analysis, risks, attendance = found.analysis, found.risks, found.analysis.attendance
-    groups = (
-        pd.Categorical(["all"] * analysis.rows.n_subjects)
-        if by is None
-        else groups_of(analysis.data, analysis.rows, by)
-    )
+    analysis = estimates.analysis
+    groups = pd.Categorical(["all"] * analysis.rows.n_subjects)
+    if by is not None:
+        groups = groups_of(analysis.data, analysis.rows, by)
     if len(groups.categories) > _MOST_GROUPS:
         raise DataError(
             f"Column {by!r} has {len(groups.categories)} values, and the limit is {_MOST_GROUPS}. Group them."
         )
-    shape, attended = (len(groups.categories), len(attendance.times)), attendance.status == status.OBSERVED
-    number = (np.cumsum(~np.isnan(analysis.y)) - 1)[attendance.row]
-    cells = {(g, j): number[attended[:, j] & (groups.codes == g), j] for g, j in np.ndindex(shape)}
-    slot = next((k for k, part in enumerate(risks.parts) if part.name == "dropout"), None)
-    where = groups.codes[risks.subject].astype(int) * shape[1] + risks.visit
-    present = np.array([(attendance.status[groups.codes == g] != status.GONE).sum(axis=0) for g in range(shape[0])])
+    summary = _Summary(estimates, groups)
+    kinds = [part.name for part in estimates.risks.parts]
+    slot = kinds.index("dropout") if "dropout" in kinds else None
 
-    def summarise(y: np.ndarray, left: np.ndarray | None) -> np.ndarray:
-        table = np.full((*shape, len(LEVELS) + 1), np.nan)
-        for at, own in cells.items():
-            table[at][:-1] = np.quantile(y[own], LEVELS) if len(own) else np.nan
-        if left is not None:
-            leavers = np.bincount(where, left, present.size).reshape(shape)
-            table[:, :, -1] = np.cumprod(1 - leavers / np.maximum(present, 1), axis=1)
-        return table
-
-    rng, again = found.generator(seed, 3), []
-    for chain in found.states(found.central, _REPLICATES, seed):
-        residuals, left = found.lines(chain)[2], None
-        if slot is not None:
-            left = rng.random(len(where)) < chain.chances()[slot, risks.cell] * risks.at_risk[slot]
-        again.append(summarise(analysis.observed - residuals + rng.choice(residuals, len(residuals)), left))
-    seen = summarise(analysis.observed, None if slot is None else risks.events[slot])
-    lower, upper = np.quantile(again, [0.025, 0.975], axis=0)
-    keys = pd.MultiIndex.from_product([groups.categories, attendance.times, [*LEVELS, "staying"]])
+    rng = estimates.generator(seed, Stream.REPLICATES)
+    states = estimates.states(estimates.central, _REPLICATES, seed)
+    replicated = [summary.of(*_replicate(estimates, chain, slot, rng)) for chain in states]
+    lower, upper = np.quantile(replicated, [0.025, 0.975], axis=0)
+    seen = summary.of(analysis.observed, None if slot is None else estimates.risks.events[slot])
+    keys = [groups.categories, analysis.attendance.times, [*LEVELS, "staying"]]
+    index = pd.MultiIndex.from_product(keys, names=["group", "time", "what"])
     columns = {"seen": seen.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
-    return pd.DataFrame(columns, keys.set_names(["group", "time", "what"])).dropna().reset_index()
+    return pd.DataFrame(columns, index).dropna().reset_index()
+
+
+def _replicate(
+    estimates: Estimates, chain: AnyChain, slot: int | None, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """New outcomes about the subjects' lines; and new dropouts, if the model has them as its kind numbered ``slot``."""
+    risks = estimates.risks
+    leaves = None
+    if slot is not None:
+        leaves = rng.random(len(risks.cell)) < chain.chances()[slot, risks.cell] * risks.at_risk[slot]
+    residuals = estimates.lines(chain).residuals
+    y = estimates.analysis.observed - residuals
+    for rows in estimates.analysis.rows_of_groups:
+        y[rows] += rng.choice(residuals[rows], len(rows))
+    return y, leaves
+
+
+class _Summary:
+    """What is compared, for each group and visit."""
+
+    def __init__(self, estimates: Estimates, groups: pd.Categorical) -> None:
+        analysis = estimates.analysis
+        risks = estimates.risks
+        n_visits = len(analysis.attendance.times)
+        self._shape = (len(groups.categories), n_visits)
+        self._outcomes = {
+            (group, visit): analysis.outcomes_at(visit, groups.codes == group)
+            for group, visit in np.ndindex(self._shape)
+        }
+        self._place_of_risk = groups.codes[risks.subject].astype(int) * n_visits + risks.visit
+        is_present = analysis.attendance.status != status.GONE
+        self._present = np.array([is_present[groups.codes == group].sum(axis=0) for group in range(self._shape[0])])
+
+    def of(self, y: np.ndarray, leaves: np.ndarray | None) -> np.ndarray:
+        """Groups by visits by the `LEVELS` and the share staying. It is NaN where there is nothing to compare."""
+        table = np.full((*self._shape, len(LEVELS) + 1), np.nan)
+        for (group, visit), outcomes in self._outcomes.items():
+            if len(outcomes):
+                table[group, visit, :-1] = np.quantile(y[outcomes], LEVELS)
+        if leaves is not None:
+            leavers = np.bincount(self._place_of_risk, leaves, self._present.size).reshape(self._shape)
+            table[:, :, -1] = np.cumprod(1 - leavers / np.maximum(self._present, 1), axis=1)
+        return table

@@ -8,19 +8,24 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from nonignorable._errors import suggestion
-from nonignorable.dropout.fitting.missingness import KINDS, Part
+from nonignorable.dropout.fitting.missingness import KINDS
 from nonignorable.dropout.fitting.pilot import Pilot
+from nonignorable.dropout.fitting.scaling import Part
 from nonignorable.dropout.maths import gibbs
 
-DEFAULT_SD = 10.0
+DEFAULT_SD = 10.0  #: Of a coefficient of an orthonormal term. It is a judgement, and far wider than any likely value.
 WORKING_PRIORS = ("outcome", "scale")  #: those that only the working likelihood takes from the user
 _SHARED_SD = 2.0  # of the log odds that a typical random effect adds. Wider lets a few leavers be separated by their b
-_SMALL = 0.01
+_VAGUE = 0.01  # the customary shape of a vague gamma prior, and its rate in the errors' own units
 
 
 def check_priors(priors: Mapping[str, Any] | None, shared: bool, estimate_scale: bool) -> dict[str, Any]:
     """Refuse a prior for something that the model does not have."""
-    known = ["outcome", "random", *(KINDS if shared else ()), *(["scale"] if estimate_scale else [])]
+    known = ["outcome", "random"]
+    if shared:
+        known += KINDS
+    if estimate_scale:
+        known.append("scale")
     if not isinstance(priors, Mapping | None):
         raise ValueError(f'priors must be a dict such as {{"outcome": (0, 100)}}, not {priors!r}.')
     for name in priors or ():
@@ -34,12 +39,17 @@ def build(
 ) -> gibbs.Prior:
     """The prior on the sampler's scale. By default the covariance gains the noise in one subject's own line."""
     means, precisions = zip(*(_normal(priors.get(part.name, {}), part) for part in parts), strict=True)
-    q, noise, power = len(effects_back), pilot.noise / pilot.unit, 2 if is_mean else 1
-    df, squares, shape, rate = q + 1.0, noise**2 / pilot.visits * np.eye(q), _SMALL, _SMALL * noise**power
+    q = len(effects_back)
+    noise = pilot.noise / pilot.unit
+    power = 2 if is_mean else 1  # the gamma prior is for 1 / sigma to this power
+    df = q + 1.0
+    squares = noise**2 / pilot.visits * np.eye(q)
+    shape = _VAGUE
+    rate = _VAGUE * noise**power
     if "random" in priors:
-        df, c = _pair(priors["random"], "random", "(df, c), both positive", least=0)
+        df, multiple = _pair(priors["random"], "random", "(df, c), both positive", least=0)
         inverse = solve_triangular(effects_back, np.eye(q))
-        squares = c * inverse @ inverse.T
+        squares = multiple * inverse @ inverse.T
     if "scale" in priors:
         shape, rate = _pair(priors["scale"], "scale", "(shape, rate), both positive", least=0)
         rate /= pilot.unit**power
@@ -48,7 +58,10 @@ def build(
 
 
 def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
-    """Independent normals for the terms that are given, and for the others their share of the default."""
+    """The mean and precision of a part's internal coefficients.
+
+    The terms that are given have independent normal priors, and the others have their share of the default.
+    """
     by_term = given if isinstance(given, Mapping) else dict.fromkeys(part.terms, given)
     for term in by_term:
         if term not in part.terms:
@@ -56,16 +69,22 @@ def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
     default = np.eye(len(part.terms)) / DEFAULT_SD**2 + part.shared / _SHARED_SD**2
     if not by_term:
         return np.zeros(len(part.terms)), default
-    at = [part.terms.index(term) for term in by_term]
-    mean, sd = np.array([_pair(pair, part.name, "(mean, sd), with sd positive") for pair in by_term.values()]).T
-    others = np.linalg.qr(np.delete(part.back, at, axis=0).T)[0].T
-    spread = np.linalg.cholesky(others @ np.linalg.solve(default, others.T))
-    root = np.vstack([part.back[at] / sd[:, None], np.linalg.solve(spread, others)])
-    return np.linalg.solve(root, np.append((mean - part.shift[at]) / sd, np.zeros(len(others)))), root.T @ root
+
+    given_places = [part.terms.index(term) for term in by_term]
+    pairs = [_pair(pair, part.name, "(mean, sd), with sd positive") for pair in by_term.values()]
+    mean, sd = np.array(pairs).T
+    other_directions = np.linalg.qr(np.delete(part.back, given_places, axis=0).T).Q.T
+    other_root = np.linalg.cholesky(other_directions @ np.linalg.solve(default, other_directions.T))
+    # Under the prior, this matrix times the internal coefficients is standard normal about `standard_mean`.
+    standardising = np.vstack([part.back[given_places] / sd[:, None], np.linalg.solve(other_root, other_directions)])
+    standard_mean = np.append((mean - part.shift[given_places]) / sd, np.zeros(len(other_directions)))
+    return np.linalg.solve(standardising, standard_mean), standardising.T @ standardising
 
 
 def _pair(value: Any, name: str, form: str, least: float = -np.inf) -> tuple[float, float]:
-    valid = isinstance(value, tuple | list) and len(value) == 2 and all(isinstance(v, numbers.Real) for v in value)
-    if not valid or not (least < value[0] < np.inf and 0 < value[1] < np.inf):
-        raise ValueError(f"The prior for {name!r} must be {form}, not {value!r}.")
-    return float(value[0]), float(value[1])
+    """Two finite numbers, of which the first is above ``least`` and the second is positive."""
+    if isinstance(value, tuple | list) and len(value) == 2 and all(isinstance(each, numbers.Real) for each in value):
+        first, second = map(float, value)
+        if least < first < np.inf and 0 < second < np.inf:
+            return first, second
+    raise ValueError(f"The prior for {name!r} must be {form}, not {value!r}.")

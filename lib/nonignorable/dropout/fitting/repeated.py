@@ -10,13 +10,14 @@ from nonignorable._data.formulas import columns_in, model_matrix, split_formula
 from nonignorable._data.labels import as_text, categorical
 from nonignorable._errors import DataError, listing
 from nonignorable._inference.calls import repeatable
-from nonignorable.dropout.fitting.attendance import attend, groups_of, read_rows
+from nonignorable.dropout.fitting.attendance import attend, read_rows, spread_groups
 from nonignorable.dropout.fitting.repeated_analysis import RepeatedAnalysis
 from nonignorable.dropout.fitting.repeated_result import MMRMResult, result_of
 
 #: The information is a square matrix with a row for each variance and covariance: 820 of them at this many visits.
 MOST_VISITS = 40
 _MOST_ENTRIES = 10**8  # in any one array, which is 800 MB
+_ROUNDING = 1e-9  # residuals no larger than this, beside the outcomes, mean that the fit is exact
 _FEWER = "Round the times to the scheduled visits, or merge or leave out some. For irregular times use dropout.fit."
 
 
@@ -80,8 +81,8 @@ def mmrm(
         raise DataError(f"Column {time!r} has {len(times):,} different times, and the limit is {MOST_VISITS}. {_FEWER}")
 
     seen = rows.take(np.flatnonzero(~np.isnan(y)))
-    x, terms = model_matrix(right, seen, offsets=True)
-    groups = pd.Categorical(np.zeros(rows.n_subjects)) if by is None else groups_of(data, rows, by)
+    x, terms = model_matrix(right, seen, is_main=True)
+    groups = spread_groups(data, rows, by)
     _check_size(rows.n_subjects, len(times), x.shape[1], len(groups.categories))
     analysis = RepeatedAnalysis(
         data=data.copy(),
@@ -123,6 +124,7 @@ def _visit_names(data: pd.DataFrame, time: Hashable) -> pd.Categorical | None:
 
 
 def _labels(times: np.ndarray, names: pd.Categorical | None) -> np.ndarray:
+    """The visits as the user knows them: by name, or as whole numbers if they are."""
     if names is not None:
         return np.asarray(names.categories)[times.astype(int) - 1]
     return times.astype(np.int64) if (times == np.rint(times)).all() else times
@@ -130,8 +132,13 @@ def _labels(times: np.ndarray, names: pd.Categorical | None) -> np.ndarray:
 
 def _check_size(n_subjects: int, n_visits: int, n_terms: int, n_groups: int) -> None:
     n_covariances = n_groups * n_visits * (n_visits + 1) // 2
-    largest = max(n_subjects * n_visits * max(n_visits, n_terms), (n_visits * n_terms) ** 2, n_covariances**2)
-    if max(largest, n_covariances * n_terms**2) > _MOST_ENTRIES:
+    array_sizes = [
+        n_subjects * n_visits * max(n_visits, n_terms),  # each subject's precision, or their terms
+        (n_visits * n_terms) ** 2,  # the products of the terms at every two visits
+        n_covariances**2,  # the information
+        n_covariances * n_terms**2,  # the slopes of the coefficients' covariance
+    ]
+    if max(array_sizes) > _MOST_ENTRIES:
         raise DataError(
             f"{n_subjects:,} subjects, {n_visits} visits, {n_terms} terms and {n_covariances:,} covariances need an "
             f"array of over {_MOST_ENTRIES:,} numbers, the limit. Use fewer visits, terms or groups of by."
@@ -156,7 +163,7 @@ def _check_visits(analysis: RepeatedAnalysis, members: np.ndarray, who: str) -> 
                 f"{too_many} none has an outcome at both {name} and {names[together[visit].argmin()]}. {remedy}"
             )
         coefficients, _, rank, _ = np.linalg.lstsq(x, y)
-        is_exact = np.linalg.norm(y - x @ coefficients) <= 1e-9 * np.linalg.norm(y)  # but for rounding
+        is_exact = np.linalg.norm(y - x @ coefficients) <= _ROUNDING * np.linalg.norm(y)
         if is_exact and len(y) > rank:
             raise DataError(
                 f"The formula gives {analysis.outcome!r} exactly at {name}{who}, so it has no variance there. If that "

@@ -14,7 +14,7 @@ from nonignorable.dropout.fitting.analysis import quoted
 from nonignorable.dropout.fitting.repeated_analysis import RepeatedAnalysis
 from nonignorable.dropout.maths import reml
 
-_LEVEL = 0.01  # each check's chance of a false alarm
+_LEVEL = 0.01  # each check's chance of a false alarm, which is a judgement
 _NEW = 1e-8  # the share of a further term's information that must be its own, for it not to be in the model already
 
 
@@ -26,30 +26,17 @@ def quick(analysis: RepeatedAnalysis, fit: reml.Fit) -> Iterator[Check]:
 
 
 def _mean_follows_the_visits(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
-    """Wald's test of an effect of each visit, and of its interaction with each term that is constant in a subject."""
+    """Wald's test of the `_further_terms`, from the information about them that the model's own terms leave."""
     trial = analysis.trial
     seen = analysis.is_seen
-    first_rows = analysis.x[np.flatnonzero(np.diff(analysis.seen.subject, prepend=-1))]
-    own_first = np.repeat(first_rows, seen.sum(axis=1)[seen.any(axis=1)], axis=0)
-    is_constant = (analysis.x == own_first).all(axis=0)
-    in_time = [name for name, constant in zip(analysis.terms.names, is_constant, strict=True) if not constant]
-    changing = [
-        j
-        for j, name in enumerate(analysis.terms.names)
-        if is_constant[j] and any(name in term.split(":") for term in in_time)
-    ]
-
-    traits = np.zeros((*seen.shape, 1 + len(changing)))
-    traits[seen] = np.column_stack([np.ones(len(analysis.x)), analysis.x[:, changing]])
-    further = np.einsum("iak,ab->iakb", traits, np.eye(seen.shape[1])).reshape(*seen.shape, -1)
-    further = further / np.linalg.norm(further, axis=(0, 1)).clip(min=np.finfo(float).tiny)
+    further = _further_terms(analysis)
     flat = further.reshape(seen.size, -1)
-    total = flat.T @ (fit.precision[trial.pattern] @ further).reshape(flat.shape)
+    information = flat.T @ (fit.precision[trial.pattern] @ further).reshape(flat.shape)
     explained = fit.beta_root.T @ (fit.weighted_x.reshape(seen.size, -1).T @ flat)
-    sizes, directions = np.linalg.eigh(total - explained.T @ explained)
-    is_new = sizes > _NEW * np.linalg.eigvalsh(total)[-1]
+    sizes, directions = np.linalg.eigh(information - explained.T @ explained)
+    is_new = sizes > _NEW * np.linalg.eigvalsh(information).max()
     directions = directions[:, is_new] / np.sqrt(sizes[is_new])
-    scores = directions.T @ (flat.T @ fit.weighted_residuals.ravel())
+    scores = directions.T @ (flat.T @ fit.weighted_residuals.ravel())  # independent and standard normal
     p = float(chdtrc(len(scores), scores @ scores)) if len(scores) else 1.0
 
     name = "the mean follows the visits (p)"
@@ -57,13 +44,33 @@ def _mean_follows_the_visits(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check
         return check(name, p, True, "")
     shifts = (further - trial.x @ fit.beta_root @ explained) @ directions @ scores
     errors = np.linalg.norm(trial.x @ fit.beta_root, axis=2)
-    visits = [f"a fitted mean at {analysis.visits.name} {listing([analysis.visits[k]])}" for k in np.nonzero(seen)[1]]
+    means = [f"a fitted mean at {analysis.visits.name} {listing([visit])}" for visit in analysis.visits]
+    _, visit_of_outcome = np.nonzero(seen)
+    move = largest_move([means[visit] for visit in visit_of_outcome], shifts[seen], errors[seen])
     advice = (
         f"The mean does not change over the visits as the formula says ({p_text(p)}). Give each visit its own effects."
     )
-    return check(
-        name, p, False, advice, remedy=_with_a_factor(analysis), move=largest_move(visits, shifts[seen], errors[seen])
-    )
+    return check(name, p, False, advice, remedy=_with_a_factor(analysis), move=move)
+
+
+def _further_terms(analysis: RepeatedAnalysis) -> np.ndarray:
+    """An effect of each visit, and its product with each baseline term whose effect the formula lets change.
+
+    They are subjects by visits by terms, each of length 1.
+    """
+    seen = analysis.is_seen
+    names = analysis.terms.names
+    _, first_rows, counts = np.unique(analysis.seen.subject, return_index=True, return_counts=True)
+    is_baseline = (analysis.x == np.repeat(analysis.x[first_rows], counts, axis=0)).all(axis=0)
+    factors_of_changing_terms = set()
+    for k in np.flatnonzero(~is_baseline):
+        factors_of_changing_terms.update(names[k].split(":"))
+    crossed = [k for k in np.flatnonzero(is_baseline) if names[k] in factors_of_changing_terms]
+
+    baseline = np.zeros((*seen.shape, 1 + len(crossed)))
+    baseline[seen] = np.column_stack([np.ones(len(analysis.x)), analysis.x[:, crossed]])
+    further = np.einsum("iak,ab->iakb", baseline, np.eye(seen.shape[1])).reshape(*seen.shape, -1)
+    return further / np.linalg.norm(further, axis=(0, 1)).clip(min=np.finfo(float).tiny)
 
 
 def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
@@ -73,8 +80,9 @@ def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
     if analysis.visits.name not in analysis.terms.columns:
         return {"formula": f"{left} ~ {right} + factor({time})"}
     plain_time = rf"(?<![\w(.]){re.escape(time)}(?![\w.])"
-    if any(time in term and not set(term.split(":")) >= {str(analysis.visits.name)} for term in analysis.terms.groups):
-        return None
+    for term in analysis.terms.groups:
+        if time in term and str(analysis.visits.name) not in term.split(":"):  # it is inside a function, such as log
+            return None
     changed = re.sub(plain_time, f"factor({time})", right)
     return None if changed == right else {"formula": f"{left} ~ {changed}"}
 
@@ -84,10 +92,10 @@ def _no_outcome_is_wild(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
     seen = analysis.is_seen
     pull = (fit.weighted_x @ fit.beta_root)[seen]
     precision = np.diagonal(fit.precision, axis1=1, axis2=2)[analysis.trial.pattern][seen]
-    own_precision = (precision - np.sum(pull**2, axis=1)).clip(min=_NEW * precision)
+    own_precision = (precision - np.sum(pull**2, axis=1)).clip(min=_NEW * precision)  # allowing for the fitted beta
     z = fit.weighted_residuals[seen] / np.sqrt(own_precision)
     furthest = np.abs(z).argmax()
-    p = 2 * len(z) * ndtr(-abs(z[furthest]))
+    p = 2 * len(z) * ndtr(-abs(z[furthest]))  # with Bonferroni's correction
 
     root = analysis.back @ fit.beta_root
     shifts = root @ pull[furthest] * z[furthest] / np.sqrt(own_precision[furthest])

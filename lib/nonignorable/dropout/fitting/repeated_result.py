@@ -19,6 +19,7 @@ from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Regression
 from nonignorable._inference.results import describe
 from nonignorable.dropout.fitting import repeated_checks
+from nonignorable.dropout.fitting.analysis import MOST_GROUPS
 from nonignorable.dropout.fitting.attendance import groups_of
 from nonignorable.dropout.fitting.completion import Imputer, grid_of
 from nonignorable.dropout.fitting.repeated_analysis import RepeatedAnalysis, draws
@@ -29,7 +30,7 @@ from nonignorable.dropout.maths import reml, status
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_GROUPS = 20  # more values than any trial has arms mean that the column is a measurement
+_NUDGE = 0.012  # of the study's length, between the groups' intervals in a plot
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -89,14 +90,15 @@ class MMRMResult(Imputing, Regression):
         ``by`` is by default that of the fit, or else the first column of the formula that splits the subjects in two.
         """
         analysis = self._analysis
-        by = next((name for name in (by, analysis.by, *self._two_groups()) if name is not None), None)
+        choices = [by, analysis.by, *self._two_groups()]
+        by = next((name for name in choices if name is not None), None)
         if by is None:
             return self.plot_curves(ax, label=label)
         means = self.means(by)
         ax = style.axes(ax)
         at = analysis.attendance.times
         for group, rows in means.groupby(by, sort=False, observed=True):
-            nudge = 0.012 * np.ptp(at) * len(ax.containers)  # keeps the intervals apart
+            nudge = _NUDGE * np.ptp(at) * len(ax.containers)
             name = ", ".join(words for words in (label, f"{by} = {as_text(group)}") if words)
             half_width = rows["upper"] - rows["estimate"]
             ax.errorbar(at + nudge, rows["estimate"], half_width, marker="o", capsize=3, label=style.literal(name))
@@ -106,6 +108,7 @@ class MMRMResult(Imputing, Regression):
         return ax
 
     def _two_groups(self) -> list[str]:
+        """The formula's columns that split the subjects in two."""
         frame = self._analysis.seen.frame[list(self._analysis.terms.columns)]
         is_constant = frame.groupby(self._analysis.seen.subject).nunique().max() == 1
         return list(frame.columns[is_constant & (frame.nunique() == 2)])
@@ -116,7 +119,7 @@ class MMRMResult(Imputing, Regression):
         if compare not in analysis.terms.columns:
             raise ValueError(f"The formula has no column {compare!r}. {suggestion(compare, analysis.terms.columns)}")
         groups = groups_of(analysis.data, analysis.rows, compare).categories
-        if len(groups) > _MOST_GROUPS:
+        if len(groups) > MOST_GROUPS:
             raise DataError(f"Column {compare!r} has {len(groups):,} values, too many for groups. Use comparisons().")
         known = grid_of(analysis)[list(analysis.terms.columns)].dropna()
         visit = known.index % len(analysis.visits)
@@ -162,7 +165,7 @@ def result_of(analysis: RepeatedAnalysis, *, check: bool) -> MMRMResult:
     fit = reml.maximise(analysis.trial)
     parameters = _parameters(analysis, fit)
     # The restricted likelihood has the determinant of the coefficients' information, which depends on their scale.
-    loglik = float(fit.loglik + np.linalg.slogdet(analysis.back)[1])
+    loglik = float(fit.loglik + np.linalg.slogdet(analysis.back).logabsdet)
     n_groups, n_visits = fit.covariance.shape[:2]
     rows = analysis.visits
     if analysis.by is not None:
@@ -199,13 +202,15 @@ def result_of(analysis: RepeatedAnalysis, *, check: bool) -> MMRMResult:
 
 
 def _parameters(analysis: RepeatedAnalysis, fit: reml.Fit) -> Satterthwaite:
+    """The coefficients. Their covariance is NaN unless the fit converged."""
     labels = [Label("outcome", math.nan, name) for name in analysis.terms.names]
     root = analysis.back @ fit.beta_root
     cov = np.full((len(root), len(root)), np.nan)
     slopes = cov[None]
     if fit.converged:
-        found = reml.derivatives(analysis.trial, fit)
-        uncorrelated = np.linalg.solve(np.linalg.cholesky(found.observed), found.slopes.reshape(len(found.slopes), -1))
+        derivatives = reml.derivatives(analysis.trial, fit)
+        flat_slopes = derivatives.slopes.reshape(len(derivatives.slopes), -1)
+        uncorrelated = np.linalg.solve(np.linalg.cholesky(derivatives.observed), flat_slopes)
         cov = root @ root.T
-        slopes = root @ uncorrelated.reshape(found.slopes.shape) @ root.T
+        slopes = root @ uncorrelated.reshape(derivatives.slopes.shape) @ root.T
     return Satterthwaite(labels, analysis.back @ fit.beta, cov, "reml", slopes=slopes)

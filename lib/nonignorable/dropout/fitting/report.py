@@ -6,43 +6,72 @@ import numpy as np
 
 from nonignorable._errors import listing
 from nonignorable._inference.parameters import Label, Parameters
+from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.fitting.missingness import KINDS
 from nonignorable.dropout.maths import status
 
 
-def facts(found: Estimates) -> dict[str, str]:
+def facts(estimates: Estimates) -> dict[str, str]:
     """The lines above a summary's table."""
-    analysis = found.analysis
+    analysis = estimates.analysis
     lines = {"Model": analysis.formula, "Random": analysis.random}
     if not analysis.is_mean:
         lines["Quantiles"] = "conditional on the random effects; for the population's, use marginal=True"
-    modelled = "; ".join(f"{part.name} ~ {analysis.missing[part.name]}" for part in found.risks.parts)
-    lines["Missingness"] = modelled or ("none" if analysis.missing else "ignored")
+    if estimates.risks.parts:
+        models = [f"{part.name} ~ {analysis.missing[part.name]}" for part in estimates.risks.parts]
+        lines["Missingness"] = "; ".join(models)
+    else:
+        lines["Missingness"] = "none" if analysis.missing else "ignored"
     if analysis.missing or analysis.schedule is not None or analysis.window is not None:
-        counts = np.bincount(analysis.attendance.status.ravel(), minlength=4)
-        lines["Visits"] = (
-            f"{counts[status.OBSERVED]:,} observed, {counts[status.GAP]:,} gaps, {counts[status.DROPOUT]:,} dropouts, "
-            f"on a schedule of {len(analysis.attendance.times)}"
-        ) + ("" if analysis.window is None else f", each with a window of {analysis.window:g}")
+        lines["Visits"] = _visits(analysis)
+    if analysis.by is not None:
+        what = (
+            "random effects' covariance and errors' scale"
+            if math.isnan(analysis.scale)
+            else "random effects' covariance"
+        )
+        lines["Spread"] = f"each {analysis.by} has its own {what}"
     if analysis.is_mixture:
         lines["Errors"] = "a normal mixture whose spread is linear in the terms; the scale is its standard deviation"
     else:
         lines["Scale"] = "estimated" if math.isnan(analysis.scale) else f"fixed at {analysis.scale:g}"
-    thinning = listing([one.thin for one in found.posteriors], 20)
+    thinning = listing([posterior.thin for posterior in estimates.posteriors], 20)
     lines["Sampler"] = f"{analysis.chains} x {analysis.draws:,} draws, thinned by {thinning}"
     lines["Standard errors"] = "sandwich, by subject" if analysis.sandwich else "posterior standard deviations"
     return lines
 
 
-def parameters(found: Estimates) -> Parameters:
+def _visits(analysis: Analysis) -> str:
+    counts = np.bincount(analysis.attendance.status.ravel(), minlength=len(status.LETTERS))
+    text = (
+        f"{counts[status.OBSERVED]:,} observed, {counts[status.GAP]:,} gaps, {counts[status.DROPOUT]:,} dropouts, "
+        f"on a schedule of {len(analysis.attendance.times)}"
+    )
+    if analysis.window is not None:
+        text += f", each with a window of {analysis.window:g}"
+    return text
+
+
+def parameters(estimates: Estimates) -> Parameters:
     """Those of each quantile in turn."""
-    posteriors = found.posteriors
-    labels = [_label(part, one.model.tau, term) for one in posteriors for part, term in found.scaling.labels()]
-    columns = {name: np.concatenate([getattr(one, name) for one in posteriors]) for name in ("ess", "rhat")}
-    source = "sandwich" if found.analysis.sandwich else "posterior"
-    is_joint = found.analysis.sandwich or found.analysis.is_mixture
-    return Parameters(labels, found.draws.mean(axis=0), found.cov, source, found.draws, joint=is_joint, columns=columns)
+    analysis = estimates.analysis
+    labels = []
+    for posterior in estimates.posteriors:
+        labels += [_label(part, posterior.model.tau, term) for part, term in estimates.scaling.labels()]
+    diagnostics = {
+        "ess": np.concatenate([posterior.ess for posterior in estimates.posteriors]),
+        "rhat": np.concatenate([posterior.rhat for posterior in estimates.posteriors]),
+    }
+    return Parameters(
+        labels,
+        estimates.draws.mean(axis=0),
+        estimates.cov,
+        "sandwich" if analysis.sandwich else "posterior",
+        estimates.draws,
+        joint=analysis.sandwich or analysis.is_mixture,
+        columns=diagnostics,
+    )
 
 
 def _label(part: str, tau: float, term: str) -> Label:

@@ -13,13 +13,24 @@ from nonignorable import style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import AssumptionWarning, check_count, listing, suggestion, warn
+from nonignorable._errors import AssumptionWarning, ConvergenceWarning, check_count, listing, suggestion, warn
 from nonignorable._inference.checks import Check
 from nonignorable._inference.effects import Mixed
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
-from nonignorable.dropout.fitting import checks, lines, plots, population, predictive, report, validation, working
+from nonignorable._progress import LOG
+from nonignorable.dropout.fitting import (
+    checks,
+    lines,
+    plots,
+    population,
+    predictive,
+    report,
+    spreads,
+    validation,
+    working,
+)
 from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.completion import Imputer
 from nonignorable.dropout.fitting.estimation import MOST_STATES, Estimates, estimate
@@ -29,6 +40,26 @@ from nonignorable.dropout.fitting.sensitivity import Imputing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
+
+_MOST_DRAWN_EFFECTS = 2 * 10**7  # rows in the table of `draw_effects`, which is already about a gigabyte
+_LEAST_DRAWS_FOR_LOO = 100  # with fewer, the tail that Pareto's distribution is fitted to is too short
+_SHOWN_RANKS = np.linspace(0.05, 0.95, 5)  # of the subjects whose trajectories are drawn by default
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """A fit as a source of the outcomes' quantiles, with what is worked out from it only once."""
+
+    estimates: Estimates
+
+    @cached_property
+    def population(self) -> population.Population:
+        return population.population_of(self.estimates)
+
+    @cached_property
+    def doubts(self) -> list[Check]:
+        """The evidence that its spread is wrong."""
+        return [row for row in population.shift_check(self.estimates) if not row.passed]
 
 
 @interruptible
@@ -42,8 +73,11 @@ class Result(Imputing, Mixed):
 
     With ``marginal=True``, `predictions`, `comparisons` and `plot_curves` give the population's quantiles. They are
     the quantiles of all subjects' outcomes, seen or drawn from the fit of the median, and assume that covariates shift
-    the whole distribution. Their limits are normal ones, from a Bayesian bootstrap of the posterior whatever ``se``
-    is. The quantiles of `sweep` assume the same of the imputed outcomes. Both warn if the data speak against it.
+    the whole distribution within each group of ``by``. Their limits are normal ones, from a Bayesian bootstrap of the
+    posterior whatever ``se`` is. The quantiles of `sweep` assume the same of the imputed outcomes. If the fit has no
+    ``by``, and a test at the 5% level finds that some groups differ in spread, both come from a refit with ``by``. For
+    `sweep` those are the groups compared, and otherwise those of any column in the formula. Both warn if the spread
+    still depends on the covariates.
     """
 
     random_effects: pd.DataFrame  #: Posterior means, with a row per subject and a column per quantile and term.
@@ -54,11 +88,11 @@ class Result(Imputing, Mixed):
         """The draws for ArviZ, with a variable per part, over ``chain``, ``draw``, ``tau`` and ``PART_term``."""
         from xarray import Dataset
 
-        draws = np.stack([one.draws for one in self._estimates.posteriors], axis=2)
+        draws = np.stack([posterior.draws for posterior in self._estimates.posteriors], axis=2)
         coords = {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1]), "tau": list(self._levels)}
         variables = {}
         for part in self._parameters.parts:
-            places = self._parameters.blocks(part)[0][1]
+            places = self._places(part)
             coords[f"{part}_term"] = list(places)
             variables[part] = ("chain", "draw", "tau", f"{part}_term"), draws[..., list(places.values())]
         return Dataset(variables, coords)
@@ -90,6 +124,7 @@ class Result(Imputing, Mixed):
         """
         options: dict[str, Any] = {"level": level, "exponentiate": exponentiate, "part": part}
         analysis = self._estimates.analysis
+        # A first table, made as if the quantiles had been fitted together, shows which rows contrast two of them.
         as_if_joint = replace(self, _parameters=replace(self._parameters, joint=True))
         table = Mixed.hypotheses(as_if_joint, hypothesis, **options)
         is_across = table["quantile"].isna()
@@ -114,11 +149,13 @@ class Result(Imputing, Mixed):
 
         The chains are taken up where they stopped. Without a ``seed``, that of the fit is used.
         """
-        found, order, tables = self._estimates, self._estimates.analysis.order, []
-        check_count("draws", draws, 1, min(MOST_STATES, max(1, 2 * 10**7 // self.random_effects.size)))
-        for one in found.posteriors:
-            values = np.array([found.lines(chain)[1][order] for chain in found.states(one, draws, seed)])
-            keys = [range(1, draws + 1), self.random_effects.index, [one.model.tau], found.scaling.random]
+        estimates = self._estimates
+        check_count("draws", draws, 1, min(MOST_STATES, max(1, _MOST_DRAWN_EFFECTS // self.random_effects.size)))
+        tables = []
+        for posterior in estimates.posteriors:
+            states = estimates.states(posterior, draws, seed)
+            values = np.array([estimates.lines(chain).b[estimates.analysis.order] for chain in states])
+            keys = [range(1, draws + 1), self.random_effects.index, [posterior.model.tau], estimates.scaling.random]
             index = pd.MultiIndex.from_product(keys, names=["draw", "subject", "quantile", "term"])
             tables.append(pd.DataFrame({"value": values.ravel()}, index).reset_index())
         return pd.concat(tables, ignore_index=True)
@@ -135,7 +172,7 @@ class Result(Imputing, Mixed):
         that of the paired difference. A fit with ``missing=None`` predicts no missed visits: to weigh sharing against
         ignoring, give the other ``missing="1"``.
         """
-        check_count("draws", draws, 100, MOST_STATES)
+        check_count("draws", draws, _LEAST_DRAWS_FOR_LOO, MOST_STATES)
         if other is not None:
             self._check_comparable(other)
         rows = []
@@ -146,8 +183,8 @@ class Result(Imputing, Mixed):
                 theirs = other._left_out(k, draws, seed).reindex(own.index)
                 own = (own - theirs).assign(pareto_k=np.fmax(own["pareto_k"], theirs["pareto_k"]))
             unreliable += list(own.index[own["pareto_k"] > validation.MOST_PARETO_K])
-            elpd = own["elpd"]
-            rows.append((tau, elpd.sum(), elpd.std() * len(own) ** 0.5, own["p_loo"].sum(), own["pareto_k"].max()))
+            se = own["elpd"].std() * len(own) ** 0.5
+            rows.append((tau, own["elpd"].sum(), se, own["p_loo"].sum(), own["pareto_k"].max()))
         if unreliable:
             warn(
                 f"The subjects {listing(dict.fromkeys(unreliable))} move the fit too much for elpd to be reliable. "
@@ -172,32 +209,46 @@ class Result(Imputing, Mixed):
         """Each chain's draws of one parameter, by default at the first quantile."""
         if quantile is not None and quantile not in self._levels:
             raise ValueError(f"Quantile {quantile!r} was not fitted. Choose from {listing(self._levels, 20)}.")
-        one = self._estimates.posteriors[0 if quantile is None else self._levels.get_loc(quantile)]
-        places, time = self._parameters.blocks(part)[0][1], str(self._estimates.analysis.time)
+        posterior = self._estimates.posteriors[0 if quantile is None else self._levels.get_loc(quantile)]
+        places = self._places(part)
+        time = str(self._estimates.analysis.time)
         if term is None:
             term = time if time in places else list(places)[-1]
         if term not in places:
             raise ValueError(f"There is no term {term!r}. {suggestion(term, places)}")
         at = places[term]
-        return plots.trace(style.axes(ax), one.draws[:, :, at], f"{part}: {term}", one.ess[at], one.rhat[at])
+        return plots.trace(
+            style.axes(ax), posterior.draws[:, :, at], f"{part}: {term}", posterior.ess[at], posterior.rhat[at]
+        )
 
     def plot_trajectories(self, ax: "Axes | None" = None, *, subjects: Sequence[Hashable] | None = None) -> "Axes":
         """Some subjects' outcomes, with their fitted quantiles. By default five, from low outcomes to high."""
-        analysis, seen = self._estimates.analysis, self._estimates.analysis.seen
+        analysis = self._estimates.analysis
+        seen = analysis.seen
         visits = pd.DataFrame(
             {"id": seen.ids[seen.subject], "time": seen.values(analysis.time), "y": analysis.observed}
         )
         if subjects is None:
             ranked = visits.groupby("id", sort=False)["y"].mean().sort_values().index
-            subjects = list(ranked[(np.linspace(0.05, 0.95, 5) * len(ranked)).astype(int)].unique())
+            subjects = list(ranked[(_SHOWN_RANKS * len(ranked)).astype(int)].unique())
         known = visits["id"].unique()
         places = match_labels(subjects, known)
-        if unknown := [who for who, at in zip(subjects, places, strict=True) if at < 0]:
+        unknown = [subject for subject, at in zip(subjects, places, strict=True) if at < 0]
+        if unknown:
             raise ValueError(f"There are no outcomes for the subjects {listing(unknown)}.")
-        own = [(one.effects[seen.subject] * analysis.w).sum(axis=1) for one in self._estimates.posteriors]
-        fitted = self.predict(seen.frame).to_numpy() + np.column_stack(own)
-        names = str(analysis.time), analysis.outcome, list(self._levels)
-        return plots.trajectories(style.axes(ax), visits, fitted, list(known[places]), *names)
+        random_parts = [
+            (posterior.effects[seen.subject] * analysis.w).sum(axis=1) for posterior in self._estimates.posteriors
+        ]
+        fitted = self.predict(seen.frame).to_numpy() + np.column_stack(random_parts)
+        return plots.trajectories(
+            style.axes(ax),
+            visits,
+            fitted,
+            subjects=list(known[places]),
+            time=str(analysis.time),
+            outcome=analysis.outcome,
+            levels=list(self._levels),
+        )
 
     def plot_check(self, by: Hashable | None = None, *, seed: int | None = None) -> np.ndarray:
         """The data against their posterior predictive replicates, with a column of axes for each group of ``by``.
@@ -213,9 +264,10 @@ class Result(Imputing, Mixed):
     def _levels(self) -> pd.Index:
         return self.random_effects.columns.unique("quantile")
 
-    @cached_property
-    def _population(self) -> population.Population:
-        return population.population_of(self._estimates)
+    def _places(self, part: str) -> Mapping[str, int]:
+        """Where each of a part's terms is among the parameters of one quantile."""
+        _, places = self._parameters.blocks(part)[0]
+        return places
 
     @cached_property
     def _as_mixture(self) -> "Result":
@@ -225,17 +277,31 @@ class Result(Imputing, Mixed):
         return result_of(replace(analysis, **working.as_mixture(analysis), check=False))
 
     def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
-        if spread_by is not None:
-            self._warn_if_spreads_differ()
-        return Imputer(self._estimates.analysis, partial(lines.draws, self._estimates))
+        estimates = self._estimates if spread_by is None else self._source_for([spread_by]).estimates
+        return Imputer(estimates.analysis, partial(lines.draws, estimates), estimates.analysis.by)
 
     @cached_property
-    def _unequal_spreads(self) -> list[Check]:
-        return [row for row in population.shift_check(self._estimates) if not row.passed] if self._is_checked else []
+    def _sources(self) -> dict[Hashable | None, _Source]:
+        """This fit under None, and its refits so far under the column that each has as ``by``."""
+        return {None: _Source(self._estimates)}
 
-    def _warn_if_spreads_differ(self) -> None:
-        for row in self._unequal_spreads:
-            warn(row.advice, AssumptionWarning)
+    def _source_for(self, columns: Sequence[Hashable]) -> _Source:
+        """What to take quantiles from: this fit, or a refit if the groups of one of these columns differ in spread."""
+        by = spreads.most_unequal(self._estimates, columns)
+        if by not in self._sources:
+            LOG.info("The groups of %r differ in spread, so their quantiles come from a refit with by=%r", by, by)
+            self._sources[by] = _Source(spreads.refit(self._estimates, by))
+        source = self._sources[by]
+        if by is not None and self.converged:
+            for problem in checks.problems(source.estimates):
+                warn(
+                    f"The groups differ in spread, so this comes from a refit with by={by!r}. {problem}",
+                    ConvergenceWarning,
+                )
+        if self._is_checked:
+            for row in source.doubts:
+                warn(row.advice, AssumptionWarning)
+        return source
 
     def _own_quantiles(self) -> Sequence[float]:
         return self._estimates.analysis.taus
@@ -244,21 +310,22 @@ class Result(Imputing, Mixed):
         analysis = self._estimates.analysis
         return {"outcome": Predictor(analysis.terms, analysis.outcome, analysis.seen, analysis.time)}
 
-    def _marginal(self, new: pd.DataFrame) -> Surface:
+    def _marginal(self, new_data: pd.DataFrame) -> Surface:
         """A population's quantile is no function of the parameters alone, so it brings draws of its own."""
         if self._estimates.analysis.is_mean:
-            return self._surface(new, "outcome")
-        self._warn_if_spreads_differ()
-        draws = self._population.quantiles(new, self._estimates.analysis.taus)
+            return self._surface(new_data, "outcome")
+        analysis = self._estimates.analysis
+        draws = self._source_for(analysis.terms.columns).population.quantiles(new_data, analysis.taus)
         return lambda _: draws
 
-    def _of_surface(self, surface: Surface, new: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
+    def _of_surface(self, surface: Surface, new_data: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
         if self._estimates.analysis.is_mean:
-            return super()._of_surface(surface, new, part, level)
+            return super()._of_surface(surface, new_data, part, level)
         draws = surface(self._parameters.estimate[None])
         draws = draws.reshape(len(draws), -1)
-        table = pd.DataFrame(self._parameters._summarise(draws.mean(axis=0), draws.var(axis=0, ddof=1), None, level))
-        return self._by_row(table, new, part)
+        columns = self._parameters._summarise(draws.mean(axis=0), draws.var(axis=0, ddof=1), None, level)
+        table = pd.DataFrame(columns)
+        return self._by_row(table, new_data, part)
 
     def _quick_checks(self) -> Iterable[Check]:
         return checks.quick(self._estimates)
@@ -267,17 +334,19 @@ class Result(Imputing, Mixed):
         return checks.further(self._estimates)
 
     def _left_out(self, k: int, draws: int, seed: int | None) -> pd.DataFrame:
-        found = self._estimates
-        left_out = validation.leave_out(found, found.posteriors[k], draws, seed)
-        return pd.DataFrame(left_out._asdict(), pd.Index(list(found.analysis.rows.ids)))
+        estimates = self._estimates
+        left_out = validation.leave_out(estimates, estimates.posteriors[k], draws, seed)
+        return pd.DataFrame(left_out._asdict(), pd.Index(list(estimates.analysis.rows.ids)))
 
     def _check_comparable(self, other: "Result") -> None:
         if not isinstance(other, Result) or not self._levels.equals(other._levels):
             raise ValueError("other must be another result of dropout.fit, at the same quantiles.")
-        mine, theirs = (validation.predicted(fit._estimates) for fit in (self, other))
-        if not mine.iloc[:, :2].reindex(theirs.index).equals(theirs.iloc[:, :2]) or len(mine) != len(theirs):
+        mine = validation.predicted(self._estimates)
+        theirs = validation.predicted(other._estimates)
+        matched = mine.reindex(theirs.index)
+        if len(mine) != len(theirs) or not matched[["outcomes", "sum"]].equals(theirs[["outcomes", "sum"]]):
             raise ValueError("The two fits have different subjects or outcomes. Fit both to one frame and one outcome.")
-        if not mine.reindex(theirs.index).equals(theirs):
+        if not matched.equals(theirs):
             raise ValueError(
                 'The two fits do not predict the same missed visits. In place of missing=None use missing="1", which '
                 "also ignores the outcomes; and give both one schedule, and first() or last() in both or neither."
@@ -286,22 +355,22 @@ class Result(Imputing, Mixed):
 
 def result_of(analysis: Analysis) -> Result:
     """Fit, check, warn and label."""
-    found, rows = estimate(analysis), analysis.rows
-    model = "Shared-parameter" if found.risks.parts else "Random-effects"
+    estimates = estimate(analysis)
+    rows = analysis.rows
+    model = "Shared-parameter" if estimates.risks.parts else "Random-effects"
     title = f"{model} {'mean' if analysis.is_mean else 'quantile'} regression"
     levels = pd.Index(["mean"] if analysis.is_mean else analysis.taus, name="quantile")
-    by_term = pd.MultiIndex.from_product([levels, found.scaling.random], names=["quantile", "term"])
-    effects = np.hstack([one.effects for one in found.posteriors])
+    by_term = pd.MultiIndex.from_product([levels, estimates.scaling.random], names=["quantile", "term"])
+    effects = np.hstack([posterior.effects for posterior in estimates.posteriors])
+    random_effects = pd.DataFrame(effects, pd.Index(list(rows.ids), name=analysis.subject), by_term)
     # A blank row only says that a visit was missed, so it is neither used nor dropped.
     used = replace(analysis.seen, index=pd.RangeIndex(len(analysis.seen) + rows.n_dropped))
-    problems = checks.problems(found)
-    made = checks.quick(found) if analysis.check else None
-    notes = [*analysis.notes, *found.risks.notes]
+    problems = checks.problems(estimates)
+    findings = checks.quick(estimates) if analysis.check else None
+    notes = [*analysis.notes, *estimates.risks.notes]
     return Result(
-        **describe(title, used, report.facts(found), problems=problems, checks=made, notes=notes),
-        random_effects=pd.DataFrame(effects, pd.Index(list(rows.ids), name=analysis.subject), by_term).iloc[
-            analysis.order
-        ],
-        _parameters=report.parameters(found),
-        _estimates=found,
+        **describe(title, used, report.facts(estimates), problems=problems, checks=findings, notes=notes),
+        random_effects=random_effects.iloc[analysis.order],
+        _parameters=report.parameters(estimates),
+        _estimates=estimates,
     )

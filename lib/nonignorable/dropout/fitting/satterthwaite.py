@@ -18,7 +18,7 @@ class Satterthwaite(Parameters):
     slopes: np.ndarray
 
     def degrees(self, c: np.ndarray) -> np.ndarray:
-        """Those of each row's contrast. A contrast of nothing is known exactly."""
+        """The degrees of freedom of the contrast in each row of ``c``. A contrast of nothing is known exactly."""
         variance = np.einsum("rp,rp->r", c @ self.cov, c)
         variance_of_variance = sum(np.einsum("rp,rp->r", c @ slope, c) ** 2 for slope in self.slopes)
         return np.divide(2 * variance**2, variance_of_variance, out=np.full(len(c), np.inf), where=variance != 0)
@@ -33,17 +33,20 @@ class Satterthwaite(Parameters):
 
     def linear(self, c: np.ndarray, level: float, shift: np.ndarray | float = 0.0) -> pd.DataFrame:
         df = self.degrees(c)
-        found = replace(self, df=df)._summarise(c @ self.estimate + shift, self._variances(c), None, level)
-        return pd.DataFrame({**found, "df": df})[["estimate", "se", "lower", "upper", "df", "p"]]
+        columns = replace(self, df=df)._summarise(c @ self.estimate + shift, self._variances(c), None, level)
+        return pd.DataFrame({**columns, "df": df})[["estimate", "se", "lower", "upper", "df", "p"]]
 
     def test(self) -> tuple[float, int, float]:
         """An F test, whose denominator's degrees of freedom are Fai and Cornelius's (1996), as in R's mmrm."""
         statistic, count, _ = super().test()
         if np.isnan(statistic):
             return statistic, count, np.nan
-        each = self.degrees(np.linalg.eigh(self.cov)[1].T)  # of independent t statistics, whose squares add up to it
-        if count == 1 or each.min() <= 2:  # with 2 or fewer, the square of a t has no mean to match
-            df = each.min() if count == 1 else 2.0
+        # The statistic is a sum of squares of independent t statistics, one along each axis of the covariance.
+        each = self.degrees(np.linalg.eigh(self.cov).eigenvectors.T)
+        if count == 1:
+            df = each.min()
+        elif each.min() <= 2:  # then the square of a t has no mean to match
+            df = 2.0
         else:
             expected = np.sum(each / (each - 2))
             df = 2 * expected / (expected - count)

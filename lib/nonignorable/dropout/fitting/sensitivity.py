@@ -4,7 +4,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +15,13 @@ from nonignorable._progress import in_threads
 from nonignorable.dropout.fitting import completion, contrast
 from nonignorable.dropout.fitting.analysis import levels_of
 from nonignorable.dropout.fitting.completion import Assumption, Bounds, Imputer
+
+
+class _Shifts(NamedTuple):
+    """What is added after a dropout, for the leavers who meet ``where`` and for the others."""
+
+    delta: float
+    other_delta: float
 
 
 class Imputing:
@@ -90,8 +97,8 @@ class Imputing:
             raise ValueError("impute takes one delta, and one other_delta. For several, use sweep.")
         imputer = self._imputer()
         assumption = Assumption(where, reference, strategy, grow, bounds)
-        done = completion.complete(imputer, assumption, m, seed, is_shifted=bool(delta))
-        return completion.stacked(imputer.analysis, done, *settings[0])
+        completed = completion.complete(imputer, assumption, m, seed, is_shifted=bool(delta))
+        return completion.stacked(imputer.analysis, completed, *settings[0])
 
     def sweep(
         self,
@@ -138,7 +145,7 @@ class Imputing:
             fit's own formula adjusts. ``"1"`` asks for that on purpose.
         quantiles : float, list of float or "mean", optional
             By default those of the fit. Quantiles depend on the spread, so for them ``mmrm`` is refitted with
-            ``by=compare`` unless it has ``by`` already. ``fit`` has one spread, and warns if the groups' differ.
+            ``by=compare`` unless it has ``by`` already. So is ``fit``, if a test finds that they differ.
         other_delta : list of float, optional
             Shifts for the leavers whom ``where`` leaves out. Every pair of the two shifts is tried.
         level : float
@@ -162,28 +169,28 @@ class Imputing:
         sides = contrast.sides_of(self._imputer().analysis, compare, groups)
 
         imputer = self._imputer(spread_by=None if math.isnan(taus[0]) else compare)
-        done = completion.complete(imputer, assumption, m, seed, is_shifted=any(shift for shift, _ in settings))
-        between = contrast.contrast_of(imputer.analysis, done.grid, visit, compare, sides, adjust)
+        is_shifted = any(setting.delta for setting in settings)
+        completed = completion.complete(imputer, assumption, m, seed, is_shifted=is_shifted)
+        between = contrast.contrast_of(imputer.analysis, completed.grid, visit, compare, sides, adjust)
 
-        def analyse(setting: tuple[float, float]) -> list[dict[str, float]]:
-            values = done.shifted(*setting, visit)
-            shifts = {"delta": setting[0], "other_delta": setting[1]}
-            return [{**shifts, "quantile": tau, **between.pooled(values, tau, level)} for tau in taus]
+        def analyse(setting: _Shifts) -> list[dict[str, float]]:
+            values = completed.shifted(setting.delta, setting.other_delta, visit)
+            return [{**setting._asdict(), "quantile": tau, **between.pooled(values, tau, level)} for tau in taus]
 
-        found = in_threads(analyse, settings, n_jobs=n_jobs, what="sweep", unit="shift")
-        table = pd.DataFrame(itertools.chain(*found))
+        rows_by_setting = in_threads(analyse, settings, n_jobs=n_jobs, what="sweep", unit="shift")
+        table = pd.DataFrame(itertools.chain(*rows_by_setting))
         first, second = sides
         what = f"{imputer.analysis.outcome} at {visit_name}: {compare} {second} less {first}"
         table.attrs.update(uncertainty="multiple imputation", contrast=what, where=where)
         return table.drop(columns="other_delta") if other_delta is None else table
 
 
-def _shifts(delta: Any, other_delta: Any, where: str | None) -> list[tuple[float, float]]:
+def _shifts(delta: Any, other_delta: Any, where: str | None) -> list[_Shifts]:
     """Every pair of the two shifts."""
     pairs = list(itertools.product(_numbers("other_delta", other_delta), _numbers("delta", delta)))
     if where is None and any(other for other, _ in pairs):
         raise ValueError('other_delta is for the leavers whom where leaves out. Give where too, such as "arm == 1".')
-    return [(shift, other) for other, shift in pairs]
+    return [_Shifts(shift, other) for other, shift in pairs]
 
 
 def _numbers(name: str, given: Any) -> list[float]:

@@ -16,9 +16,11 @@ import numpy as np
 from nonignorable._inference.checks import MOST_MOVE, Check, Move, check, largest_move
 from nonignorable.dropout.fitting import moves
 from nonignorable.dropout.fitting.analysis import Analysis
+from nonignorable.dropout.fitting.attendance import spread_groups
 from nonignorable.dropout.fitting.estimation import Estimates
 from nonignorable.dropout.fitting.priors import WORKING_PRIORS
 
+# These four are judgements.
 # Skewness is reported from this bias of the median, in standard errors, and from this z, which has a p of 0.01.
 _LEAST_BIAS = 0.3
 _LEAST_Z_OF_SKEWNESS = 2.6
@@ -30,20 +32,23 @@ _MOST_CHANCE = 0.5
 def as_mixture(analysis: Analysis) -> dict[str, Any]:
     """The fields to change, for the same analysis with ``errors="mixture"``."""
     priors = {name: prior for name, prior in analysis.priors.items() if name not in WORKING_PRIORS}
-    return {"is_mixture": True, "scale": math.nan, "priors": priors}
+    changes = {"is_mixture": True, "scale": math.nan, "priors": priors}
+    if analysis.by is not None and not analysis.has_terms_for(analysis.groups):  # which the mixture's spread needs
+        changes |= {"by": None, "groups": spread_groups(analysis.data, analysis.rows, None)}
+    return changes
 
 
-def checks(found: Estimates) -> Iterator[Check]:
+def checks(estimates: Estimates) -> Iterator[Check]:
     """The comparison with the mixture costs a short chain, so a median makes it only if there is a reason to."""
-    analysis = found.analysis
+    analysis = estimates.analysis
     if analysis.is_mixture:
         return
-    mixture = cache(lambda: moves.refit(found, **as_mixture(analysis)))
-    yield from _skewness(found, mixture)
-    if not _is_doubtful(found):
+    mixture = cache(lambda: moves.refit(estimates, **as_mixture(analysis)))
+    yield from _skewness(estimates, mixture)
+    if not _is_doubtful(estimates):
         return
     if analysis.has_intercept:
-        yield _against_mixture(found, mixture())
+        yield _against_mixture(estimates, mixture())
     else:
         advice = (
             "Without an intercept the working likelihood cannot be compared with fitted errors, and it may have "
@@ -52,66 +57,67 @@ def checks(found: Estimates) -> Iterator[Check]:
         yield check("the formula has an intercept", 0, False, advice)
 
 
-def _is_doubtful(found: Estimates) -> bool:
+def _is_doubtful(estimates: Estimates) -> bool:
     """Whether the working likelihood can be biased even by symmetric errors."""
-    analysis = found.analysis
+    analysis = estimates.analysis
     if not math.isnan(analysis.scale):
         return True
     if analysis.is_mean:
         return False
-    last_times = analysis.seen.values(analysis.time)[np.diff(analysis.seen.subject, append=-1) != 0]
-    is_ignored = not analysis.missing and np.ptp(last_times) > 0
-    reads_outcomes = any("last(" in term for part in found.risks.parts for term in part.terms)
-    return list(analysis.taus) != [0.5] or is_ignored or reads_outcomes
+    has_outer_quantile = list(analysis.taus) != [0.5]
+    ignores_dropout = not analysis.missing and np.ptp(analysis.last_times) > 0
+    reads_outcomes = any("last(" in term for _, term in estimates.scaling.labels())
+    return has_outer_quantile or ignores_dropout or reads_outcomes
 
 
-def _against_mixture(found: Estimates, mixture: Estimates) -> Check:
+def _against_mixture(estimates: Estimates, mixture: Estimates) -> Check:
     """Hausman's test: the two fits aim at the same values, so they should differ only by chance.
 
     Each subject's influences on the two give the spread of a difference.
     """
-    shifts = moves.coefficients(mixture) - moves.coefficients(found)
+    shifts = moves.coefficients(mixture) - moves.coefficients(estimates)
     p = shifts.shape[1]
     chance = [
         np.linalg.norm(own.influence[:, :p] - other.influence[:, :p], axis=0)
-        for own, other in zip(found.posteriors, mixture.posteriors, strict=True)
+        for own, other in zip(estimates.posteriors, mixture.posteriors, strict=True)
     ]
-    se = moves.standard_errors(found)
+    se = moves.standard_errors(estimates)
     z = np.abs(shifts) / np.minimum(chance, _MOST_CHANCE * se)
     is_large = np.abs(shifts) >= MOST_MOVE * se
     advice = (
         "The asymmetric Laplace likelihood has the wrong shape for these errors. With few outcomes a subject that "
         "shifts a quantile's level, and with dropout its slopes too."
     )
-    if not math.isnan(found.analysis.scale):
+    if not math.isnan(estimates.analysis.scale):
         advice = "The fixed scale, or the shape of the working likelihood, does not suit these errors."
     return check(
         "the working likelihood agrees with fitted errors (largest z)",
         z.max(),
         not (is_large & (z >= _LEAST_Z_OF_DIFFERENCE)).any(),
         advice,
-        remedy=_remedy(found.analysis),
-        move=_move(found, shifts),
+        remedy=_remedy(estimates.analysis),
+        move=_move(estimates, shifts),
     )
 
 
-def _skewness(found: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Check]:
+def _skewness(estimates: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Check]:
     """Skewed errors put the median below the mean by about a sixth of their skewness, in standard deviations.
 
     With few outcomes a subject, the working likelihood finds only part of that gap. In a small trial so does the
     mixture, so a large bias by this measure puts the answer at risk whatever the move.
     """
-    analysis = found.analysis
-    gap, z = found.pilot.gap
+    analysis = estimates.analysis
+    gap, z = estimates.pilot.skewness
     if 0.5 not in analysis.taus or not z:
         return
-    median = found.posteriors[analysis.taus.index(0.5)]
-    typical = analysis.x.mean(axis=0)
-    level = median.draws[..., : len(typical)] @ typical
+    median = estimates.posteriors[analysis.taus.index(0.5)]
+    mean_terms = analysis.x.mean(axis=0)
+    level = median.draws[..., : len(mean_terms)] @ mean_terms  # draws of the average fitted median
     lines = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
     fitted_gap = np.mean(analysis.observed - analysis.terms.fitted_offset - lines) - level.mean()
     bias = (gap - fitted_gap) / level.std()
-    passed = abs(bias) < _LEAST_BIAS or abs(z) < _LEAST_Z_OF_SKEWNESS or bias * z < 0
+    measures_disagree = bias * z < 0  # about the direction of the skewness
+    passed = abs(bias) < _LEAST_BIAS or abs(z) < _LEAST_Z_OF_SKEWNESS or measures_disagree
     advice = (
         "The errors are skewed and subjects have few outcomes, so the median's level may be too "
         f"{'high' if bias > 0 else 'low'} by about {abs(gap - fitted_gap):.2g}. Slopes and differences suffer far less."
@@ -119,20 +125,24 @@ def _skewness(found: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Ch
     remedy = move = None
     if not passed and analysis.has_intercept:
         remedy = _remedy(analysis)
-        move = _move(found, moves.coefficients(mixture()) - moves.coefficients(found))
+        move = _move(estimates, moves.coefficients(mixture()) - moves.coefficients(estimates))
     name = "skewed errors do not shift the median (in standard errors)"
     yield check(name, bias, passed, advice, remedy=remedy, move=move, at_risk=abs(bias) >= MOST_MOVE)
 
 
-def _move(found: Estimates, shifts: np.ndarray) -> Move:
+def _move(estimates: Estimates, shifts: np.ndarray) -> Move:
     """The intercept counts here, since its level is what sets one quantile apart from another."""
-    return largest_move(moves.names(found).ravel().tolist(), shifts, moves.standard_errors(found))
+    return largest_move(moves.names(estimates).ravel().tolist(), shifts, moves.standard_errors(estimates))
 
 
 def _remedy(analysis: Analysis) -> dict[str, Any]:
+    """The arguments of ``update`` that `as_mixture` stands for."""
+    changes = as_mixture(analysis)
     remedy: dict[str, Any] = {"errors": "mixture"}
     if not math.isnan(analysis.scale):
         remedy["scale"] = "estimate"
-    if (priors := as_mixture(analysis)["priors"]) != analysis.priors:
-        remedy["priors"] = priors
+    if changes["priors"] != analysis.priors:
+        remedy["priors"] = changes["priors"]
+    if "by" in changes:
+        remedy["by"] = None
     return remedy

@@ -55,9 +55,11 @@ def refer(
     mean = assumed_mean(left, own_mean, reference_mean, strategy)
     own_root = np.linalg.cholesky(own_covariance)
     reference_root = np.linalg.cholesky(reference_covariance)
-    later = np.linalg.solve(own_root, (at_random - own_mean).T)
-    earlier = np.linalg.solve(reference_root, (at_random - mean).T)  # a visit's surprise depends on no later visit
-    referred = mean + (reference_root @ np.where(left.T, later, earlier)).T
+    own_surprises = np.linalg.solve(own_root, (at_random - own_mean).T)
+    # Those that reproduce the outcomes before leaving. A visit's surprise depends on no later visit.
+    recorded_surprises = np.linalg.solve(reference_root, (at_random - mean).T)
+    surprises = np.where(left.T, own_surprises, recorded_surprises)
+    referred = mean + (reference_root @ surprises).T
     return np.where(left, referred, at_random)
 
 

@@ -18,6 +18,7 @@ Normal errors whose standard deviation is 1 + u / 2, so that the upper decile of
 (True, True)
 """
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -36,6 +37,11 @@ _VARIANCE_SHAPE = 2.0
 _VARIANCE_RATE = 0.5
 _SPREAD_SD = 0.5  # of d. A term with that coefficient triples the spread between its values of -1 and 1
 _BISECTIONS = 40  # which narrow a quantile to 1e-12 of its bracket
+_BRACKET = 10  # standard deviations, beyond which a component has no mass that a double can show beside 1
+_FIRST_SDS = (0.7, 1.3)  # the components start this far apart, as shares of the errors' size, so that they can differ
+# The length of a Langevin step, in standard errors, is uniform from the first of these to their sum. It is a judgement.
+_SHORTEST_STEP = 0.2
+_RANGE_OF_STEPS = 1.3
 
 
 class Errors(NamedTuple):
@@ -47,16 +53,24 @@ class Errors(NamedTuple):
     spread: np.ndarray  #: d
 
 
+class Conditional(NamedTuple):
+    """Given each error's component the outcomes are normal, once the line of their mean has been moved."""
+
+    move: np.ndarray  #: to be added to that line
+    offsets: np.ndarray  #: each error's mean
+    precisions: np.ndarray  #: and its inverse variance
+
+
 def start(size: float, terms: int) -> Errors:
     """Nearly normal errors with a standard deviation of about ``size``, and a constant spread."""
     weights = np.full(COMPONENTS, 1 / COMPONENTS)
-    return Errors(weights, np.zeros(COMPONENTS), size * np.linspace(0.7, 1.3, COMPONENTS), np.zeros(terms))
+    return Errors(weights, np.zeros(COMPONENTS), size * np.linspace(*_FIRST_SDS, COMPONENTS), np.zeros(terms))
 
 
 def quantile(errors: Errors, tau: float) -> np.ndarray:
     """The quantile of e, by bisection."""
-    low = (errors.means - 10 * errors.sds).min(axis=-1)
-    high = (errors.means + 10 * errors.sds).max(axis=-1)
+    low = (errors.means - _BRACKET * errors.sds).min(axis=-1)
+    high = (errors.means + _BRACKET * errors.sds).max(axis=-1)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         below = (errors.weights * ndtr((middle[..., None] - errors.means) / errors.sds)).sum(axis=-1)
@@ -66,8 +80,62 @@ def quantile(errors: Errors, tau: float) -> np.ndarray:
 
 
 def standard_deviation(errors: Errors) -> np.ndarray:
-    """That of e."""
+    """The standard deviation of e."""
     return np.sqrt((errors.weights * (errors.means**2 + errors.sds**2)).sum(axis=-1))
+
+
+class ErrorModel:
+    """The mixture as part of a regression, whose terms ``x``, by outcomes, are orthonormal and span a constant.
+
+    A *line* is a vector of coefficients for those terms. ``size`` is the rough size of the errors, for the priors.
+    """
+
+    def __init__(self, x: np.ndarray, size: float) -> None:
+        self.size = size
+        self.u = _centred_basis(x)
+        self.errors = start(size, len(self.u))
+        self._constant = x.mean(axis=1)  # the line that is 1 everywhere
+        self._lines_of_u = self.u @ x.T / x.shape[1]
+
+    def sweep(self, residuals: np.ndarray, rng: np.random.Generator) -> Conditional:
+        """Draw the parameters and each error's component, as `update` does."""
+        offsets = np.empty(len(residuals))
+        precisions = np.empty(len(residuals))
+        lost_mean = update(self.errors, residuals, self.u, self.size, rng, offsets, precisions)
+        return Conditional(lost_mean * self._spread_line(self.errors), offsets, precisions)
+
+    def quantile_line(self, mean_line: np.ndarray, errors: Errors, tau: float) -> np.ndarray:
+        """For stacked draws, the line of the outcome's quantile, or of its mean if ``tau`` is NaN."""
+        if math.isnan(tau):
+            return mean_line
+        return mean_line + quantile(errors, tau)[:, None] * self._spread_line(errors)
+
+    def scores(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each outcome, the slope of its log density in its fitted value, and in each entry of d."""
+        s = spreads(self.errors.spread, self.u)
+        _, slope, _ = density(self.errors, residuals, s)
+        return slope, self.u * (slope * residuals - 1) / s
+
+    def log_density(self, residuals: np.ndarray) -> np.ndarray:
+        """That of each residual."""
+        values, _, _ = density(self.errors, residuals, spreads(self.errors.spread, self.u))
+        return values
+
+    def copy(self) -> "ErrorModel":
+        """One that can be swept without changing this one."""
+        other = copy.copy(self)
+        other.errors = copy.deepcopy(self.errors)
+        return other
+
+    def _spread_line(self, errors: Errors) -> np.ndarray:
+        """The line of s."""
+        return self._constant + errors.spread @ self._lines_of_u
+
+
+def _centred_basis(x: np.ndarray) -> np.ndarray:
+    """Rows with mean 0 and mean square 1 that span those of ``x``, once a constant is added to them."""
+    axes = np.linalg.svd(x - x.mean(axis=1, keepdims=True), full_matrices=False).Vh
+    return np.ascontiguousarray(axes[: len(x) - 1] * math.sqrt(x.shape[1]))
 
 
 @_kernel
@@ -127,10 +195,10 @@ def update(
     s = spreads(errors.spread, u)
     labels = np.zeros(len(r), dtype=np.int64)
     for j in range(len(r)):
-        left = rng.random() - chances[j, 0]
-        while left > 0 and labels[j] < COMPONENTS - 1:
+        remainder = rng.random() - chances[j, 0]  # the label is the first whose cumulative chance uses this up
+        while remainder > 0 and labels[j] < COMPONENTS - 1:
             labels[j] += 1
-            left -= chances[j, labels[j]]
+            remainder -= chances[j, labels[j]]
     _draw_components(errors, r / s, labels, size, rng)
 
     mean = (errors.weights * errors.means).sum()
@@ -146,24 +214,24 @@ def update(
 def _draw_spread(errors: Errors, r: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A Langevin step for d, with the components summed out. It returns their chances where it ends."""
     d = errors.spread
-    height, gradient, chances = _spread_posterior(errors, d, r, u)
+    log_posterior, gradient, chances = _spread_posterior(errors, d, r, u)
     # With orthonormal u and normal errors, the information about each d is twice the number of outcomes. Other errors
     # can have more, so the step's length is random.
-    step = (0.2 + 1.3 * rng.random()) / math.sqrt(2 * len(r))
+    step = (_SHORTEST_STEP + _RANGE_OF_STEPS * rng.random()) / math.sqrt(2 * len(r))
     proposal = np.empty(len(d))
-    gain = rng.standard_exponential()
+    margin = rng.standard_exponential()  # the log of Hastings's ratio is added to this, which must end up positive
     for term in range(len(d)):
         z = rng.standard_normal()
         proposal[term] = d[term] + step**2 / 2 * gradient[term] + step * z
-        gain += z**2 / 2
+        margin += z**2 / 2
     if spreads(proposal, u).min() < LEAST_SPREAD:
         return chances
 
-    new_height, new_gradient, new_chances = _spread_posterior(errors, proposal, r, u)
-    gain += new_height - height
+    new_log_posterior, new_gradient, new_chances = _spread_posterior(errors, proposal, r, u)
+    margin += new_log_posterior - log_posterior
     for term in range(len(d)):
-        gain -= ((d[term] - proposal[term] - step**2 / 2 * new_gradient[term]) / step) ** 2 / 2
-    if not gain >= 0:
+        margin -= ((d[term] - proposal[term] - step**2 / 2 * new_gradient[term]) / step) ** 2 / 2
+    if not margin >= 0:
         return chances
     for term in range(len(d)):
         d[term] = proposal[term]
@@ -177,15 +245,15 @@ def _spread_posterior(
     """At d: the log of its conditional density, the gradient of that, and the components' chances."""
     s = spreads(d, u)
     log_density, slope, chances = density(errors, r, s)
-    height = log_density.sum()
+    log_posterior = log_density.sum()
     gradient = np.empty(len(d))
     for term in range(len(d)):
-        height -= (d[term] / _SPREAD_SD) ** 2 / 2
+        log_posterior -= (d[term] / _SPREAD_SD) ** 2 / 2
         total = -d[term] / _SPREAD_SD**2
         for j in range(len(r)):
             total += u[term, j] * (slope[j] * r[j] - 1) / s[j]
         gradient[term] = total
-    return height, gradient, chances
+    return log_posterior, gradient, chances
 
 
 @_kernel

@@ -18,6 +18,11 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import betainc, ndtri
 
+_BANDWIDTH_QUANTILE = 0.975  # Hall and Sheather's bandwidth is the best for a 95% interval, by convention
+_MOST_REACH = 0.9  # of the way from tau to 0 or to 1, so that the two nearby quantiles exist
+_LEAST_GAP = 1e-8  # between their fits, in the outcome's standard deviations. A smaller one is rounding
+_MOST_MISSING_INFORMATION = 0.999  # which keeps the degrees of freedom above 0
+
 
 def centre(values: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
     """Each row's quantile, or its mean if ``tau`` is NaN, and the variance of that.
@@ -27,9 +32,12 @@ def centre(values: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
     n = values.shape[1]
     if math.isnan(tau):
         return values.mean(axis=1), values.var(axis=1, ddof=1) / n
-    ordered, rank = np.sort(values, axis=1), 1 + tau * (n - 1)
+    ordered = np.sort(values, axis=1)
+    rank = 1 + tau * (n - 1)
     chances = np.diff(betainc(rank, n + 1 - rank, np.arange(n + 1) / n))  # that a resample's quantile is each value
-    return np.quantile(ordered, tau, axis=1), (ordered - (ordered @ chances)[:, None]) ** 2 @ chances
+    bootstrap_mean = ordered @ chances
+    bootstrap_variance = (ordered - bootstrap_mean[:, None]) ** 2 @ chances
+    return np.quantile(ordered, tau, axis=1), bootstrap_variance
 
 
 def last_coefficient(values: np.ndarray, x: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
@@ -50,13 +58,14 @@ def _quantile_effect(y: np.ndarray, x: np.ndarray, tau: float) -> tuple[float, f
     """The sandwich is Hendricks and Koenker's: each row's density comes from the fits at two nearby quantiles."""
     z = ndtri(tau)
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    hall_sheather = (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
-    reach = min(hall_sheather, 0.9 * tau, 0.9 * (1 - tau))  # both quantiles must lie between 0 and 1
+    hall_sheather = (ndtri(_BANDWIDTH_QUANTILE) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
+    reach = min(hall_sheather, _MOST_REACH * tau, _MOST_REACH * (1 - tau))
     gap = x @ (_quantile_regression(y, x, tau + reach) - _quantile_regression(y, x, tau - reach))
-    is_apart = gap > 1e-8 * y.std()  # the two fits may touch or cross
+    is_apart = gap > _LEAST_GAP * y.std()  # the two fits may touch or cross
     densities = np.divide(2 * reach, gap, out=np.zeros(len(y)), where=is_apart)
     bread = np.linalg.pinv((x.T * densities) @ x)[-1]
-    return _quantile_regression(y, x, tau)[-1], tau * (1 - tau) * np.sum((x @ bread) ** 2)
+    variance = tau * (1 - tau) * np.sum((x @ bread) ** 2)
+    return _quantile_regression(y, x, tau)[-1], variance
 
 
 def _quantile_regression(y: np.ndarray, x: np.ndarray, tau: float) -> np.ndarray:
@@ -70,7 +79,8 @@ def combine(estimates: np.ndarray, variances: np.ndarray, complete_df: float) ->
     m = len(estimates)
     between = (1 + 1 / m) * float(estimates.var(ddof=1))
     total = float(variances.mean()) + between
-    lost = min(between / total, 0.999) if total else 0.0  # the share of the information that is missing
-    observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - lost)
-    inverse_df = lost**2 / (m - 1) + 1 / observed_df
-    return float(estimates.mean()), total, 1 / inverse_df if inverse_df else math.inf
+    missing_information = min(between / total, _MOST_MISSING_INFORMATION) if total else 0.0
+    observed_df = (1 - 2 / (complete_df + 3)) * complete_df * (1 - missing_information)
+    inverse_df = missing_information**2 / (m - 1) + 1 / observed_df
+    df = 1 / inverse_df if inverse_df else math.inf
+    return float(estimates.mean()), total, df

@@ -21,6 +21,7 @@ import numpy as np
 MOST_STEPS = 100  #: Newton's method needs under ten unless the maximum is at a singular covariance
 _MOST_HALVINGS = 30  # after which a step is a billionth of Newton's
 _SETTLED = 1e-6  # the last step's squared length in standard errors. The error that it leaves is far smaller still
+_FIRST_SHRINKAGE = 0.01  # of the starting covariance towards its diagonal, in case the residuals are collinear
 
 
 class Trial(NamedTuple):
@@ -36,10 +37,18 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, y: np.ndarray, x: np.ndarray, group: np.ndarray) -> "Trial":
+        """From outcomes with NaN at the missed visits. A pattern is a group and a set of visits."""
         seen = ~np.isnan(y)
         keys, pattern, size = np.unique(np.column_stack([group, seen]), axis=0, return_inverse=True, return_counts=True)
-        x = np.where(seen[:, :, None], x, 0)
-        return cls(np.where(seen, y, 0), x, group, pattern.ravel(), keys[:, 1:] == 1, keys[:, 0], size)
+        return cls(
+            y=np.where(seen, y, 0),
+            x=np.where(seen[:, :, None], x, 0),
+            group=group,
+            pattern=pattern.ravel(),
+            pattern_seen=keys[:, 1:] == 1,
+            pattern_group=keys[:, 0],
+            pattern_size=size,
+        )
 
 
 class Fit(NamedTuple):
@@ -68,7 +77,7 @@ class Derivatives(NamedTuple):
 def least_squares(trial: Trial, covariance: np.ndarray) -> Fit:
     """The best coefficients for this covariance. Raises `LinAlgError` unless it is positive definite."""
     n_visits, n_terms = trial.x.shape[1:]
-    np.linalg.cholesky(covariance)
+    np.linalg.cholesky(covariance)  # only to raise the error
     both_seen = trial.pattern_seen[:, :, None] & trial.pattern_seen[:, None, :]
     padded = np.where(both_seen, covariance[trial.pattern_group], np.eye(n_visits))
     precision = np.linalg.inv(padded) * both_seen
@@ -85,7 +94,7 @@ def least_squares(trial: Trial, covariance: np.ndarray) -> Fit:
     n_outcomes = trial.pattern_size @ trial.pattern_seen.sum(axis=1)
     deviance = (
         (n_outcomes - n_terms) * np.log(2 * np.pi)
-        + trial.pattern_size @ np.linalg.slogdet(padded)[1]
+        + trial.pattern_size @ np.linalg.slogdet(padded).logabsdet
         + 2 * np.log(np.diag(information_root)).sum()  # the term that restricts the likelihood
         + np.sum(residuals * weighted_residuals)
     )
@@ -97,7 +106,8 @@ def derivatives(trial: Trial, fit: Fit) -> Derivatives:
 
     Write W for the precision, u for the weighted residuals, and V for the slope of the covariance in one parameter.
     With H = ``weighted_x @ beta_root`` and P = W - HH', the score is (u'Vu - tr PV) / 2. For two parameters the
-    expected information is tr(PVPV) / 2, and the observed one is u'VPVu less that.
+    expected information is tr(PVPV) / 2, and the observed one is u'VPVu less that. The names below spell out their
+    products, so that ``hvu`` is H'Vu.
     """
     n_groups, n_visits = fit.covariance.shape[:2]
     basis = _basis(n_visits)
@@ -135,14 +145,15 @@ def maximise(trial: Trial) -> Fit:
     fit = least_squares(trial, _start(trial))
     basis = _basis(trial.y.shape[1])
     for _ in range(MOST_STEPS):
-        found = derivatives(trial, fit)
-        is_concave = np.linalg.eigvalsh(found.observed)[0] > 0
+        score, observed, expected, _ = derivatives(trial, fit)
+        is_concave = np.linalg.eigvalsh(observed).min() > 0
         try:
-            step = np.linalg.solve(found.observed if is_concave else found.expected, found.score)
+            step = np.linalg.solve(observed if is_concave else expected, score)
         except np.linalg.LinAlgError:
             break
-        better = _uphill(trial, fit, (step.reshape(-1, len(basis)) @ basis).reshape(fit.covariance.shape))
-        if is_concave and found.score @ step < _SETTLED:
+        change = (step.reshape(-1, len(basis)) @ basis).reshape(fit.covariance.shape)
+        better = _uphill(trial, fit, change)
+        if is_concave and score @ step < _SETTLED:
             return (better or fit)._replace(converged=True)
         if better is None:
             break
@@ -165,14 +176,14 @@ def _uphill(trial: Trial, fit: Fit, step: np.ndarray) -> Fit | None:
 def _start(trial: Trial) -> np.ndarray:
     """The residuals' covariance for each group. Zeros at missed visits weaken its correlations but keep it definite."""
     n_visits, n_terms = trial.x.shape[1:]
-    beta = np.linalg.lstsq(trial.x.reshape(-1, n_terms), trial.y.ravel())[0]
+    beta, *_ = np.linalg.lstsq(trial.x.reshape(-1, n_terms), trial.y.ravel())
     residuals = trial.y - trial.x @ beta
     seen = trial.pattern_seen[trial.pattern]
     start = np.empty((trial.group.max() + 1, n_visits, n_visits))
     for group in range(len(start)):
         scaled = residuals[trial.group == group] / np.sqrt(seen[trial.group == group].sum(axis=0))
         products = scaled.T @ scaled
-        start[group] = 0.99 * products + 0.01 * np.diag(np.diag(products))  # in case the residuals are collinear
+        start[group] = (1 - _FIRST_SHRINKAGE) * products + _FIRST_SHRINKAGE * np.diag(np.diag(products))
     return start
 
 
@@ -186,6 +197,7 @@ def _basis(n_visits: int) -> np.ndarray:
 
 
 def _sum_by_pattern(trial: Trial, values: np.ndarray) -> np.ndarray:
+    """From a first axis of subjects to one of patterns."""
     starts = np.cumsum(trial.pattern_size) - trial.pattern_size
     return np.add.reduceat(values[np.argsort(trial.pattern, kind="stable")], starts)
 

@@ -1,47 +1,90 @@
-"""Each subject's score under a posterior, and what it gives: a sandwich covariance, and tests of terms left out.
+"""Each subject's score under a posterior, and the sandwich covariance that it gives.
 
 For the model of Yuan and Yin (2010), Biometrics 66:105. A subject's score with b integrated out is the posterior mean
-of their score with b known (Fisher's identity), so averaging over the states of a `gibbs.Chain` gives it.
+of their score with b known (Fisher's identity), so averaging over the states of a chain gives it. A ``chain`` is one
+with the attributes of the `Chain` in ``gibbs.py``. Tables of outcomes are visits j by subjects i.
 
-This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
+This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
-A constant was fitted to outcomes that rise with x. The scores for a term in x say so, and those for noise do not:
+The scores of a mean are the residuals, and the sandwich is then the usual variance of a mean:
 
->>> x, noise, error = np.random.default_rng(1).normal(size=(3, 200, 1))
->>> residual = (y := x + error) - y.mean()
->>> omitted(residual * x, residual) < 1e-6, omitted(residual * noise, residual) > 0.05
-(True, True)
->>> bool(np.isclose(sandwich(np.eye(1) / 200, residual).item(), y.var() / 200))
+>>> y = np.random.default_rng(1).normal(size=(200, 1))
+>>> bool(np.isclose(sandwich(np.eye(1) / 200, y - y.mean()).item(), y.var() / 200))
 True
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 
-def outcome_scores(chain: Any) -> tuple[np.ndarray, np.ndarray]:
-    """At a chain's state, as visits by subjects: the residuals, and the log-likelihood's slope in the fitted value."""
-    (y, seen, x, w), state, tau = chain.model.outcomes, chain.state, chain.model.tau
-    r = y - np.einsum("k,kji->ji", state.theta[: len(x)], x) - np.einsum("mji,mi->ji", w, state.b)
-    return r, r / state.sigma[0] ** 2 if math.isnan(tau) else seen * (tau - (r < 0)) / state.sigma[0]
+class OutcomeScores(NamedTuple):
+    """Tables of visits by subjects."""
+
+    residuals: np.ndarray
+    slope: np.ndarray  #: of each outcome's log-likelihood in its fitted value
 
 
-def subject_scores(chain: Any, outcomes: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
-    """Each subject's score at a chain's state, as if b were known: for theta, the covariance's entries, and sigma.
+def outcome_scores(chain: Any) -> OutcomeScores:
+    """At a chain's state, for asymmetric Laplace errors, or for normal ones if the model's tau is NaN."""
+    y, seen, x, w = chain.model.outcomes
+    state = chain.state
+    tau = chain.model.tau
+    sigma = subject_sigmas(chain)
+    residuals = y - np.einsum("k,kji->ji", state.theta[: len(x)], x) - np.einsum("mji,mi->ji", w, state.b)
+    if math.isnan(tau):
+        return OutcomeScores(residuals, residuals / sigma**2)
+    return OutcomeScores(residuals, seen * (tau - (residuals < 0)) / sigma)
 
-    ``outcomes`` takes the place of `outcome_scores`, for errors with another distribution.
+
+def subject_scores(chain: Any, outcomes: OutcomeScores | None = None) -> np.ndarray:
+    """Each subject's score at a chain's state, as if b were known, as parameters by subjects.
+
+    The parameters are theta, the q by q entries of each group's covariance, and each sigma. ``outcomes`` takes the
+    place of `outcome_scores`, for errors with another distribution.
     """
-    r, slope = outcome_scores(chain) if outcomes is None else outcomes
-    state, (centring, within, _, _), seen = chain.state, chain.tuning, chain.model.outcomes.seen
-    pull = state.precision @ state.b
-    who = chain.model.statuses.subject.astype(int)
-    theta = np.array([np.bincount(who, row, seen.shape[1]) for row in chain.status_scores()], dtype=float)
-    theta[: len(within)] += np.einsum("kji,ji->ki", within, slope) + np.einsum("kmi,mi->ki", centring, pull)
-    covariance = (pull[:, None] * pull - state.precision[:, :, None]) / 2
-    return np.vstack([theta, *covariance, (slope * r - seen).sum(axis=0) / state.sigma[0]])
+    residuals, slope = outcome_scores(chain) if outcomes is None else outcomes
+    state = chain.state
+    q, n = state.b.shape
+    group = _groups(chain)
+
+    cell_subject = chain.model.statuses.subject.astype(int)
+    of_theta = np.array([np.bincount(cell_subject, row, n) for row in chain.status_scores()], dtype=float)
+    of_beta = of_theta[: len(chain.model.outcomes.x)]  # a view
+    of_beta += np.einsum("kji,ji->ki", chain.tuning.within, slope)
+
+    of_covariances = []
+    for number, precision in enumerate(state.precision.reshape(-1, q, q)):
+        is_member = group == number
+        pull = (precision @ state.b) * is_member  # minus the gradient in b of its own log density
+        of_beta += np.einsum("kmi,mi->ki", chain.tuning.centring, pull)
+        of_covariance = (pull[:, None] * pull - precision[:, :, None] * is_member) / 2
+        of_covariances.append(of_covariance.reshape(q * q, n))
+
+    of_sigma = (slope * residuals - chain.model.outcomes.seen).sum(axis=0) / subject_sigmas(chain)
+    if len(state.sigma) > 1:
+        of_sigma = of_sigma * (group == np.arange(len(state.sigma))[:, None])
+    return np.vstack([of_theta, *of_covariances, of_sigma])
+
+
+def subject_sigmas(chain: Any) -> np.ndarray:
+    """Each subject's sigma at a chain's state, which has one for all or else one for each group."""
+    sigma = chain.state.sigma
+    group = _groups(chain)
+    return np.full(len(group), sigma[0]) if len(sigma) == 1 else sigma[group]
+
+
+def log_density(residuals: np.ndarray, counts: np.ndarray, tau: float, sigma: np.ndarray) -> np.ndarray:
+    """Each subject's log density of their errors, for several tables of residuals that are padded with zeros.
+
+    ``counts`` and ``sigma`` are each subject's number of outcomes and scale.
+    """
+    if math.isnan(tau):
+        squares = np.einsum("kji,kji->ki", residuals, residuals)
+        return -squares / (2 * sigma**2) - counts * np.log(2 * math.pi * sigma**2) / 2
+    check_loss = (tau - 0.5) * residuals.sum(axis=1) + np.abs(residuals).sum(axis=1) / 2
+    return -check_loss / sigma + counts * np.log(tau * (1 - tau) / sigma)
 
 
 def influence(cov: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -55,28 +98,7 @@ def sandwich(cov: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return moves.T @ moves
 
 
-def omitted(candidates: np.ndarray, fitted: np.ndarray) -> float:
-    """The p-value of a score test that some further parameters are zero, or NaN if the model has them already.
-
-    The arguments are subjects by parameters: the scores of the further ones, and of those that were fitted. What the
-    fitted scores explain is taken out first, so the fit need not be at a maximum.
-    """
-    basis = _span(fitted)
-    extra = _span(_unit(candidates) - basis @ (basis.T @ _unit(candidates)), scaled=True)
-    if not extra.shape[1]:
-        return math.nan
-    # Each fitted score takes a share of the residuals' spread, which the leverages give back.
-    spread = extra / np.maximum(1 - (basis**2).sum(axis=1, keepdims=True), 0.05)
-    total = extra.sum(axis=0)
-    return float(chdtrc(extra.shape[1], total @ np.linalg.solve(spread.T @ spread, total)))
-
-
-def _unit(columns: np.ndarray) -> np.ndarray:
-    length = np.linalg.norm(columns, axis=0)
-    return columns / np.where(length > 0, length, 1)
-
-
-def _span(columns: np.ndarray, scaled: bool = False) -> np.ndarray:
-    """An orthonormal basis, without the directions that are only rounding."""
-    basis, sizes, _ = np.linalg.svd(columns if scaled else _unit(columns), full_matrices=False)
-    return basis[:, sizes > 1e-6]
+def _groups(chain: Any) -> np.ndarray:
+    """Each subject's group, which is 0 if the model has none."""
+    group = chain.model.group
+    return group if len(group) else np.zeros(chain.state.b.shape[1], dtype=int)

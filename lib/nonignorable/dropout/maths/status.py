@@ -27,8 +27,9 @@ def classify(seen: np.ndarray, dropout: np.ndarray | None = None) -> np.ndarray:
     visit = np.arange(seen.shape[1])
     if dropout is None:
         dropout = (seen * (visit + 1)).max(axis=1)
-    since = visit - dropout[:, None]
-    return np.where(since < 0, np.where(seen, OBSERVED, GAP), np.where(since == 0, DROPOUT, GONE))
+    visits_since_leaving = visit - dropout[:, None]
+    conditions = [visits_since_leaving > 0, visits_since_leaving == 0, seen]
+    return np.select(conditions, [GONE, DROPOUT, OBSERVED], default=GAP)
 
 
 def tally(status: np.ndarray, renormalise: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +37,8 @@ def tally(status: np.ndarray, renormalise: bool = True) -> tuple[np.ndarray, np.
 
     With ``renormalise`` nobody can drop out straight after a gap.
     """
-    before, now = status[:, :-1], status[:, 1:]
-    present = now != GONE
-    barred = (before == GAP) & renormalise
-    return np.array([now == GAP, now == DROPOUT]), np.array([present, present & ~barred])
+    previous = status[:, :-1]
+    now = status[:, 1:]
+    could_miss = now != GONE
+    could_leave = could_miss & (previous != GAP) if renormalise else could_miss
+    return np.array([now == GAP, now == DROPOUT]), np.array([could_miss, could_leave])

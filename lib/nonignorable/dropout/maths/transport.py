@@ -1,538 +1,943 @@
 r"""A sampler that moves all the parameters at once, and carries each subject's random effects along with them.
 
-For the model of Yuan and Yin (2010), Biometrics 66:105. A Gibbs sampler holds b still while the parameters move, so it
-crawls wherever the data say little of b. Here b = m + R'^-1 z, where m and RR' are the mean and precision of a normal
-approximation to b's posterior, and follow the parameters. Each z is then nearly standard normal whatever they are. A
-sweep proposes every z afresh, and then moves the parameters by Hamiltonian Monte Carlo with z held still. Both steps
-accept on the exact posterior, so the approximation changes only how fast the chain mixes.
+For the model of Yuan and Yin (2010), Biometrics 66:105. A Gibbs sampler holds the random effects b still while the
+parameters move, so it crawls wherever the data say little of b. Here we write b = m + N'z, where m and N'N are the mean
+and covariance of a normal approximation to b's conditional posterior. Both follow the parameters, so each z is nearly
+standard normal whatever the parameters are. A sweep has two moves:
 
-The parameters phi are beta and gamma; log D and the entries under the diagonal of U, where U'DU is the inverse
-covariance of b and U is unit lower triangular; and log sigma.
+1. `_redraw_effects` is an independence Metropolis-Hastings step for each subject's z, given the parameters.
+2. `_move_parameters` is Hamiltonian Monte Carlo for all the parameters, given every z.
 
-One subject's log density and its gradient are sums of products. `_write` lists them once, as a program, and the
-compiled loop runs each line on a tile of subjects at a time. So the loop vectorises, and there is little to compile.
+Both accept on the exact posterior, so the approximation changes only how fast the chain mixes.
+
+The parameters are a vector phi. It starts with theta: the p coefficients beta of the outcome, and then the coefficients
+gamma of the missed visits, d in all. Then each group of subjects has a block for its own spread. The precision of its q
+random effects is U'DU, where D is diagonal and U is unit lower triangular. The block holds log D, the free entries of
+U, and log sigma unless the errors' scale sigma is fixed.
+
+Subjects come in *tiles*. An array's first axis is the tile t and its last is the subject i within the tile. Every
+innermost loop runs over i, so that it vectorises: read ``for i in range(n)`` as "for each subject". The indices m, k
+and o run over random effects or coefficients.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
-A mean, from 100 subjects with one outcome each. Both variances are held at 1, so its posterior SD is 0.14:
+A mean, from one tile of 100 subjects with one outcome each. Both variances are held at 1, so its posterior SD is 0.14:
 
 >>> rng = np.random.default_rng(1)
->>> y, one = rng.normal(5, 2**0.5, 100), np.ones(100)
->>> near = np.array([one, 0 * one, y, 0 * one, -one])  # here the approximation is exact
->>> tiles = Tiles(np.array([[100, 1, 0]]), np.array([[[y, one, one, one]]]), np.zeros((1, 0, 4, 100)), near[None, None])
->>> law = Law(np.zeros((0, 3), int), np.zeros((0, 2), int), 1, np.nan, 1.0, 100.0, np.zeros(1), np.zeros((1, 1)),
-...           np.array([5e7]), np.array([[1e8]]), 0.0, 0.0)
->>> walker = Walker(tiles, law, np.array([5.0, 0.0]), np.zeros((1, 1, 100)), np.diag([0.14, 1e-4]))
->>> mean = walker.run(rng, 4000)[0][:, 0]
+>>> y, ones, zeros = rng.normal(5, 2**0.5, (1, 1, 100)), np.ones((1, 1, 1, 100)), np.zeros((1, 1, 1, 100))
+>>> sizes = Sizes(group=np.array([0]), subjects=np.array([100]), visits=np.array([1]), cells=np.array([0]))
+>>> outcomes = Outcomes(y, seen=ones[0], counts=ones[0, 0], x=ones, w=ones, tau=np.nan, scale=1.0)
+>>> statuses = Statuses(*np.zeros((2, 1, 0, 2, 100)), np.zeros((1, 0, 0, 100)), *np.zeros((3, 0), dtype=int))
+>>> exact = Factor(ones, y, -ones), Factor(zeros, zeros[0], np.zeros((1, 1, 0, 100)))
+>>> pinned = Prior(np.zeros(1), np.zeros((1, 1)), np.array([5e7]), np.array([[1e8]]), np.zeros((0, 2), int), 0.0, 0.0)
+>>> walker = Walker(Target(sizes, outcomes, statuses, *exact, pinned), np.array([5.0, 0.0]), zeros[0])
+>>> walker.root = np.diag([0.14, 1e-4])
+>>> mean = walker.run(rng, 4000).phi[:, 0]
 >>> bool(abs(mean.mean() - y.mean()) < 0.02), mean.std().round(2).item()
 (True, 0.14)
 """
 
 import copy
-import itertools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba import njit
+from numba.extending import register_jitable
 
 # No fastmath: under it, fresh and cached code round differently, and a seeded chain soon takes another path.
 # The compiled code allocates nothing and draws no random number, since each of those takes seconds to compile.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _kernel = njit(cache=__name__.startswith("nonignorable."), **_OPTIONS)
 _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
-_instructions: Any = intrinsic  # a function that writes machine code, and is called without its first argument
+# A function is optimised again with all that it calls, so those that mostly call others are merged into their caller.
+_outer_step = njit(inline="always", **_OPTIONS)
 
-WIDEST = 128  # subjects in a tile
-_CACHE = 2**18  # numbers that a processor's cache is sure to hold
-_LEAPS = 3  # leapfrog steps in a sweep
-_ACCEPTANCE = 0.78  # what the warm-up aims at
-_SPREAD = 0.95  # of the proposal for z, a t on 4 degrees of freedom, whose tails outlast the posterior's
-_MOST_NOISE = 100_000  # subjects times sweeps in one compiled call, which keeps it short enough to interrupt
-LEAST_SWEEPS = 10  # in one call, however many the subjects, since each call starts with a pass that moves nothing
+# These tuning values are judgements. None changes the posterior.
+_LEAPFROG_STEPS = 3
+_TARGET_ACCEPTANCE = 0.78  # of the Hamiltonian move, in the warm-up
+LONGEST_STEP = 0.6  #: Longer steps swing the chain from side to side, which serves a mean well and a spread badly.
+_TIMID_SHARE = 0.1  # of the Hamiltonian moves, whose steps are shortened further to free a chain that is stuck
+_PROPOSAL_DF = 4  # z is proposed from a t distribution, whose tails outlast the posterior's
+_PROPOSAL_SCALE = 0.95
 
-
-class Tiles(NamedTuple):
-    """The data, tile by tile. Padding is zero."""
-
-    sizes: np.ndarray  #: each tile's subjects, and the most outcomes and cells of any one of them
-    rows: np.ndarray  #: for each visit: y, whether it was seen, the p fixed terms and the q random ones
-    cells: np.ndarray  #: for each cell: the missed visits of both kinds, the visits at risk of both, and each entry
-    #: The approximation's log-likelihood, for each random effect: its row of the outcomes' precision and of the cells',
-    #: the pull of each, and the slope of that pull in every beta and gamma. The outcomes' parts are times sigma^power.
-    near: np.ndarray
+_MOST_PROPOSALS = 100_000  # subjects times sweeps in one compiled call, which keeps it short enough to interrupt
+LEAST_SWEEPS = 10  #: In one call, however many the subjects, since each call starts with a pass that moves nothing.
+_MOST_LOG_ODDS = 300.0  # which keeps exp from overflowing
+_FACTORS_PER_LOG = 8  # few enough that their product cannot overflow
+_CACHE_LINE = 64  # bytes
 
 
-class Law(NamedTuple):
-    """The rest of the posterior."""
+class Sizes(NamedTuple):
+    """Whole numbers, one for each tile."""
 
-    entries: np.ndarray  #: each adds theta[k] times (1, b)[m] to the log odds of a kind: rows of k, m and the kind
-    pairs: np.ndarray  #: the row and column of each free entry of U
-    p: int
-    tau: float  #: NaN for normal errors
+    group: np.ndarray  #: that of all its subjects, from 0
+    subjects: np.ndarray
+    visits: np.ndarray  #: the most outcomes of any one of them
+    cells: np.ndarray  #: and the most cells
+
+
+class Outcomes(NamedTuple):
+    """The observed outcomes, padded with zeros, and their errors' distribution."""
+
+    y: np.ndarray  #: tiles by visits by subjects
+    seen: np.ndarray  #: 1, or 0 in the padding
+    counts: np.ndarray  #: of outcomes, as tiles by subjects
+    x: np.ndarray  #: tiles by visits by p fixed terms by subjects
+    w: np.ndarray  #: and by q random terms
+    tau: float  #: the quantile, or NaN for normal errors
     scale: float  #: sigma, or NaN to estimate it
-    outcomes: float  #: their number
-    mean: np.ndarray  #: of theta's normal prior
+
+
+class Statuses(NamedTuple):
+    """Visits that could be missed, in *cells* of one subject and one set of covariates.
+
+    There are two kinds of missed visit, usually a gap and a dropout. Each *entry* adds u times one coefficient, and
+    perhaps times one random effect, to the log odds of one kind.
+    """
+
+    events: np.ndarray  #: missed visits, as tiles by cells by kinds by subjects
+    at_risk: np.ndarray  #: all the visits, and those of them at which the second kind was possible
+    u: np.ndarray  #: tiles by cells by entries by subjects
+    coefficient: np.ndarray  #: each entry's place in theta
+    effect: np.ndarray  #: its random effect, or -1 for none
+    kind: np.ndarray  #: 0 or 1
+
+
+class Factor(NamedTuple):
+    """A normal approximation to a log-likelihood: ``b @ (pull + slope @ coefficients) - b @ precision @ b / 2``."""
+
+    precision: np.ndarray  #: tiles by q by q by subjects
+    pull: np.ndarray  #: tiles by q by subjects
+    slope: np.ndarray  #: tiles by q by coefficients by subjects
+
+
+class Prior(NamedTuple):
+    """Every group has the same prior for its spread."""
+
+    mean: np.ndarray  #: of theta, which is normal
     precision: np.ndarray
-    powers: np.ndarray  #: the prior for D and U is prod(D^powers) exp(-trace(squares U'DU) / 2)
+    powers: np.ndarray  #: the density of log D and U is prod(D^powers) exp(-trace(squares U'DU) / 2)
     squares: np.ndarray
-    shape: float  #: of the gamma prior for 1 / sigma^power
+    free: np.ndarray  #: the row and column of each free entry of U. The others under its diagonal are 0
+    shape: float  #: of the gamma prior for the outcomes' weight, which is 1 / sigma^`power`
     rate: float
 
 
+class Target(NamedTuple):
+    """The posterior to be sampled, and the approximation that carries z to b."""
+
+    sizes: Sizes
+    outcomes: Outcomes
+    statuses: Statuses
+    outcome_factor: Factor  #: in beta, and for a weight of 1
+    status_factor: Factor  #: in gamma
+    prior: Prior
+
+
+class Run(NamedTuple):
+    """What some sweeps gave."""
+
+    phi: np.ndarray  #: after each sweep
+    gradient: np.ndarray  #: of the log posterior, there
+    sum_b: np.ndarray  #: over the sweeps, as tiles by q by subjects
+
+
+class _Subjects(NamedTuple):
+    """What follows, for each subject, from the parameters and their z."""
+
+    b: np.ndarray  #: tiles by q by subjects
+    log_density: np.ndarray  #: of b and the data, as tiles by subjects, without the terms that are free of b
+    scores: np.ndarray  #: the gradient given z, in theta, then each of the q by q entries of U'DU, and then log sigma
+
+
+class _Proposal(NamedTuple):
+    """A z for each subject, and its log density under the proposal."""
+
+    z: np.ndarray
+    log_density: np.ndarray
+
+
+class _Noise(NamedTuple):
+    """The random numbers of one compiled call, by sweep. A move is accepted if its log ratio exceeds its threshold."""
+
+    proposals: _Proposal  #: with one more in front, which is the present z
+    effect_thresholds: np.ndarray  #: one for each of those
+    momenta: np.ndarray
+    thresholds: np.ndarray
+    step_factors: np.ndarray  #: two for each sweep, which multiply the length of its leapfrog steps
+
+
+class _Spreads(NamedTuple):
+    """The groups' blocks of phi, unpacked. Each array has the group as its first axis."""
+
+    u: np.ndarray
+    du: np.ndarray  #: D times U
+    precision: np.ndarray
+    weight: np.ndarray
+
+
+class _Scratch(NamedTuple):
+    """Intermediate values for one tile. Each array has the subjects as its last axis."""
+
+    root: np.ndarray  #: the Cholesky factor of the approximation's precision, under the diagonal
+    inverse_root: np.ndarray  #: N, which is lower triangular
+    outcome_pull: np.ndarray  #: the outcomes' part of the approximation's precision times its mean
+    mean: np.ndarray  #: m
+    force: np.ndarray  #: the gradient of the log density in b
+    on_z: np.ndarray  #: and in z
+    on_pull: np.ndarray  #: and in the approximation's pull
+    on_root: np.ndarray  #: the product WN of `_scores_of_spread`
+    vector: np.ndarray  #: any q values that are needed only briefly
+    residual: np.ndarray
+    slope: np.ndarray  #: of one outcome's or one entry's log-likelihood
+    loss: np.ndarray  #: the sum of each residual times that slope
+    log_odds: np.ndarray  #: of each kind
+    excess: np.ndarray  #: the missed visits of each kind, less their expected number
+
+
+class _Workspace(NamedTuple):
+    """All else that the compiled code writes to."""
+
+    spreads: _Spreads
+    scratch: _Scratch
+    trial: _Subjects  #: at a proposed state
+    is_accepted: np.ndarray  #: tiles by subjects
+    phi: np.ndarray  #: along a trajectory
+    gradient: np.ndarray
+    partial_sums: np.ndarray  #: of one score, for each place in a tile
+    totals: np.ndarray  #: of each score, over a group
+
+
 def power(tau: float) -> float:
-    """The power of 1 / sigma that multiplies the outcomes' loss."""
+    """The power of 1 / sigma that multiplies the outcomes' loss: 2 for normal errors, and 1 for the check loss."""
     return 2.0 if math.isnan(tau) else 1.0
 
 
 class Walker:
-    """A chain's position: ``phi``, and ``z`` by tile. ``root @ root.T`` should be near phi's covariance given z.
+    """A chain's position, which is ``phi`` and each subject's z, and the tuning of its Hamiltonian move.
 
-    Its memory is rows of one number per subject of a tile. First come the program's spare rows, which end with
-    a *slot* for passing states. Then each tile has its data and two slots, for the present state and a trial. A slot
-    has z, the proposal's surprise at it, b, the log density, and the gradient in theta, the entries of the inverse
-    covariance and log sigma.
+    ``target`` may be replaced between runs. If its approximation changes, each z stays and each b moves.
     """
 
-    def __init__(self, tiles: Tiles, law: Law, phi: np.ndarray, z: np.ndarray, root: np.ndarray) -> None:
-        self.law, self.phi, self.root, self.step, self._sizes = law, phi, root, 0.6, tiles.sizes
-        (count, q, width), d = z.shape, len(law.mean)
-        fits = (2 + law.p + q, 4 + len(law.entries), (count, q, 2 * q + 2 + d, width), (len(phi), len(phi)))
-        if (tiles.rows.shape[2], tiles.cells.shape[2], tiles.near.shape, root.shape) != fits:
-            raise ValueError("The tiles, the law and z must agree in size. Compiled code does not check its indices.")
-        data = [tiles.near, tiles.rows, tiles.cells, tiles.rows[:, :, 1].sum(axis=1, keepdims=True)]
-        self._program, self._factors, self._layout = _write(law, [each.shape[1:-1] for each in data])
-        spare, held, slot = self._layout
-        self._memory = _aligned(spare + count * (held + 2 * slot), width)
-        self._tiles()[:, :held] = np.concatenate([each.reshape(count, -1, width) for each in data], axis=1)
-        self._present = 0
-        self._slot()[:, :q] = z
+    def __init__(self, target: Target, phi: np.ndarray, z: np.ndarray) -> None:
+        _check_shapes(target, phi, z)
+        self.target = target
+        self.phi = phi
+        self.root = np.eye(len(phi))  #: ``root @ root.T``, the inverse mass matrix, should be near phi's covariance
+        self.step = LONGEST_STEP
+        self._position = _Proposal(z.copy(), np.zeros_like(z[:, 0]))
+        self._subjects = _new_subjects(target)
+        self._workspace = _new_workspace(target, len(phi))
 
     @property
     def effects(self) -> np.ndarray:
-        """Each b after the last run, by tile."""
-        q = len(self.law.powers)
-        return self._slot()[:, q + 1 : 2 * q + 1]
+        """Each b after the last run, as tiles by q by subjects."""
+        return self._subjects.b
 
     @property
     def scores(self) -> np.ndarray:
-        """Each subject's share of the gradient there, by tile: in theta, the inverse covariance, and log sigma."""
-        return self._slot()[:, 2 * len(self.law.powers) + 2 :]
-
-    def approximate(self, near: np.ndarray) -> None:
-        """Take another approximation. Each z stays, so each b moves."""
-        self._tiles()[:, : near.shape[1] * near.shape[2]] = near.reshape(len(near), -1, near.shape[3])
-
-    def recount(self, counts: np.ndarray) -> None:
-        """Take other counts: the first four rows of each cell of `Tiles.cells`."""
-        each = 4 + len(self.law.entries)
-        first = self._layout[1] - 1 - each * np.arange(counts.shape[1], 0, -1)
-        self._tiles()[:, first[:, None] + np.arange(4)] = counts
+        """Each subject's gradient there: in theta, each entry of the precision, and log sigma."""
+        return self._subjects.scores
 
     def copy(self) -> "Walker":
         """Another walker at the same position."""
-        other = copy.copy(self)
-        other.phi, other._memory = self.phi.copy(), _aligned(*self._memory.shape)
-        other._memory[:] = self._memory
+        other = Walker(self.target, self.phi.copy(), self._position.z)
+        other.root = self.root
+        other.step = self.step
+        other._subjects = copy.deepcopy(self._subjects)
         return other
 
-    def run(self, rng: np.random.Generator, sweeps: int, adapt: float = 0.0) -> tuple[np.ndarray, ...]:
-        """Phi and the gradient after each sweep, and the sum of b. ``adapt`` lets a warm-up tune the step's length."""
-        (count, q, width), size, law = self.effects.shape, len(self.phi), self.law
-        kept, total = np.zeros((sweeps, 2, size)), np.zeros((count, q, width))
-        work = np.zeros((4, size + 2 * q * q + 2)), np.zeros((3, q, q)), np.zeros((self._layout[2], width))
-        most = max(LEAST_SWEEPS, _MOST_NOISE // (count * width))
-        for start in range(0, max(sweeps, 1), most):
-            n = min(most, sweeps - start)
-            # Each sweep's proposal for z, its surprise, and the luck that it has. The first is the present z, for sure.
-            fresh = np.empty((q + 2, n + 1, count, width))
-            rng.standard_normal(out=fresh[:q])
-            fresh[:q] *= _SPREAD * np.sqrt(2 / rng.standard_exponential((2, *fresh.shape[1:])).sum(axis=0))
-            rng.standard_exponential(out=fresh[q + 1])
-            fresh[:q, 0], fresh[q + 1, 0] = self._slot()[:, :q].swapaxes(0, 1), np.inf
-            fresh[q] = (4 + q) / 2 * np.log(1 + np.einsum("msti,msti->sti", fresh[:q], fresh[:q]) / (4 * _SPREAD**2))
-            noise = np.column_stack([rng.standard_normal((n, size)), rng.standard_exponential(n), rng.random(n)])
-            machine = self._program, self._factors, self._sizes, self._memory, *self._layout
-            tuning = self.root, self.step, adapt, self._present
-            self.step, self._present = _sweeps(machine, law, tuning, self.phi, fresh, noise, work, kept[start:], total)
-            total += self.effects * (n > 0)
-        return kept[:, 0], kept[:, 1], total
-
-    def _tiles(self) -> np.ndarray:
-        return self._memory[self._layout[0] :].reshape(len(self._sizes), -1, self._memory.shape[1])
-
-    def _slot(self) -> np.ndarray:
-        _, held, slot = self._layout
-        return self._tiles()[:, held + self._present * slot :][:, :slot]
+    def run(self, rng: np.random.Generator, sweeps: int, adapt: float = 0.0) -> Run:
+        """Make some sweeps. With none, it only brings b up to date. ``adapt`` is the rate at which ``step`` learns."""
+        _check_shapes(self.target, self.phi, self._position.z)
+        phi, gradient = np.zeros((2, sweeps, len(self.phi)))
+        sum_b = np.zeros_like(self.effects)
+        sweeps_per_call = max(LEAST_SWEEPS, _MOST_PROPOSALS // self.target.outcomes.counts.size)
+        for start in range(0, max(sweeps, 1), sweeps_per_call):
+            noise = _draw_noise(rng, min(sweeps_per_call, sweeps - start), self._position.z, len(self.phi))
+            kept = Run(phi[start:], gradient[start:], sum_b)
+            state = self.phi, self._position, self._subjects
+            self.step = _sweeps(self.target, state, self.root, self.step, adapt, noise, self._workspace, kept)
+        return Run(phi, gradient, sum_b)
 
 
-def _aligned(rows: int, width: int) -> np.ndarray:
-    """Zeros that start on a line of the cache, which makes the loops a third quicker."""
-    room = np.zeros(rows * width + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
+def _draw_noise(rng: np.random.Generator, sweeps: int, present_z: np.ndarray, n_parameters: int) -> _Noise:
+    """The thresholds are logs of uniform variables, which are minus exponential ones."""
+    n_tiles, q, width = present_z.shape
+    shape = (sweeps + 1, n_tiles, width)
+    normal = rng.standard_normal((q, *shape))
+    half_chi_square = rng.standard_exponential((_PROPOSAL_DF // 2, *shape)).sum(axis=0)
+    t_variables = normal * (_PROPOSAL_SCALE * np.sqrt(_PROPOSAL_DF / 2 / half_chi_square))
+    z = np.ascontiguousarray(np.moveaxis(t_variables, 0, 2))
+    effect_thresholds = -rng.standard_exponential(shape)
 
+    # Proposing the present z, and accepting it for sure, evaluates the state that the call starts from.
+    z[0] = present_z
+    effect_thresholds[0] = -np.inf
+    squared_length = np.einsum("stmi,stmi->sti", z, z)
+    log_density = -(_PROPOSAL_DF + q) / 2 * np.log(1 + squared_length / (_PROPOSAL_DF * _PROPOSAL_SCALE**2))
 
-# What a line of the program does to its target row, from its rows a and b and its factor c.
-_SET, _ADD, _SET_PRODUCT, _ADD_PRODUCT, _INVERSE_ROOT, _SLOPE, _STATUS = range(7)
-_APART = 2**40  # between the numbers of the spare rows, a tile's data and a slot, until the program is whole
-
-
-class _Program:
-    """Lines under construction. A term is a factor and one or two rows, and row 0 is all ones.
-
-    A factor is a constant times two of the *numbers* that all subjects share: 1, then the weight 1 / sigma^power, the
-    inverse covariance, and theta.
-    """
-
-    def __init__(self) -> None:
-        self.lines: list[tuple[int, ...]] = []
-        self.constants: list[float] = []
-        self.spare = 1
-        self.needs = (0, 0)  #: a tile runs a line only if its size of this number exceeds this
-
-    def new(self, count: int = 1) -> int:
-        self.spare += count
-        return self.spare - count
-
-    def line(self, action: int, target: int, factor: Any, a: int, b: int = 0) -> int:
-        constant, first, second = (*factor, 0, 0)[:3] if isinstance(factor, tuple) else (factor, 0, 0)
-        self.lines.append((action, target, a, b, first, second, *self.needs))
-        self.constants.append(constant)
-        return target
-
-    def add(self, target: int, *terms: tuple[Any, ...]) -> None:
-        for term in terms:
-            self.line(_ADD_PRODUCT if len(term) == 3 else _ADD, target, *term)
-
-    def sum(self, first: tuple[Any, ...], *terms: tuple[Any, ...], into: int | None = None) -> int:
-        target = self.line(_SET_PRODUCT if len(first) == 3 else _SET, self.new() if into is None else into, *first)
-        self.add(target, *terms)
-        return target
-
-
-def _write(law: Law, shapes: list[tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray, tuple[int, int, int]]:
-    """One subject's program, its constants, and the rows that are spare, in a tile's data and in a slot."""
-    do, p, d, q = _Program(), law.p, len(law.mean), len(law.powers)
-    ends = np.cumsum([0, *map(math.prod, shapes)])
-    near, rows, cells, (visits,) = (
-        _APART + at + np.arange(math.prod(s)).reshape(s) for at, s in zip(ends, shapes, strict=False)
+    momenta = rng.standard_normal((sweeps, n_parameters))
+    thresholds = -rng.standard_exponential(sweeps)
+    uniform = rng.random(sweeps)
+    jitter = 0.6 + 0.8 * uniform  # 40% either way, so that trajectories do not keep returning to their start
+    timidity = np.minimum(1.0, (1 / _TIMID_SHARE) * uniform)
+    return _Noise(
+        _Proposal(z, log_density), effect_thresholds, momenta, thresholds, np.column_stack([jitter, timidity])
     )
-    slot = 2 * _APART + np.arange(2 * q + 3 + d + q * q)
-    z, (surprise,), b, (height,), on_theta, on_inverse, (on_scale,) = np.split(slot, np.cumsum([q, 1, q, 1, d, q * q]))
-    weight, inverse, theta = 1, 2 + np.arange(q * q).reshape(q, q), 2 + q * q + np.arange(d)
-    each, exponent = range(q), power(law.tau)
 
-    # From z to b = m + N'z, where N = R^-1 and m = N'N pull.
-    lower, n = np.zeros((2, q, q), int)
-    for m in each:
-        for k in range(m + 1):
-            known = [(-1, lower[m, o], lower[k, o]) for o in range(k)]
-            rest = do.sum(((1, inverse[m, k]), 0), ((1, weight), near[m, k]), (1, near[m, q + k]), *known)
-            if k < m:
-                lower[m, k] = do.sum((1, rest, n[k, k]))
-            else:
-                n[m, m] = do.line(_INVERSE_ROOT, do.new(), 1, rest)
-        for k in range(m):
-            n[m, k] = do.sum((-1, n[m, m], do.sum(*((1, lower[m, o], n[o, k]) for o in range(k, m)))))
 
-    def forward(vector: Any) -> list[int]:
-        return [do.sum(*((1, n[m, k], vector[k]) for k in range(m + 1))) for m in each]
-
-    def backward(vector: Any) -> list[int]:
-        return [do.sum(*((1, n[k, m], vector[k]) for k in range(m, q))) for m in each]
-
-    slope = near[:, 2 * q + 2 :]
-    own = [
-        do.sum(((1, weight), near[m, 2 * q]), *(((1, weight, theta[k]), slope[m, k]) for k in range(p))) for m in each
-    ]
-    pull = [
-        do.sum((1, own[m]), (1, near[m, 2 * q + 1]), *(((1, theta[k]), slope[m, k]) for k in range(p, d))) for m in each
-    ]
-    mean = backward(forward(pull))
-    for m in each:
-        do.sum((1, mean[m]), *((1, n[k, m], z[k]) for k in range(m, q)), into=b[m])
-
-    # The law of b, each outcome and each cell. `force` is the gradient in b.
-    force = [do.sum(*(((-1, inverse[m, k]), b[k]) for k in each)) for m in each]
-    do.sum((1, surprise), *((0.5, force[m], b[m]) for m in each), into=height)
-    loss, *direct = (do.sum((0, 0)) for _ in range(1 + d))
-    r, pulled, odds = do.new(), do.new(), do.new(2)
-    for j, (y, seen, *terms) in enumerate(rows):
-        do.needs, x, w = (1, j), terms[:p], terms[p:]
-        do.sum((1, y), *(((-1, theta[k]), x[k]) for k in range(p)), *((-1, w[m], b[m]) for m in each), into=r)
-        do.line(_SET if math.isnan(law.tau) else _SLOPE, pulled, (1, weight), r, seen)
-        for target, term in zip([loss, *direct[:p], *force], [r, *terms], strict=True):
-            do.add(target, (1, pulled, term))
-    for j, cell in enumerate(cells):
-        do.needs, effects = (2, j), [(), *((row,) for row in b)]
-        for kind in (0, 1):
-            terms = [
-                ((1, theta[k]), u, *effects[m])
-                for (k, m, of), u in zip(law.entries, cell[4:], strict=True)
-                if of == kind
-            ]
-            do.sum(*terms or [(0, 0)], into=odds + kind)
-        do.line(_STATUS, height, 1, odds, cell[0])
-        for (k, m, kind), u in zip(law.entries, cell[4:], strict=True):
-            if m:
-                do.add(direct[k], (1, do.sum((1, odds + kind, u), into=r), b[m - 1]))
-                do.add(force[m - 1], ((1, theta[k]), r))
-            else:
-                do.add(direct[k], (1, odds + kind, u))
-    do.needs = (0, 0)
-    do.add(height, (-1 / exponent, loss))
-
-    # Back from b to the parameters. With k = N force, the gradient in the pull is a = N'k. That in the precision RR' is
-    # -a m' - N'WN, where W is the lower triangle of z k' + I with its diagonal halved.
-    back = forward(force)
-    a, w_n = backward(back), np.zeros((q, q), int)
-    for m in each:
-        w = [*(do.sum((1, z[m], back[k])) for k in range(m)), do.sum((0.5, z[m], back[m]), (0.5, 0))]
-        w_n[m, : m + 1] = [do.sum(*((1, w[o], n[o, k]) for o in range(k, m + 1))) for k in range(m + 1)]
-    do.sum((1, loss), (-1, visits), *((-exponent, a[m], own[m]) for m in each), into=on_scale)
-    for m, k in itertools.product(each, each):
-        target = on_inverse[q * m + k]
-        do.sum((-1, a[m], mean[k]), *((-1, n[o, m], w_n[o, k]) for o in range(max(m, k), q)), into=target)
-        do.add(on_scale, ((-exponent, weight), target, near[m, k]))
-        do.add(target, (-0.5, b[m], b[k]))
-    for k in range(d):
-        do.sum((1, direct[k]), *(((1, weight * (k < p)), a[m], slope[m, k]) for m in each), into=on_theta[k])
-
-    spare = do.spare + len(slot)
-    lines, starts = np.array(do.lines, dtype=np.int64), np.array([0, spare, spare + ends[-1]])
-    lines[:, 1:4] = lines[:, 1:4] % _APART + starts[lines[:, 1:4] // _APART]
-    return lines, np.array(do.constants, dtype=float), (spare, int(ends[-1]), len(slot))
+# The moves.
 
 
 @_kernel
 def _sweeps(
-    machine: Any,
-    law: Law,
-    tuning: Any,
-    phi: np.ndarray,
-    fresh: np.ndarray,
-    noise: np.ndarray,
-    work: Any,
-    kept: np.ndarray,
-    total: np.ndarray,
-) -> tuple[float, int]:
-    """The sampler. It returns the step's length, and which slot has the present state."""
-    program, constants, sizes, memory, spare, held, slot = machine
-    root, step, adapt, present = tuning
-    vectors, small, sums = work
-    trial, momentum, gradient, numbers = vectors[0, : len(phi)], vectors[1], vectors[2], vectors[3]
-    size, q, gain, length = len(phi), len(law.powers), 0.0, 0.0
-    stride, is_large = held + 2 * slot, memory.size > _CACHE
-    for s in range(-1, len(noise)):
-        for k in range(size):
-            trial[k] = phi[k]
-        for leap in range(1 + _LEAPS * (s >= 0)):  # the first pass is the proposal for z
-            _share(law, trial, small, numbers)
-            height, wanted = 0.0, is_large * (held + (q + 1 if 0 < leap < _LEAPS else slot))
-            for t in range(len(sizes)):
-                shift = t * stride
-                old = spare + shift + held + present * slot
-                new = spare + shift + held + (1 - present) * slot if leap == _LEAPS else spare - slot
-                for m in range(q * (leap == 0 < s)):  # the last sweep's b, now that it is in the cache anyway
-                    for i in range(sizes[t, 0]):
-                        total[t, m, i] += memory[old + q + 1 + m, i]
-                for k in range(q + 1):
-                    for i in range(sizes[t, 0]):
-                        memory[new + k, i] = memory[old + k, i] if leap else fresh[k, s + 1, t, i]
-                for k in range((q + 2) * is_large * (leap == 0)):
-                    _prefetch(fresh, (k * (len(noise) + 1) + s + 1) * len(sizes) + t + 1)
-                    _prefetch(total, (t + 1) * q + k % q)
-                ahead = spare + shift + stride, (new if leap == _LEAPS else old) + stride, wanted
-                height += _run(program, constants, numbers, law.tau, sizes[t], memory, spare, held, shift, new, ahead)
-                for i in range(0 if leap else sizes[t, 0]):  # Hastings's rule, subject by subject
-                    fresh[q + 1, s + 1, t, i] += memory[new + 2 * q + 1, i] - memory[old + 2 * q + 1, i] * (s >= 0)
-                for k in range(0 if leap else slot):
-                    for i in range(sizes[t, 0]):
-                        moved, stayed = memory[new + k, i], memory[old + k, i]
-                        memory[old + k, i] = moved if fresh[q + 1, s + 1, t, i] >= 0 else stayed
-                for k in range(2 * q + 1, slot):
-                    for i in range(sizes[t, 0]):
-                        sums[k, i] += memory[(new if leap else old) + k, i]
-            height += _total(law, trial, sizes, small, sums, numbers, gradient)
-            if s < 0:
-                break
-            if leap == 0:
-                gain, chance = noise[s, size] - height, noise[s, size + 1]
-                length = step * (0.6 + 0.8 * chance) * min(1.0, 10 * chance)  # an occasional timid step frees a chain
-                for k in range(size):
-                    momentum[k], kept[s, 1, k] = noise[s, k], gradient[k]
-                    gain += momentum[k] * momentum[k] / 2
-            for k in range(size):
-                for o in range(size):
-                    momentum[o] += length * (1.0 if 0 < leap < _LEAPS else 0.5) * gradient[k] * root[k, o]
-            for k in range(size):
-                for o in range(size * (leap < _LEAPS)):
-                    trial[k] += length * root[k, o] * momentum[o]
-                gain -= (leap == _LEAPS) * momentum[k] * momentum[k] / 2
-        if s < 0:
-            continue
-        accepted = 0 <= gain + height < math.inf
-        step *= math.exp(adapt * (accepted - _ACCEPTANCE))
-        present = 1 - present if accepted else present
-        for k in range(size):
-            if accepted:
-                phi[k], kept[s, 1, k] = trial[k], gradient[k]
-            kept[s, 0, k] = phi[k]
-    return step, present
-
-
-@_instructions
-def _prefetch(_typing: Any, array: Any, row: Any) -> Any:
-    """Start to bring a row of the widest tiles into the cache. It is only a hint, and harmless past the array's end."""
-
-    def write(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        first = builder.gep(data, [builder.mul(arguments[1], arguments[1].type(WIDEST))])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, WIDEST, 8):
-            address = builder.bitcast(builder.gep(first, [cgutils.int32_t(line)]), cgutils.voidptr_t)
-            builder.call(hint, [address, *map(cgutils.int32_t, (0, 2, 1))])  # to read, into the second level, as data
-
-    return types.void(array, row), write
-
-
-@_step
-def _run(
-    program: np.ndarray,
-    constants: np.ndarray,
-    numbers: np.ndarray,
-    tau: float,
-    sizes: np.ndarray,
-    memory: np.ndarray,
-    spare: int,
-    held: int,
-    shift: int,
-    slot: int,
-    ahead: tuple[int, int, int],
+    target: Target,
+    state: tuple[np.ndarray, _Proposal, _Subjects],
+    root: np.ndarray,
+    step: float,
+    adapt: float,
+    noise: _Noise,
+    work: _Workspace,
+    kept: Run,
 ) -> float:
-    """Run the program on one tile, whose data are ``shift`` rows on. It returns the log Jacobian of b in z.
-
-    Meanwhile it fetches the next tile. ``ahead`` has the first rows of its data and of a slot, and how many to fetch.
-    """
-    n, jacobian, further = min(memory.shape[1], (sizes[0] + 15) // 16 * 16), 0.0, slot - spare - held - shift
-    for i in range(n):
-        memory[0, i] = 1.0
-    (data, state, wanted), fetched = ahead, 0
-    for line in range(len(program)):
-        while fetched * len(program) < wanted * line:  # at an even pace, which the memory can keep up with
-            _prefetch(memory, data + fetched if fetched < held else state + fetched - held)
-            fetched += 1
-        if program[line, 7] >= sizes[program[line, 6]]:
+    """Change the state in place, fill in ``kept``, and return the length of a step as it has adapted."""
+    phi, position, subjects = state
+    for number in range(len(noise.effect_thresholds)):
+        proposal = _Proposal(noise.proposals.z[number], noise.proposals.log_density[number])
+        log_jacobian = _evaluate(target, phi, proposal.z, work)
+        _redraw_effects(target.sizes, proposal, noise.effect_thresholds[number], position, subjects, work)
+        if number == 0:  # that was the present z
             continue
-        action, to, a, b = program[line, 0], program[line, 1], program[line, 2], program[line, 3]
-        to += (to >= spare) * shift + (to >= spare + held) * further
-        a += (a >= spare) * shift + (a >= spare + held) * further
-        b += (b >= spare) * shift + (b >= spare + held) * further
-        c = constants[line] * numbers[program[line, 4]] * numbers[program[line, 5]]
-        if action == _ADD_PRODUCT:
-            for i in range(n):
-                memory[to, i] += c * memory[a, i] * memory[b, i]
-        elif action == _ADD:
-            for i in range(n):
-                memory[to, i] += c * memory[a, i]
-        elif action == _SET_PRODUCT:
-            for i in range(n):
-                memory[to, i] = c * memory[a, i] * memory[b, i]
-        elif action == _SET:
-            for i in range(n):
-                memory[to, i] = c * memory[a, i]
-        elif action == _SLOPE:  # of the check loss at the residual a, where b says that there is one
-            for i in range(n):
-                memory[to, i] = c * memory[b, i] * (tau - 1.0 if memory[a, i] < 0 else tau)
-        elif action == _INVERSE_ROOT:
-            for i in range(n):
-                memory[to, i] = 1 / math.sqrt(memory[a, i])
-            product = 1.0
-            for i in range(sizes[0]):
-                product *= memory[to, i]
-                if i % 8 == 7 or i == sizes[0] - 1:
-                    jacobian, product = jacobian + math.log(product), 1.0
-        else:  # rows from a are the two log odds, and become the slopes in them; rows from b are the cell's counts
-            for i in range(sizes[0]):
-                first, second = min(memory[a, i], 300.0), min(memory[a + 1, i], 300.0)
-                gap, leave, could_leave = math.exp(first), math.exp(second), memory[b + 3, i]
-                could_not, every = memory[b + 2, i] - could_leave, 1 + gap + leave
-                memory[to, i] += memory[b, i] * first + memory[b + 1, i] * second - could_leave * math.log(every)
-                memory[a, i] = memory[b, i] - gap * could_leave / every
-                memory[a + 1, i] = memory[b + 1, i] - leave * could_leave / every
-                if could_not:
-                    memory[to, i] -= could_not * math.log(1 + gap)
-                    memory[a, i] -= gap * could_not / (1 + gap)
-    return jacobian
+
+        sweep = number - 1
+        log_posterior = log_jacobian + _log_posterior(target, phi, subjects, work)
+        _copy(work.gradient, kept.gradient[sweep])
+        length = step * noise.step_factors[sweep, 0] * noise.step_factors[sweep, 1]
+        log_ratio = _move_parameters(target, phi, position.z, noise.momenta[sweep], root, length, work) - log_posterior
+        is_accepted = noise.thresholds[sweep] <= log_ratio < math.inf
+        if is_accepted:
+            _copy(work.phi, phi)
+            _copy(work.gradient, kept.gradient[sweep])
+            work.is_accepted.fill(True)
+            _adopt_trial(target.sizes, work, subjects)
+        step *= math.exp(adapt * (is_accepted - _TARGET_ACCEPTANCE))
+
+        _copy(phi, kept.phi[sweep])
+        for t in range(len(subjects.b)):
+            for m in range(subjects.b.shape[1]):
+                for i in range(target.sizes.subjects[t]):
+                    kept.sum_b[t, m, i] += subjects.b[t, m, i]
+    return step
 
 
-@_step
-def _share(law: Law, phi: np.ndarray, small: np.ndarray, numbers: np.ndarray) -> None:
-    """The numbers that all subjects share, with U and DU in ``small``."""
-    d, q, pairs = len(law.mean), len(law.powers), law.pairs
-    sigma = math.exp(phi[-1]) if math.isnan(law.scale) else law.scale
-    numbers[0], numbers[1] = 1.0, 1 / (sigma * sigma if math.isnan(law.tau) else sigma)
-    for k in range(d):
-        numbers[2 + q * q + k] = phi[k]
-    for e in range(len(pairs)):
-        small[0, pairs[e, 0], pairs[e, 1]] = phi[d + q + e]
-    for entry in range(q * q):
-        m, k = entry // q, entry % q
-        small[0, m, m] = 1.0
-        small[1, m, k] = math.exp(phi[d + m]) * small[0, m, k]
-    for entry in range(q * q):
-        numbers[2 + entry] = 0.0
-        for m in range(q):
-            numbers[2 + entry] += small[0, m, entry // q] * small[1, m, entry % q]
+@_outer_step
+def _redraw_effects(
+    sizes: Sizes,
+    proposal: _Proposal,
+    thresholds: np.ndarray,
+    position: _Proposal,
+    subjects: _Subjects,
+    work: _Workspace,
+) -> None:
+    """Accept or refuse each subject's proposed z, which ``work.trial`` has evaluated, by Hastings's rule."""
+    for t in range(len(sizes.subjects)):
+        for i in range(sizes.subjects[t]):
+            proposed_log_weight = work.trial.log_density[t, i] - proposal.log_density[t, i]
+            present_log_weight = subjects.log_density[t, i] - position.log_density[t, i]
+            log_ratio = proposed_log_weight - present_log_weight
+            is_sure = thresholds[t, i] == -math.inf  # even if the present state has no log density yet
+            work.is_accepted[t, i] = is_sure | (log_ratio >= thresholds[t, i])
+        is_accepted = work.is_accepted[t]
+        _copy_where(is_accepted, proposal.log_density[t], position.log_density[t], sizes.subjects[t])
+        for m in range(position.z.shape[1]):
+            _copy_where(is_accepted, proposal.z[t, m], position.z[t, m], sizes.subjects[t])
+    _adopt_trial(sizes, work, subjects)
 
 
-@_step
-def _total(
-    law: Law,
+@_outer_step
+def _move_parameters(
+    target: Target,
     phi: np.ndarray,
-    sizes: np.ndarray,
-    small: np.ndarray,
-    sums: np.ndarray,
-    numbers: np.ndarray,
+    z: np.ndarray,
+    momentum: np.ndarray,
+    root: np.ndarray,
+    length: float,
+    work: _Workspace,
+) -> float:
+    """Follow a leapfrog trajectory from phi, whose gradient is in ``work``, and leave its end there.
+
+    It returns the log posterior at the end, less the kinetic energy that was gained on the way.
+    """
+    _copy(phi, work.phi)
+    first_energy = _kinetic_energy(momentum)
+    log_posterior = 0.0
+    _kick(momentum, length / 2, work.gradient, root)
+    for leap in range(_LEAPFROG_STEPS):
+        _drift(work.phi, length, momentum, root)
+        log_jacobian = _evaluate(target, work.phi, z, work)
+        log_posterior = log_jacobian + _log_posterior(target, work.phi, work.trial, work)
+        is_last = leap == _LEAPFROG_STEPS - 1
+        _kick(momentum, length / 2 if is_last else length, work.gradient, root)
+    return log_posterior - (_kinetic_energy(momentum) - first_energy)
+
+
+@_step
+def _kick(momentum: np.ndarray, length: float, gradient: np.ndarray, root: np.ndarray) -> None:
+    """Let the gradient change the momentum, which is in coordinates where the mass matrix is the identity."""
+    for k in range(len(momentum)):
+        for o in range(len(momentum)):
+            momentum[o] += length * gradient[k] * root[k, o]
+
+
+@_step
+def _drift(phi: np.ndarray, length: float, momentum: np.ndarray, root: np.ndarray) -> None:
+    """Let the momentum change the parameters."""
+    for k in range(len(phi)):
+        for o in range(len(phi)):
+            phi[k] += length * root[k, o] * momentum[o]
+
+
+@_step
+def _kinetic_energy(momentum: np.ndarray) -> float:
+    energy = 0.0
+    for k in range(len(momentum)):
+        energy += momentum[k] * momentum[k] / 2
+    return energy
+
+
+@_step
+def _adopt_trial(sizes: Sizes, work: _Workspace, subjects: _Subjects) -> None:
+    """Make the trial the present state, for the subjects whom ``work.is_accepted`` marks."""
+    trial = work.trial
+    for t in range(len(sizes.subjects)):
+        n = sizes.subjects[t]
+        is_accepted = work.is_accepted[t]
+        _copy_where(is_accepted, trial.log_density[t], subjects.log_density[t], n)
+        for m in range(trial.b.shape[1]):
+            _copy_where(is_accepted, trial.b[t, m], subjects.b[t, m], n)
+        for k in range(trial.scores.shape[1]):
+            _copy_where(is_accepted, trial.scores[t, k], subjects.scores[t, k], n)
+
+
+# Each subject's log density, and its gradient.
+
+
+@_outer_step
+def _evaluate(target: Target, phi: np.ndarray, z: np.ndarray, work: _Workspace) -> float:
+    """Fill in ``work.spreads`` and ``work.trial`` at phi and z. It returns the log Jacobian of all the b in the z."""
+    sizes = target.sizes
+    scratch = work.scratch
+    _unpack_spreads(target.prior, target.outcomes.tau, target.outcomes.scale, phi, work.spreads)
+    log_jacobian = 0.0
+    for t in range(len(sizes.subjects)):
+        n = sizes.subjects[t]
+        precision = work.spreads.precision[sizes.group[t]]
+        weight = work.spreads.weight[sizes.group[t]]
+        tile = _Subjects(work.trial.b[t], work.trial.log_density[t], work.trial.scores[t])
+        of_outcomes = _of_tile(target.outcome_factor, t)
+        of_statuses = _of_tile(target.status_factor, t)
+
+        # From z to b.
+        log_jacobian += _factorise(precision, weight, of_outcomes.precision, of_statuses.precision, scratch, n)
+        _approximate_mean(phi, weight, of_outcomes, of_statuses, scratch, n)
+        _place_effects(z[t], scratch, tile.b, n)
+
+        # The log density, with its gradient in b, and in theta as if b were held still.
+        _start_with_effects(precision, tile, scratch, n)
+        _add_outcomes(target.outcomes, t, sizes.visits[t], phi, weight, tile, scratch, n)
+        for cell in range(sizes.cells[t]):
+            _add_cell(target.statuses, t, cell, phi, tile, scratch, n)
+
+        # The chain rule, since it is z that is held still, and b moves with the parameters.
+        _multiply(scratch.inverse_root, scratch.force, scratch.on_z, n)
+        _multiply_transposed(scratch.inverse_root, scratch.on_z, scratch.on_pull, n)
+        _scores_of_theta(weight, of_outcomes.slope, of_statuses.slope, tile.scores, scratch, n)
+        _scores_of_spread(target.outcomes, t, z[t], weight, of_outcomes.precision, tile, scratch, n)
+    return log_jacobian
+
+
+@_outer_step
+def _of_tile(factor: Factor, t: int) -> Factor:
+    return Factor(factor.precision[t], factor.pull[t], factor.slope[t])
+
+
+@_step
+def _factorise(
+    precision: np.ndarray, weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scratch: _Scratch, n: int
+) -> float:
+    """Add up the approximation's precision, and find the inverse N of its Cholesky factor. It returns sum(log |N|)."""
+    root = scratch.root
+    inverse = scratch.inverse_root
+    log_determinant = 0.0
+    for m in range(len(precision)):
+        for k in range(m + 1):
+            for i in range(n):
+                root[m, k, i] = precision[m, k] + weight * of_outcomes[m, k, i] + of_statuses[m, k, i]
+            for o in range(k):
+                for i in range(n):
+                    root[m, k, i] -= root[m, o, i] * root[k, o, i]
+            if k < m:
+                for i in range(n):
+                    root[m, k, i] *= inverse[k, k, i]
+        for i in range(n):
+            inverse[m, m, i] = 1 / math.sqrt(root[m, m, i])
+        log_determinant += _sum_of_logs(inverse[m, m], n)
+
+        for k in range(m):  # row m of the inverse, by forward substitution
+            for i in range(n):
+                inverse[m, k, i] = 0.0
+            for o in range(k, m):
+                for i in range(n):
+                    inverse[m, k, i] += root[m, o, i] * inverse[o, k, i]
+            for i in range(n):
+                inverse[m, k, i] *= -inverse[m, m, i]
+    return log_determinant
+
+
+@_step
+def _approximate_mean(
+    theta: np.ndarray, weight: float, of_outcomes: Factor, of_statuses: Factor, scratch: _Scratch, n: int
+) -> None:
+    """The mean is the covariance N'N times the sum of the two factors' pulls."""
+    p = of_outcomes.slope.shape[1]
+    outcome_pull = scratch.outcome_pull
+    pull = scratch.mean  # until the last line overwrites it
+    for m in range(len(pull)):
+        for i in range(n):
+            outcome_pull[m, i] = weight * of_outcomes.pull[m, i]
+        for k in range(p):
+            weighted_beta = weight * theta[k]
+            for i in range(n):
+                outcome_pull[m, i] += weighted_beta * of_outcomes.slope[m, k, i]
+        for i in range(n):
+            pull[m, i] = outcome_pull[m, i] + of_statuses.pull[m, i]
+        for k in range(of_statuses.slope.shape[1]):
+            gamma = theta[p + k]
+            for i in range(n):
+                pull[m, i] += gamma * of_statuses.slope[m, k, i]
+    _multiply(scratch.inverse_root, pull, scratch.vector, n)
+    _multiply_transposed(scratch.inverse_root, scratch.vector, scratch.mean, n)
+
+
+@_step
+def _place_effects(z: np.ndarray, scratch: _Scratch, b: np.ndarray, n: int) -> None:
+    """b = m + N'z."""
+    for m in range(len(b)):
+        for i in range(n):
+            b[m, i] = scratch.mean[m, i]
+        for k in range(m, len(b)):
+            for i in range(n):
+                b[m, i] += scratch.inverse_root[k, m, i] * z[k, i]
+
+
+@_step
+def _start_with_effects(precision: np.ndarray, tile: _Subjects, scratch: _Scratch, n: int) -> None:
+    """Clear the sums, and start them with the normal density of b."""
+    force = scratch.force
+    force.fill(0.0)
+    tile.log_density.fill(0.0)
+    tile.scores.fill(0.0)
+    for m in range(len(precision)):
+        for k in range(len(precision)):
+            entry = precision[m, k]
+            for i in range(n):
+                force[m, i] -= entry * tile.b[k, i]
+        for i in range(n):
+            tile.log_density[i] += force[m, i] * tile.b[m, i] / 2
+
+
+@_step
+def _add_outcomes(
+    outcomes: Outcomes, t: int, visits: int, beta: np.ndarray, weight: float, tile: _Subjects, scratch: _Scratch, n: int
+) -> None:
+    """Each outcome's log-likelihood is minus the weight times its check loss, or times half its squared residual."""
+    residual = scratch.residual
+    slope = scratch.slope
+    tau = outcomes.tau
+    scratch.loss.fill(0.0)
+    for j in range(visits):
+        x = outcomes.x[t, j]
+        w = outcomes.w[t, j]
+        for i in range(n):
+            residual[i] = outcomes.y[t, j, i]
+        for k in range(len(x)):
+            coefficient = beta[k]
+            for i in range(n):
+                residual[i] -= coefficient * x[k, i]
+        for m in range(len(w)):
+            for i in range(n):
+                residual[i] -= w[m, i] * tile.b[m, i]
+
+        # The slope of the log-likelihood in the fitted value.
+        if math.isnan(tau):
+            for i in range(n):
+                slope[i] = weight * residual[i]
+        else:
+            for i in range(n):
+                slope[i] = weight * outcomes.seen[t, j, i] * (tau - 1.0 if residual[i] < 0 else tau)
+        for i in range(n):
+            scratch.loss[i] += slope[i] * residual[i]
+        for k in range(len(x)):
+            for i in range(n):
+                tile.scores[k, i] += slope[i] * x[k, i]
+        for m in range(len(w)):
+            for i in range(n):
+                scratch.force[m, i] += slope[i] * w[m, i]
+    share_of_loss = 0.5 if math.isnan(tau) else 1.0
+    for i in range(n):
+        tile.log_density[i] -= share_of_loss * scratch.loss[i]
+
+
+@_step
+def _add_cell(
+    statuses: Statuses, t: int, cell: int, theta: np.ndarray, tile: _Subjects, scratch: _Scratch, n: int
+) -> None:
+    """The log-likelihood of one cell of each subject's statuses, and its gradients."""
+    u = statuses.u[t, cell]
+    log_odds = scratch.log_odds
+    log_odds.fill(0.0)
+    for entry in range(len(u)):
+        gamma = theta[statuses.coefficient[entry]]
+        kind = statuses.kind[entry]
+        m = statuses.effect[entry]
+        if m < 0:
+            for i in range(n):
+                log_odds[kind, i] += gamma * u[entry, i]
+        else:
+            for i in range(n):
+                log_odds[kind, i] += gamma * u[entry, i] * tile.b[m, i]
+
+    _add_multinomial(statuses.events[t, cell], statuses.at_risk[t, cell], log_odds, tile.log_density, scratch.excess, n)
+
+    slope = scratch.slope
+    for entry in range(len(u)):
+        k = statuses.coefficient[entry]
+        gamma = theta[k]
+        kind = statuses.kind[entry]
+        m = statuses.effect[entry]
+        for i in range(n):
+            slope[i] = scratch.excess[kind, i] * u[entry, i]
+        if m < 0:
+            for i in range(n):
+                tile.scores[k, i] += slope[i]
+        else:
+            for i in range(n):
+                tile.scores[k, i] += slope[i] * tile.b[m, i]
+                scratch.force[m, i] += gamma * slope[i]
+
+
+@_step
+def _add_multinomial(
+    events: np.ndarray, at_risk: np.ndarray, log_odds: np.ndarray, log_density: np.ndarray, excess: np.ndarray, n: int
+) -> None:
+    """Add the multinomial log-likelihood. ``excess`` gets its slope in each log odds: observed less expected."""
+    for i in range(n):
+        log_gap = min(log_odds[0, i], _MOST_LOG_ODDS)
+        log_dropout = min(log_odds[1, i], _MOST_LOG_ODDS)
+        gap_odds = math.exp(log_gap)
+        dropout_odds = math.exp(log_dropout)
+        total_odds = 1 + gap_odds + dropout_odds
+        could_leave = at_risk[1, i]
+        log_density[i] += events[0, i] * log_gap + events[1, i] * log_dropout - could_leave * math.log(total_odds)
+        excess[0, i] = events[0, i] - gap_odds * could_leave / total_odds
+        excess[1, i] = events[1, i] - dropout_odds * could_leave / total_odds
+
+        could_not_leave = at_risk[0, i] - could_leave
+        if could_not_leave:
+            log_density[i] -= could_not_leave * math.log(1 + gap_odds)
+            excess[0, i] -= gap_odds * could_not_leave / (1 + gap_odds)
+
+
+@_step
+def _scores_of_theta(
+    weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scores: np.ndarray, scratch: _Scratch, n: int
+) -> None:
+    """Add what each coefficient does through the approximation's pull, in which the two factors have these slopes."""
+    q, p, _ = of_outcomes.shape
+    for m in range(q):
+        for k in range(p):
+            for i in range(n):
+                scores[k, i] += weight * scratch.on_pull[m, i] * of_outcomes[m, k, i]
+        for k in range(of_statuses.shape[1]):
+            for i in range(n):
+                scores[p + k, i] += scratch.on_pull[m, i] * of_statuses[m, k, i]
+
+
+@_step
+def _scores_of_spread(
+    outcomes: Outcomes,
+    t: int,
+    z: np.ndarray,
+    weight: float,
+    outcome_precision: np.ndarray,
+    tile: _Subjects,
+    scratch: _Scratch,
+    n: int,
+) -> None:
+    """The scores of the entries of b's precision, and of log sigma. Both act through the approximation's precision.
+
+    The gradient in that, counting the Jacobian, is -(on_pull) m' - N'WN. Here W is the lower triangle of z (on_z)' + I,
+    with its diagonal halved, which is the rule for differentiating a Cholesky factor.
+    """
+    q = len(z)
+    inverse = scratch.inverse_root
+    on_root = scratch.on_root
+    on_root.fill(0.0)
+    for m in range(q):
+        for k in range(m + 1):
+            for o in range(k, m):
+                for i in range(n):
+                    on_root[m, k, i] += z[m, i] * scratch.on_z[o, i] * inverse[o, k, i]
+            for i in range(n):
+                on_root[m, k, i] += (z[m, i] * scratch.on_z[m, i] + 1) / 2 * inverse[m, k, i]
+
+    exponent = 2.0 if math.isnan(outcomes.tau) else 1.0  # the weight's slope in log sigma is -exponent * weight
+    on_scale = tile.scores[-1]
+    for i in range(n):
+        on_scale[i] = scratch.loss[i] - outcomes.counts[t, i]
+    for m in range(q):
+        for i in range(n):
+            on_scale[i] -= exponent * scratch.on_pull[m, i] * scratch.outcome_pull[m, i]
+
+    d = len(tile.scores) - q * q - 1
+    for m in range(q):
+        for k in range(q):
+            on_entry = tile.scores[d + q * m + k]
+            for i in range(n):
+                on_entry[i] = -scratch.on_pull[m, i] * scratch.mean[k, i]
+            for o in range(max(m, k), q):
+                for i in range(n):
+                    on_entry[i] -= inverse[o, m, i] * on_root[o, k, i]
+            for i in range(n):
+                on_scale[i] -= exponent * weight * on_entry[i] * outcome_precision[m, k, i]
+            for i in range(n):
+                on_entry[i] -= tile.b[m, i] * tile.b[k, i] / 2  # from the density of b itself
+
+
+# The whole posterior.
+
+
+@_step
+def _unpack_spreads(prior: Prior, tau: float, scale: float, phi: np.ndarray, spreads: _Spreads) -> None:
+    """From each group's block of phi to its U, DU, precision and weight."""
+    d = len(prior.mean)
+    n_groups, q, _ = spreads.u.shape
+    block_size = (len(phi) - d) // n_groups
+    for group in range(n_groups):
+        first = d + group * block_size
+        u = spreads.u[group]  # its diagonal is 1 already
+        du = spreads.du[group]
+        for entry in range(len(prior.free)):
+            u[prior.free[entry, 0], prior.free[entry, 1]] = phi[first + q + entry]
+        for m, k in np.ndindex(q, q):
+            du[m, k] = math.exp(phi[first + m]) * u[m, k]
+        for m, k in np.ndindex(q, q):
+            spreads.precision[group, m, k] = 0.0
+            for o in range(q):
+                spreads.precision[group, m, k] += u[o, m] * du[o, k]
+        sigma = math.exp(phi[first + block_size - 1]) if math.isnan(scale) else scale
+        spreads.weight[group] = 1 / (sigma * sigma if math.isnan(tau) else sigma)
+
+
+@_step
+def _log_posterior(target: Target, phi: np.ndarray, subjects: _Subjects, work: _Workspace) -> float:
+    """Add up the subjects and the priors, but not the Jacobian. The gradient in phi goes to ``work.gradient``."""
+    prior = target.prior
+    gradient = work.gradient
+    totals = work.totals
+    d = len(prior.mean)
+    n_groups = len(work.spreads.weight)
+    block_size = (len(phi) - d) // n_groups
+    gradient.fill(0.0)
+    log_posterior = 0.0
+    for group in range(n_groups):
+        log_density, n_subjects, n_outcomes = _sum_group(target.sizes, target.outcomes.counts, group, subjects, work)
+        log_posterior += log_density
+        for k in range(d):
+            gradient[k] += totals[k]
+        first = d + group * block_size
+        log_posterior += _precision_terms(
+            prior, work.spreads, group, n_subjects, totals[d:], phi[first:], gradient[first:]
+        )
+        if math.isnan(target.outcomes.scale):
+            at = first + block_size - 1  # the place of log sigma
+            exponent = 2.0 if math.isnan(target.outcomes.tau) else 1.0
+            weight = work.spreads.weight[group]
+            log_posterior -= (n_outcomes + exponent * prior.shape) * phi[at] + prior.rate * weight
+            gradient[at] = totals[-1] + exponent * (prior.rate * weight - prior.shape)
+
+    for k, o in np.ndindex(d, d):
+        prior_pull = prior.precision[k, o] * (prior.mean[o] - phi[o])
+        gradient[k] += prior_pull
+        log_posterior += prior_pull * (phi[k] - prior.mean[k]) / 2
+    return log_posterior
+
+
+@_step
+def _sum_group(
+    sizes: Sizes, counts: np.ndarray, group: int, subjects: _Subjects, work: _Workspace
+) -> tuple[float, int, float]:
+    """A group's total log density, subjects and outcomes. Its total scores go to ``work.totals``."""
+    log_density = 0.0
+    n_subjects = 0
+    n_outcomes = 0.0
+    sums = work.partial_sums
+    sums.fill(0.0)
+    for t in range(len(sizes.group)):
+        if sizes.group[t] != group:
+            continue
+        n_subjects += sizes.subjects[t]
+        for i in range(sizes.subjects[t]):
+            log_density += subjects.log_density[t, i]
+            n_outcomes += counts[t, i]
+        for k in range(len(sums)):
+            for i in range(sizes.subjects[t]):
+                sums[k, i] += subjects.scores[t, k, i]
+    work.totals.fill(0.0)
+    for i in range(sums.shape[1]):
+        for k in range(len(sums)):
+            work.totals[k] += sums[k, i]
+    return log_density, n_subjects, n_outcomes
+
+
+@_step
+def _precision_terms(
+    prior: Prior,
+    spreads: _Spreads,
+    group: int,
+    n_subjects: int,
+    on_entries: np.ndarray,
+    block: np.ndarray,
     gradient: np.ndarray,
 ) -> float:
-    """Add the subjects' ``sums`` to the prior's share, and clear them. It returns the log density."""
-    d, q, n, pairs, squares = len(law.mean), len(law.powers), 0, law.pairs, law.squares
-    first, mean, precision = 2 * q + 2, law.mean, law.precision  # the row of the first gradient
-    for t in range(len(sizes)):
-        n += sizes[t, 0]
-    for k in range(first - 1, len(sums)):
-        across = 0.0
-        for i in range(sums.shape[1]):
-            across += sums[k, i]
-            sums[k, i] = 0.0
-        gradient[k - first + 1] = across  # for now one place on, after the log density, and in the inverse covariance
-    height, on_scale = gradient[0], gradient[1 + d + q * q]
-    for entry in range(q * q):
-        m, k = entry // q, entry % q
-        height -= squares[m, k] * numbers[2 + entry] / 2
-        small[2, m, k] = gradient[1 + d + entry] + gradient[1 + d + q * k + m] - squares[m, k]
-    for k in range(d):
-        gradient[k] = gradient[1 + k]
-        for o in range(d):
-            pull = precision[k, o] * (mean[o] - phi[o])
-            gradient[k] += pull
-            height += pull * (phi[k] - mean[k]) / 2
+    """The prior of one group's precision, with the determinant in its subjects' densities.
+
+    ``on_entries`` starts with the subjects' total scores for the entries of U'DU. They and the prior's are carried to
+    log D and U, which ``block`` starts with, and written to the start of ``gradient``.
+    """
+    u = spreads.u[group]
+    du = spreads.du[group]
+    q = len(u)
+    log_density = 0.0
     for m in range(q):
-        gradient[d + m] = law.powers[m] + n / 2
-        height += gradient[d + m] * phi[d + m]
-        for entry in range(q * q):
-            gradient[d + m] += small[0, m, entry // q] * small[2, entry // q, entry % q] * small[1, m, entry % q] / 2
-    for e in range(len(pairs)):
-        gradient[d + q + e] = 0.0
-        for o in range(q):
-            gradient[d + q + e] += small[2, pairs[e, 1], o] * small[1, pairs[e, 0], o]
-    if math.isnan(law.scale):
-        exponent = 2.0 if math.isnan(law.tau) else 1.0
-        height -= (law.outcomes + exponent * law.shape) * phi[-1] + law.rate * numbers[1]
-        gradient[len(phi) - 1] = on_scale + exponent * (law.rate * numbers[1] - law.shape)
-    return height
+        gradient[m] = prior.powers[m] + n_subjects / 2
+        log_density += gradient[m] * block[m]
+    for k, o in np.ndindex(q, q):
+        log_density -= prior.squares[k, o] * spreads.precision[group, k, o] / 2
+        on_pair = on_entries[q * k + o] + on_entries[q * o + k] - prior.squares[k, o]  # twice the symmetric gradient
+        for m in range(q):
+            gradient[m] += u[m, k] * on_pair * du[m, o] / 2
+        for entry in range(len(prior.free)):
+            if prior.free[entry, 1] == k:
+                gradient[q + entry] += on_pair * du[prior.free[entry, 0], o]
+    return log_density
+
+
+# Arithmetic on the first n subjects of a tile.
+
+
+@_step
+def _multiply(lower: np.ndarray, vector: np.ndarray, product: np.ndarray, n: int) -> None:
+    """Each subject's lower triangular matrix times their vector."""
+    product.fill(0.0)
+    for m in range(len(vector)):
+        for k in range(m + 1):
+            for i in range(n):
+                product[m, i] += lower[m, k, i] * vector[k, i]
+
+
+@_step
+def _multiply_transposed(lower: np.ndarray, vector: np.ndarray, product: np.ndarray, n: int) -> None:
+    """The transpose of each subject's lower triangular matrix times their vector."""
+    product.fill(0.0)
+    for m in range(len(vector)):
+        for k in range(m, len(vector)):
+            for i in range(n):
+                product[m, i] += lower[k, m, i] * vector[k, i]
+
+
+@_step
+def _sum_of_logs(values: np.ndarray, n: int) -> float:
+    """Logarithms are slow, so several values are multiplied before one is taken."""
+    total = 0.0
+    for first in range(0, n, _FACTORS_PER_LOG):
+        product = 1.0
+        for i in range(first, min(first + _FACTORS_PER_LOG, n)):
+            product *= values[i]
+        total += math.log(product)
+    return total
+
+
+@_step
+def _copy(source: np.ndarray, destination: np.ndarray) -> None:
+    for k in range(len(source)):
+        destination[k] = source[k]
+
+
+@_step
+def _copy_where(is_chosen: np.ndarray, source: np.ndarray, destination: np.ndarray, n: int) -> None:
+    for i in range(n):
+        new = source[i]
+        old = destination[i]
+        destination[i] = new if is_chosen[i] else old
+
+
+# Memory for the compiled code.
+
+
+def _check_shapes(target: Target, phi: np.ndarray, z: np.ndarray) -> None:
+    """Compiled code does not check its indices."""
+    n_tiles, q, width = z.shape
+    visits = target.outcomes.y.shape[1]
+    p = target.outcomes.x.shape[2]
+    d = len(target.prior.mean)
+    block_size = q + len(target.prior.free) + math.isnan(target.outcomes.scale)
+    found_and_needed = [
+        (phi.shape, (d + (target.sizes.group.max() + 1) * block_size,)),
+        (target.outcomes.w.shape, (n_tiles, visits, q, width)),
+        (target.statuses.u.shape[2:], (len(target.statuses.kind), width)),
+        (target.outcome_factor.slope.shape, (n_tiles, q, p, width)),
+        (target.status_factor.slope.shape, (n_tiles, q, d - p, width)),
+    ]
+    if any(found != needed for found, needed in found_and_needed):
+        raise ValueError("The target, phi and z must agree in size. Compiled code does not check its indices.")
+
+
+def _new_subjects(target: Target) -> _Subjects:
+    n_tiles, _, q, width = target.outcomes.w.shape
+    n_scores = len(target.prior.mean) + q * q + 1
+    return _Subjects(_zeros(n_tiles, q, width), _zeros(n_tiles, width), _zeros(n_tiles, n_scores, width))
+
+
+def _new_workspace(target: Target, n_parameters: int) -> _Workspace:
+    n_tiles, _, q, width = target.outcomes.w.shape
+    n_groups = target.sizes.group.max() + 1
+    trial = _new_subjects(target)
+    n_scores = trial.scores.shape[1]
+    identities = np.tile(np.eye(q), (n_groups, 1, 1))
+    scratch = _Scratch(
+        **{name: _zeros(q, q, width) for name in ("root", "inverse_root", "on_root")},
+        **{name: _zeros(q, width) for name in ("outcome_pull", "mean", "force", "on_z", "on_pull", "vector")},
+        **{name: _zeros(width) for name in ("residual", "slope", "loss")},
+        **{name: _zeros(2, width) for name in ("log_odds", "excess")},
+    )
+    return _Workspace(
+        spreads=_Spreads(identities, identities.copy(), identities.copy(), np.ones(n_groups)),
+        scratch=scratch,
+        trial=trial,
+        is_accepted=np.zeros((n_tiles, width), dtype=bool),
+        phi=np.zeros(n_parameters),
+        gradient=np.zeros(n_parameters),
+        partial_sums=_zeros(n_scores, width),
+        totals=np.zeros(n_scores),
+    )
+
+
+def _zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a line of the processor's cache, which makes vectorised loops quicker."""
+    size = math.prod(shape)
+    room = np.zeros(size + _CACHE_LINE // 8)
+    skipped = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[skipped : skipped + size].reshape(shape)

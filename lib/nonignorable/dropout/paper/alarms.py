@@ -21,14 +21,17 @@ def _replicate(
     result, warned = watch(lambda: fit(data, "y ~ arm * time", **call))
     truth = trials.truth(options.get("quantiles", 0.5), trial.get("errors", "normal"))
     failed = not all(row.passed for row in result._checks)
-    return coefficients(result, truth, warned) | {("default", "fit", "failed a check"): float(failed)}
+    record = coefficients(result, truth, warned)
+    record["default", "fit", "failed a check"] = float(failed)
+    return record
 
 
 def _design(kind: str, trial: dict[str, Any], **options: Any) -> dict[str, Any]:
+    """A configuration: whether the model holds, the arguments of `trials.two_arms`, and those of the fit."""
     return {"kind": kind, "trial": trial, "options": options}
 
 
-_SEVEN = [0, 0.25, 0.5, 0.75, 1, 1.5, 2]
+_SEVEN_VISITS = [0, 0.25, 0.5, 0.75, 1, 1.5, 2]
 
 STUDY = Study(
     name="dropout-warnings",
@@ -37,7 +40,7 @@ STUDY = Study(
     replicates=10,
     chunk=10,
     configurations={
-        "seven uneven visits": _design("correct", {"n": 100, "times": _SEVEN}, dropped_at="left"),
+        "seven uneven visits": _design("correct", {"n": 100, "times": _SEVEN_VISITS}, dropped_at="left"),
         "at random, ignored": _design("correct", {"n": 120, "cause": "last"}, missing=None),
         "a slight bend, leaving by chance": _design(
             "correct", {"n": 100, "bend": 0.3, "strength": 0}, missing=None, quantiles="mean"

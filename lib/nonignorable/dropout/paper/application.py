@@ -31,24 +31,45 @@ def symbols(result: Result) -> pd.DataFrame:
     As we read the paper's tables, its gammas multiply the child's whole slope and then their whole level. Ours
     multiply b0 and b1, which are measured from the arm's mean, so the intercept and the arm's term must be moved.
     """
-    posterior, tables = result.posterior, {}
+    posterior = result.posterior
+    tables = {}
     for tau in posterior["tau"].to_numpy():
-        draws = {
-            part: pd.DataFrame(values.to_numpy().reshape(-1, values.shape[-1]), columns=values[values.dims[-1]])
-            for part, values in posterior.sel(tau=tau).items()
-        }
-        beta = draws.pop("outcome").to_numpy()
-        named = {f"β{k}": beta[:, k] for k in range(4)}
-        named |= dict(zip(["λ0", "λ1"], draws.pop("random").to_numpy().T, strict=False))
-        high, low = (beta[:, [2, 0]] + code * beta[:, [3, 1]] for code in (-0.5, 0.5))
-        for kind, terms in zip("ID", draws.values(), strict=False):
-            common, extra = terms[["b1", "b0"]].to_numpy(), terms[["arm:b1", "arm:b0"]].to_numpy()
-            at_high, at_low = (common * high).sum(axis=1), ((common + extra) * low).sum(axis=1)
-            gamma = [terms["Intercept"] - at_high, *common.T, terms["arm"] + at_high - at_low, *extra.T]
-            named |= {f"γ{k}({kind})": values for k, values in enumerate(gamma)}
-            alpha = terms.filter(regex="latest|last").to_numpy().T
-            named |= {f"α{k}({kind})": values for k, values in enumerate(alpha, start=1)}
-        frame = pd.DataFrame(named)
-        limits = {"lower": frame.quantile(0.025), "upper": frame.quantile(0.975)}
-        tables[tau] = pd.DataFrame({"estimate": frame.mean(), "se": frame.std(), **limits})
+        draws = {}
+        for part, values in posterior.sel(tau=tau).items():
+            terms = values[f"{part}_term"].to_numpy()
+            draws[str(part)] = pd.DataFrame(values.to_numpy().reshape(-1, len(terms)), columns=terms)
+        named = pd.DataFrame(_by_symbol(draws))
+        summaries = {"estimate": named.mean(), "se": named.std()}
+        tables[tau] = pd.DataFrame({**summaries, "lower": named.quantile(0.025), "upper": named.quantile(0.975)})
     return pd.concat(tables, names=["quantile", "symbol"])
+
+
+def _by_symbol(draws: dict[str, pd.DataFrame]) -> dict[str, np.ndarray]:
+    """The draws under the paper's names, from those of each part of a fit."""
+    beta = draws["outcome"].to_numpy()
+    variances = draws["random"].to_numpy()
+    named = {f"β{k}": beta[:, k] for k in range(4)}
+    named["λ0"] = variances[:, 0]
+    named["λ1"] = variances[:, 1]
+
+    # Each has a column for the slope, and one for the level.
+    average_line = beta[:, [2, 0]]
+    low_less_high = beta[:, [3, 1]]
+    high_dose_line = average_line - low_less_high / 2
+    low_dose_line = average_line + low_less_high / 2
+    for part, letter in (("gap", "I"), ("dropout", "D")):
+        if part not in draws:
+            continue
+        terms = draws[part]
+        at_high_dose = terms[["b1", "b0"]].to_numpy()
+        extra_at_low_dose = terms[["arm:b1", "arm:b0"]].to_numpy()
+        # What each arm's mean line adds to the paper's log odds.
+        from_high_dose = (at_high_dose * high_dose_line).sum(axis=1)
+        from_low_dose = ((at_high_dose + extra_at_low_dose) * low_dose_line).sum(axis=1)
+        intercept = terms["Intercept"] - from_high_dose
+        arm = terms["arm"] + from_high_dose - from_low_dose
+        for k, values in enumerate([intercept, *at_high_dose.T, arm, *extra_at_low_dose.T]):
+            named[f"γ{k}({letter})"] = values
+        for k, values in enumerate(terms.filter(regex="latest|last").to_numpy().T, start=1):
+            named[f"α{k}({letter})"] = values
+    return named

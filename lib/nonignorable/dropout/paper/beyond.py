@@ -14,7 +14,11 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Z95, Cell, Key, averages, mean, spread
 from nonignorable.studies._ordinary import score, watch
 
-_END, _TAILS, _QUARTILES = 2.0, (0.1, 0.9), (0.25, 0.5)
+_END = 2.0  # the time of the last visit
+_TAILS = (0.1, 0.9)
+_QUARTILES = (0.25, 0.5)
+_LEVEL = 0.05  # of the tests whose size is studied
+_SUBJECTS_FOR_TRUTH = 400_000
 
 
 def _fit(rng: np.random.Generator, data: pd.DataFrame, **options: Any) -> Result:
@@ -28,7 +32,8 @@ def _coefficients(result: Result, warned: bool, trial: dict[str, Any]) -> dict[K
 
 def _ordinary(rng: np.random.Generator, *, kind: str, **trial: Any) -> dict[Key, float]:
     data = trials.two_arms(rng, **trial)
-    return _coefficients(*watch(lambda: _fit(rng, data)), trial)
+    result, warned = watch(lambda: _fit(rng, data))
+    return _coefficients(result, warned, trial)
 
 
 def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
@@ -38,6 +43,7 @@ def _power(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
 
 
 def _failed_a_check(result: Result) -> bool:
+    """The first check is of convergence, which short chains may fail, so it is left out."""
     return not all(check.passed for check in result._checks[1:])
 
 
@@ -57,7 +63,8 @@ def _endings(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
 
 
 def _slope(result: Result, method: str, warned: bool) -> dict[Key, float]:
-    row = result.tidy().iloc[2]
+    """The record of the control arm's slope."""
+    row = result.tidy().query("part == 'outcome' and term == 'time'").iloc[0]
     record = score({"time": tuple(row[["estimate", "lower", "upper"]])}, {"time": trials.SLOPE}, warned, method)
     return record | {(method, "time", "se"): row["se"], (method, "fit", "ess"): row["ess"]}
 
@@ -77,13 +84,13 @@ def _tests(rng: np.random.Generator, **trial: Any) -> dict[Key, float]:
             "the arms at the end": result.hypotheses("arm + 2 * arm:time = 0"),
             "two terms together": result.test_terms(together=["arm", "arm:time"]),
         }
-        record |= {(method, name, "rejected"): float(table["p"].iloc[-1] < 0.05) for name, table in tables.items()}
+        for name, table in tables.items():
+            record[method, name, "rejected"] = float(table["p"].iloc[-1] < _LEVEL)
         if method == "sandwich":
             difference, se = working_difference(result)
             record[method, "two quantiles' slopes", "rejected"] = float(abs(difference) > Z95 * se)
-        record |= {
-            (method, "a coefficient", name): tables["a coefficient"][name].iloc[-1] for name in ("estimate", "se")
-        }
+        for quantity in ("estimate", "se"):
+            record[method, "a coefficient", quantity] = tables["a coefficient"][quantity].iloc[-1]
     return record
 
 
@@ -101,31 +108,30 @@ def _at_random(rng: np.random.Generator) -> dict[Key, float]:
 def _targets(data: pd.DataFrame) -> dict[str, float]:
     """From the complete data at the last visit."""
     control, treated = (own["complete"] for _, own in data[data["time"] == _END].groupby("arm"))
-    found = {f"difference at {tau}": treated.quantile(tau) - control.quantile(tau) for tau in _QUARTILES}
-    found["difference in means"] = treated.mean() - control.mean()
-    return found | {f"control's quantile {tau}": control.quantile(tau) for tau in _TAILS}
+    targets = {f"difference at {tau}": treated.quantile(tau) - control.quantile(tau) for tau in _QUARTILES}
+    targets["difference in means"] = treated.mean() - control.mean()
+    return targets | {f"control's quantile {tau}": control.quantile(tau) for tau in _TAILS}
 
 
 @cache
 def _population(errors: str, shift: float) -> dict[str, float]:
-    return _targets(trials.two_arms(np.random.default_rng(0), 400_000, errors=errors, shift=shift))
+    return _targets(trials.two_arms(np.random.default_rng(0), _SUBJECTS_FOR_TRUTH, errors=errors, shift=shift))
 
 
 def _sweep(rng: np.random.Generator, *, errors: str, shift: float) -> dict[Key, float]:
     data = trials.two_arms(rng, 200, errors=errors, shift=shift)
-    complete, result = (
-        _targets(data),
-        _fit(rng, data, quantiles=sorted([0.5, *_TAILS]), chains=1, draws=300, thin=1, check=False),
-    )
+    complete = _targets(data)
+    differences = [name for name in complete if name.startswith("difference")]
+    control_tails = [name for name in complete if name.startswith("control")]
+
+    result = _fit(rng, data, quantiles=sorted([0.5, *_TAILS]), chains=1, draws=300, thin=1, check=False)
     contrast: dict[str, Any] = {"delta": [0, shift], "where": "arm == 1", "compare": "arm", "m": 30}
     swept = pd.concat([result.sweep(**contrast, quantiles=levels) for levels in (_QUARTILES, "mean")])
-    names = list(complete)
+    marginal = result.predictions(pd.DataFrame({"arm": [0], "time": _END}), marginal=True)
     tables = {
-        "true delta": swept[swept["delta"] == shift].set_axis(names[:3]),
-        "delta of 0": swept[swept["delta"] == 0].set_axis(names[:3]),
-        "marginal=True": result.predictions(pd.DataFrame({"arm": [0], "time": _END}), marginal=True)[::2].set_axis(
-            names[3:]
-        ),
+        "true delta": swept[swept["delta"] == shift].set_axis(differences),
+        "delta of 0": swept[swept["delta"] == 0].set_axis(differences),
+        "marginal=True": marginal[marginal["quantile"].isin(_TAILS)].set_axis(control_tails),
     }
     record = {("complete data", name, "value"): value for name, value in complete.items()}
     for method, table in tables.items():
@@ -143,9 +149,8 @@ def _summarise_sweep(draws: pd.DataFrame, *, errors: str, shift: float) -> Itera
             yield mean(method, target, "less complete data", own["estimate"] - draws["complete data", target, "value"])
             yield spread(method, target, "sd", own["estimate"])
             yield mean(method, target, "mean se", own["se"])
-            yield mean(
-                method, target, "coverage", 1.0 * ((own["lower"] <= truth[target]) & (truth[target] <= own["upper"]))
-            )
+            covers = (own["lower"] <= truth[target]) & (truth[target] <= own["upper"])
+            yield mean(method, target, "coverage", covers.astype(float))
 
 
 STUDIES = [

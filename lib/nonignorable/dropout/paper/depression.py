@@ -17,6 +17,10 @@ EFFECT = np.array([-0.5, -1.5, -2.5, -3.0])  #: of the drug, while it is taken
 CARRY = np.array([0.8, 0.7, 0.6, 0.6])  #: the slope of each week's score on the baseline
 SD = np.array([3.5, 4.5, 5.0, 5.5])  #: given the baseline
 CORRELATION = 0.4 + 0.6 * 0.7 ** np.abs(WEEKS[:, None] - WEEKS)  #: a lasting part, and one that fades
+# The log odds of leaving after a visit.
+_LEAVING = -2.3
+_LEAVING_PER_POINT = 0.2  # by which the score exceeds the placebo arm's mean
+_LEAVING_ON_THE_DRUG = 0.4
 
 
 def complete(
@@ -36,7 +40,8 @@ def complete(
     noise = rng.standard_normal(mean.shape) @ np.linalg.cholesky(covariance).T
     y = mean + noise * np.where(arm == 1, spread, 1)[:, None]
 
-    leaves_next = rng.random(y.shape) < expit(-2.3 + 0.2 * (y - PLACEBO) + 0.4 * arm[:, None])
+    log_odds = _LEAVING + _LEAVING_PER_POINT * (y - PLACEBO) + _LEAVING_ON_THE_DRUG * arm[:, None]
+    leaves_next = rng.random(y.shape) < expit(log_odds)
     left = np.column_stack([np.zeros(n, dtype=bool), np.cumsum(leaves_next, axis=1)[:, :-1] > 0])
     if after is not None:
         drug = arm == 1

@@ -14,6 +14,7 @@ from nonignorable.studies._measures import Z95, Key, averages
 DECILES = [0.1, 0.9]
 CONTRAST = "time[0.9] = time[0.1]"
 _VISITS = 6
+_LEVEL = 0.05  # of the test
 
 
 def trial(
@@ -49,7 +50,7 @@ def _replicate(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
 
     mixture = fit(data, "y ~ time", errors="mixture", draws=1000, **options)
     row = mixture.hypotheses(CONTRAST).iloc[0]
-    record = _record("mixture", row["estimate"] - truth, row["se"], row["p"] < 0.05)
+    record = _record("mixture", row["estimate"] - truth, row["se"], row["p"] < _LEVEL)
     if "errors" not in design:
         working = fit(data, "y ~ time", se="sandwich", draws=500, **options)
         difference, se = working_difference(working)

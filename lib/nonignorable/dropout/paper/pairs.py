@@ -12,6 +12,7 @@ from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._pairs import all_pairs
 
 _SCHEDULE = [0, 0.5, 1, 1.5, 2]
+_WINDOW = 0.1
 #: Why subjects leave and what the fit is told of it: the trial's settings, and the fit's.
 _LEAVING: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "by trend": ({}, {}),
@@ -36,12 +37,11 @@ def analyse(rng: np.random.Generator, n: int = 150, **settings: Any) -> Result:
     """Simulate a trial and fit it, by one short chain. A windowed trial has no rows for its missed visits."""
     design, options = _LEAVING[settings["leaving"]]
     is_windowed = settings["visits"] == "windowed"
-    data = trials.two_arms(
-        rng, n, _SCHEDULE, settings["treated"], settings["noise"], jitter=0.1 * is_windowed, **design
-    )
+    jitter = _WINDOW if is_windowed else 0.0
+    data = trials.two_arms(rng, n, _SCHEDULE, settings["treated"], settings["noise"], jitter=jitter, **design)
     if is_windowed:
         data = data.dropna()
-        options = options | {"schedule": _SCHEDULE, "window": 0.1}
+        options = options | {"schedule": _SCHEDULE, "window": _WINDOW}
     options = options | {name: settings[name] for name in ("errors", "se", "scale", "covariance")}
     options |= {"quantiles": settings["quantile"], "chains": 1, "draws": 600, "thin": 1}
     return fit(data, "y ~ arm * time", subject="id", time="time", seed=int(rng.integers(2**32)), **options)

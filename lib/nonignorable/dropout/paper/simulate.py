@@ -8,7 +8,9 @@ from scipy import special
 
 #: The paper's 14 visits.
 TIMES = (np.arange(1, 15) - 7.5) / 4.18
-INTERCEPT, SLOPE = 2.0, 4.0
+INTERCEPT = 2.0
+SLOPE = 4.0
+_INTERCEPT_SD = 2.0
 #: The intercept and slope of the log odds of a gap, and then of a dropout.
 INFORMATIVE = (-6.0, 1.0, -8.9, 1.5)
 #: The same for the paper's ignorable design, in which the odds are constant.
@@ -50,18 +52,22 @@ def trial(
     model, the visit's own ``"error"``. ``bend`` adds that multiple of the squared time, less its mean, which leaves
     the best line through the complete data unchanged.
     """
-    b = np.array([rng.normal(0, 2, n), _slopes(rng, slopes, n)])
+    b = np.array([rng.normal(0, _INTERCEPT_SD, n), _slopes(rng, slopes, n)])
     shape = (n, len(TIMES))
     draw: dict[str, Any] = {
         "normal": rng.standard_normal,
         "t3": lambda s: rng.standard_t(3, s),
         "chi2": lambda s: rng.chisquare(3, s),
     }
-    noise, b1 = draw[errors](shape), b[1, :, None]
-    complete = INTERCEPT + b[0, :, None] + (SLOPE + b1) * TIMES + bend * (TIMES**2 - np.mean(TIMES**2)) + noise
+    noise = draw[errors](shape)
+    b0, b1 = b[:, :, None]
+    complete = INTERCEPT + b0 + (SLOPE + b1) * TIMES + bend * (TIMES**2 - np.mean(TIMES**2)) + noise
+
     drivers = {"slope": SLOPE + b1, "b1": b1, "error": SLOPE + noise}
     cause = np.broadcast_to(drivers[driver], shape)
-    return Trial(complete, *attend(rng, gamma[0] + gamma[1] * cause, gamma[2] + gamma[3] * cause, after_gap), b)
+    gap_intercept, gap_slope, dropout_intercept, dropout_slope = gamma
+    seen, dropout = attend(rng, gap_intercept + gap_slope * cause, dropout_intercept + dropout_slope * cause, after_gap)
+    return Trial(complete, seen, dropout, b)
 
 
 def attend(
@@ -72,9 +78,11 @@ def attend(
     misses = rng.random(gap.shape) < special.expit(gap)
     leaves = rng.random(gap.shape) < special.expit(dropout - np.logaddexp(0, gap))
     misses[:, 0] = leaves[:, 0] = False
-    if {"renormalise": True, "free": False}[after_gap]:
+    if after_gap not in ("renormalise", "free"):
+        raise ValueError(f'after_gap must be "renormalise" or "free", not {after_gap!r}.')
+    if after_gap == "renormalise":
         leaves[:, 1:] &= ~misses[:, :-1]
-    left = np.column_stack([leaves, np.ones(n)]).argmax(axis=1)
+    left = np.column_stack([leaves, np.ones(n)]).argmax(axis=1)  # one who stays leaves after the last visit
     return ~misses & (np.arange(visits) < left[:, None]), left
 
 
@@ -85,11 +93,14 @@ def truth(tau: float, errors: str = "normal", slopes: str = "normal") -> dict[st
     for name, (share, first, second, sd) in MIXTURES.items():
         variances[name] = sd**2 + share * (1 - share) * (first - second) ** 2
     intercept = INTERCEPT + float(quantile[errors])
-    return {"Intercept": intercept, "time": SLOPE, "var(Intercept)": 4.0, "var(time)": variances[slopes]}
+    return {"Intercept": intercept, "time": SLOPE, "var(Intercept)": _INTERCEPT_SD**2, "var(time)": variances[slopes]}
 
 
-def _slopes(rng: np.random.Generator, law: str, n: int) -> np.ndarray:
-    if law in ("normal", "t3"):
-        return np.sqrt(2) * (rng.standard_normal(n) if law == "normal" else rng.standard_t(3, n))
-    share, first, second, sd = MIXTURES[law]
-    return rng.normal(np.where(rng.random(n) < share, first, second), sd)
+def _slopes(rng: np.random.Generator, distribution: str, n: int) -> np.ndarray:
+    """The random slopes, which have mean 0."""
+    if distribution == "normal":
+        return np.sqrt(2) * rng.standard_normal(n)
+    if distribution == "t3":
+        return np.sqrt(2) * rng.standard_t(3, n)
+    share, first_mean, second_mean, sd = MIXTURES[distribution]
+    return rng.normal(np.where(rng.random(n) < share, first_mean, second_mean), sd)

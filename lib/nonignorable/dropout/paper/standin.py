@@ -13,22 +13,36 @@ WEEKS = np.arange(0, 193, 12)
 
 _ARMS = (208, 216)  # high dose, low dose
 # For a child's level and slope: the mean over the arms, the low dose's excess, and the variance within an arm.
-_MEANS, _EXCESS, _VARIANCES = np.array([23.33, -3.75]), np.array([0.21, 1.2]), np.array([118, 11])
-# The log odds of a gap; and those of a dropout, in 1, the slope, the level and the arm.
-_GAP, _LEAVING = -2.5, (-1.95, -0.16, -0.06, -0.05)
+_MEANS = np.array([23.33, -3.75])
+_EXCESS = np.array([0.21, 1.2])
+_VARIANCES = np.array([118, 11])
+_GAP = -2.5  # the log odds of a gap
+_LEAVING = (-1.95, -0.16, -0.06, -0.05)  # those of a dropout, in 1, the slope, the level and the arm
+# The model's time is the week, less this centre, over this scale.
+_CENTRE_WEEK = 84
+_WEEKS_PER_UNIT = 58
+# The noise shrinks with time, which makes the upper quantiles fall faster, as published. It grows with the level.
+_NOISE = 3.2
+_NOISE_PER_TIME = -0.13
+_NOISE_PER_LEVEL = 0.15  # on the log scale, for each standard deviation
 
 
 def generate(seed: int | np.random.Generator = SEED) -> pd.DataFrame:
     """The stand-in. Each arm's lines have exactly the intended moments, so it is no use for studying coverage."""
     rng = np.random.default_rng(seed)
-    arm, time = np.repeat([0, 1], _ARMS), ((WEEKS - 84) / 58).round(6)
-    scores = np.vstack([_standardised(rng.normal(size=(n, 2))) for n in _ARMS])
-    level, slope = (_MEANS + np.outer(arm - 0.5, _EXCESS) + np.sqrt(_VARIANCES) * scores).T[:, :, None]
-    # Noise that shrinks with time makes the upper quantiles fall faster, as published.
-    noise = 3.2 * (1 - 0.13 * time) * np.exp(0.15 * scores[:, :1]) * rng.normal(size=(len(arm), len(time)))
+    arm = np.repeat([0, 1], _ARMS)
+    time = ((WEEKS - _CENTRE_WEEK) / _WEEKS_PER_UNIT).round(6)
+    standard_lines = np.vstack([_standardised(rng.normal(size=(n, 2))) for n in _ARMS])
+    lines = _MEANS + np.outer(arm - 0.5, _EXCESS) + np.sqrt(_VARIANCES) * standard_lines
+    level = lines[:, :1]
+    slope = lines[:, 1:]
+    noise_sd = _NOISE * (1 + _NOISE_PER_TIME * time) * np.exp(_NOISE_PER_LEVEL * standard_lines[:, :1])
+    noise = noise_sd * rng.normal(size=noise_sd.shape)
     y = np.maximum(0, level + slope * time + noise).round(2)
-    leaving = _LEAVING[0] + _LEAVING[2] * level + _LEAVING[1] * slope + _LEAVING[3] * arm[:, None]
-    seen = attend(rng, np.full(y.shape, _GAP), np.broadcast_to(leaving, y.shape), "renormalise")[0]
+
+    intercept, per_slope, per_level, per_arm = _LEAVING
+    leaving = intercept + per_level * level + per_slope * slope + per_arm * arm[:, None]
+    seen, _ = attend(rng, np.full(y.shape, _GAP), np.broadcast_to(leaving, y.shape), "renormalise")
     child, visit = np.nonzero(seen)
     label = rng.permutation(len(arm)) + 1
     data = pd.DataFrame({"id": label[child], "arm": arm[child], "week": WEEKS[visit], "time": time[visit]})
@@ -37,11 +51,20 @@ def generate(seed: int | np.random.Generator = SEED) -> pd.DataFrame:
 
 def truth() -> pd.Series:
     """The stand-in's true values at the median, under the paper's symbols. They ignore the outcome's floor at 0."""
-    betas, gaps = np.column_stack([_MEANS, _EXCESS]).ravel(), [_GAP, 0, 0, 0, 0, 0]
-    blocks: dict[str, Any] = {"β{}": betas, "λ{}": _VARIANCES, "γ{}(I)": gaps, "γ{}(D)": [*_LEAVING, 0, 0]}
-    return pd.Series({name.format(k): float(v) for name, values in blocks.items() for k, v in enumerate(values)})
+    blocks: dict[str, Any] = {
+        "β{}": np.column_stack([_MEANS, _EXCESS]).ravel(),
+        "λ{}": _VARIANCES,
+        "γ{}(I)": [_GAP, 0, 0, 0, 0, 0],
+        "γ{}(D)": [*_LEAVING, 0, 0],
+    }
+    values = {}
+    for symbol, block in blocks.items():
+        for k, value in enumerate(block):
+            values[symbol.format(k)] = float(value)
+    return pd.Series(values)
 
 
 def _standardised(z: np.ndarray) -> np.ndarray:
+    """The columns, changed to have exactly mean 0, variance 1 and no correlation."""
     centred = z - z.mean(axis=0)
     return np.linalg.solve(np.linalg.cholesky(np.cov(centred.T)), centred.T).T

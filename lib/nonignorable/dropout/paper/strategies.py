@@ -9,8 +9,9 @@ import pandas as pd
 
 from nonignorable import dropout
 from nonignorable.dropout.paper import depression
+from nonignorable.dropout.paper.records import intervals, performance
 from nonignorable.studies import Study
-from nonignorable.studies._measures import Cell, Key, mean, spread
+from nonignorable.studies._measures import Cell, Key
 
 FORMULA = "y ~ base * factor(week) + arm * factor(week)"
 ASSUMPTIONS = {"at random": None, "jump": "jump", "copy": "copy", "increments": "increments"}
@@ -42,7 +43,7 @@ def _replicate(rng: np.random.Generator, *, n: int, effect: float, spread: float
 
     for name, strategy in ASSUMPTIONS.items():
         options: dict[str, Any] = {
-            "reference": strategy and {"arm": 0},
+            "reference": None if strategy is None else {"arm": 0},
             "strategy": strategy,
             "seed": int(rng.integers(2**32)),
         }
@@ -50,19 +51,13 @@ def _replicate(rng: np.random.Generator, *, n: int, effect: float, spread: float
         if spread != 1 and strategy in (None, "jump"):
             deciles = fit.sweep(compare="arm", adjust="1", quantiles=_DECILES, m=_IMPUTATIONS, **options)
             rows |= {(name, f"quantile {row['quantile']}"): row for _, row in deciles.iterrows()}
-    return {(*key, column): row[column] for key, row in rows.items() for column in ("estimate", "se", "lower", "upper")}
+    return intervals(rows)
 
 
 def _summarise(draws: pd.DataFrame, **settings: float) -> Iterator[Cell]:
     for method, target in draws.columns.droplevel("quantity").unique():
-        found = {name: draws[method, target, name] for name in ("estimate", "se", "lower", "upper")}
         true = truth(settings["effect"], settings["spread"], ASSUMPTIONS.get(method))[target]
-        yield Cell(method, target, "truth", true, 0.0, len(draws))
-        yield mean(method, target, "bias", found["estimate"] - true)
-        yield spread(method, target, "sd", found["estimate"])
-        yield mean(method, target, "mean se", found["se"])
-        yield mean(method, target, "coverage", (found["lower"] <= true) & (true <= found["upper"]))
-        yield mean(method, target, "rejects", (found["lower"] > 0) | (found["upper"] < 0))
+        yield from performance(draws, method, target, true)
 
 
 STUDY = Study(

@@ -1,5 +1,6 @@
 """The simulations of Yuan and Yin (2010), and ours around them."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,34 +14,41 @@ from nonignorable.dropout.paper import (
     beyond,
     fanning,
     pairs,
+    quartiles,
     simulate,
     standin,
     strategies,
     table1,
 )
+from nonignorable.dropout.paper.records import ASSUMED_ESS, ROUNDING
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation, mean, spread
 
 QUARTILES = [0.25, 0.5, 0.75]
-_NAIVE, _SHARED = "random effects", "shared parameter"
-_LEAST_ESS = 25  # assumed for a parameter whose effective sample size is not stored
+_NAIVE = "random effects"
+_SHARED = "shared parameter"
+_MONTE_CARLO_ERRORS = 5  # of the difference between two chains, by which a rerun may differ from what is stored
+_NOISE_OF_A_LIMIT = 2.7  # a normal distribution's 2.5% point is that much noisier than its mean
 
 
 def _monte_carlo_error(stored: pd.Series) -> pd.Series:
-    """Five standard errors of the difference between two chains. Facts about the data must match."""
+    """How far each value of a rerun may be from the stored one. Facts about the data must match."""
     allowed = {}
     for method, target, quantity in stored.index:
-        ess = stored.get((method, target, "ess"), _LEAST_ESS)
-        error = 5 * stored.get((method, target, "se"), 0.0) * np.sqrt(2 / ess)
-        factor = {"lower": 2.7, "upper": 2.7}.get(quantity, 1)  # a 2.5% point is that much noisier than a mean
-        allowed[method, target, quantity] = np.inf if quantity == "ess" else 1e-4 + factor * error
+        ess = stored.get((method, target, "ess"), ASSUMED_ESS)
+        error = _MONTE_CARLO_ERRORS * stored.get((method, target, "se"), 0.0) * np.sqrt(2 / ess)
+        factor = _NOISE_OF_A_LIMIT if quantity in ("lower", "upper") else 1
+        allowed[method, target, quantity] = np.inf if quantity == "ess" else ROUNDING + factor * error
     return pd.Series(allowed)
 
 
 def _summarise(
     draws: pd.DataFrame, *, quantiles: Sequence[float], errors: str = "normal", slopes: str = "normal", **_: Any
 ) -> Iterator[Cell]:
-    truth = {f"{name} at {t:g}": value for t in quantiles for name, value in simulate.truth(t, errors, slopes).items()}
+    """The cells of Table 1, in its own units."""
+    truth: dict[str, float] = {}
+    for tau in quantiles:
+        truth |= {f"{name} at {tau:g}": value for name, value in simulate.truth(tau, errors, slopes).items()}
     for method, target, quantity in draws.columns:
         values = draws[method, target, quantity]
         if quantity == "estimate":
@@ -49,7 +57,8 @@ def _summarise(
         elif quantity == "lower":
             covered = (values <= truth[target]) & (truth[target] <= draws[method, target, "upper"])
             # Two successes and two failures are added for the error, which would otherwise vanish at 0%.
-            share, n = (covered.sum() + 2) / (len(covered) + 4), len(covered)
+            n = len(covered)
+            share = (covered.sum() + 2) / (n + 4)
             yield Cell(method, target, "coverage", 100 * covered.mean(), 100 * np.sqrt(share * (1 - share) / n), n)
         elif quantity != "upper":
             yield mean(method, target, quantity if method == "data" else f"mean {quantity}", values)
@@ -66,10 +75,17 @@ def _scale(rng: np.random.Generator, *, times: float, scale: float | str) -> dic
     data["y"] = times * (data["complete"] + data["z"])
     model: dict[str, Any] = {"missing": None, "quantiles": 0.25, "scale": scale, "se": "sandwich", "check": False}
     result = fit(data, "y ~ time + z", subject="id", time="time", **model, **_short(rng, 800))
-    table = result.tidy().iloc[:3]
-    columns = {"estimate": table["estimate"], "se (sandwich)": table["se"]}
-    columns["se"] = result.posterior["outcome"].to_numpy().reshape(-1, 3).std(axis=0)
-    return {("fit", term, name): v[k] / times for k, term in enumerate(table["term"]) for name, v in columns.items()}
+    table = result.tidy().query("part == 'outcome'")
+    columns = {
+        "estimate": table["estimate"],
+        "se (sandwich)": table["se"],
+        "se": result.posterior["outcome"].to_numpy().reshape(-1, len(table)).std(axis=0),
+    }
+    record = {}
+    for k, term in enumerate(table["term"]):
+        for quantity, values in columns.items():
+            record["fit", term, quantity] = values[k] / times
+    return record
 
 
 def _summarise_scale(draws: pd.DataFrame, **_: Any) -> Iterator[Cell]:
@@ -101,7 +117,9 @@ def _findings(draws: pd.DataFrame) -> Iterator[Cell]:
     """Which of the paper's findings each stand-in shows, at all three quantiles."""
 
     def at(symbols: str, quantity: str, method: str = _SHARED) -> np.ndarray:
-        return draws[[(method, f"{name} at {tau:g}", quantity) for name in symbols.split() for tau in QUARTILES]].values
+        """A row for each stand-in, and a column for each of the symbols at each quartile."""
+        targets = [f"{name} at {tau:g}" for name, tau in itertools.product(symbols.split(), QUARTILES)]
+        return draws[[(method, target, quantity) for target in targets]].to_numpy()
 
     gaps = "γ1(I) γ2(I) γ4(I) γ5(I)"
     shown = {
@@ -242,4 +260,5 @@ STUDIES = [
     pairs.STUDY,
     alarms.STUDY,
     strategies.STUDY,
+    quartiles.STUDY,
 ]

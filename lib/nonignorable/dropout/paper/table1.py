@@ -20,27 +20,43 @@ TARGETS = ("Intercept", "time", "var(Intercept)", "var(time)")
 def model(trial: simulate.Trial, method: str, tau: float, after_gap: str = "free", shared: int = 1) -> gibbs.Model:
     """One of the paper's three models: scale 1, independent effects, and log odds in the effect numbered ``shared``."""
     subject, visit = np.nonzero(trial.seen | (method == "before deletion"))
-    x, n = np.column_stack([np.ones(len(visit)), simulate.TIMES[visit]]), len(trial.seen)
-    missed, sd = gibbs.statuses(), [PRIORS["outcome"][1]] * 2
-    if method == "shared parameter":
-        events, at_risk = status.tally(status.classify(trial.seen, trial.dropout), after_gap == "renormalise")
-        u = np.zeros((2, 3, n))
-        u[0, 0] = u[1, 1 + shared] = 1
-        missed = gibbs.statuses(np.arange(n), [u, u], list(events.sum(axis=2)), list(at_risk.sum(axis=2)))
-        sd += [PRIORS[kind][1] for kind in ("gap", "gap", "dropout", "dropout")]
-    df, c = PRIORS["random"]
-    prior = gibbs.Prior(np.zeros(len(sd)), np.diag(1 / np.square(sd)), float(df), c * np.eye(2))
-    return gibbs.Model(gibbs.outcomes(subject, trial.complete[subject, visit], x, x), missed, prior, tau, 1.0, True)
+    x = np.column_stack([np.ones(len(visit)), simulate.TIMES[visit]])
+    outcomes = gibbs.outcomes(subject, trial.complete[subject, visit], x, x)
+    is_shared = method == "shared parameter"
+    missed = _statuses(trial, after_gap, shared) if is_shared else gibbs.statuses()
+
+    sds = []
+    for part in ("outcome", "gap", "dropout") if is_shared else ("outcome",):
+        _, sd = PRIORS[part]
+        sds += [sd, sd]  # each part has an intercept and a slope
+    df, squares = PRIORS["random"]
+    prior = gibbs.Prior(np.zeros(len(sds)), np.diag(1 / np.square(sds)), float(df), squares * np.eye(2))
+    return gibbs.Model(outcomes, missed, prior, tau, scale=1.0, diagonal=True)
+
+
+def _statuses(trial: simulate.Trial, after_gap: str, shared: int) -> gibbs.Statuses:
+    """One cell for each subject, with log odds in a constant and one random effect."""
+    n = len(trial.seen)
+    events, at_risk = status.tally(status.classify(trial.seen, trial.dropout), after_gap == "renormalise")
+    u = np.zeros((2, 3, n))
+    u[0, 0] = 1
+    u[1, 1 + shared] = 1
+    return gibbs.statuses(np.arange(n), [u, u], list(events.sum(axis=2)), list(at_risk.sum(axis=2)))
 
 
 def analyse(model: gibbs.Model, rng: np.random.Generator, warmup: int, draws: int) -> dict[tuple[str, str], float]:
-    """Posterior summaries, keyed by target and quantity."""
+    """Posterior summaries, keyed by target and quantity. Only the coefficients have limits."""
     kept = gibbs.Chain(model, rng).warm_up(warmup).sample(draws)
-    values = np.column_stack([kept.theta[:, :2], 1 / np.diagonal(kept.precision, axis1=1, axis2=2)])
-    lower, upper = np.quantile(values[:, :2], [0.025, 0.975], axis=0)
+    beta = kept.theta[:, :2]
+    values = np.column_stack([beta, 1 / np.diagonal(kept.precision, axis1=1, axis2=2)])
+    lower, upper = np.quantile(beta, [0.025, 0.975], axis=0)
     columns = {"estimate": values.mean(axis=0), "se": values.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    record = {(TARGETS[k], name): value for name, column in columns.items() for k, value in enumerate(column)}
-    return {**record, ("time", "ess"): float(effective_size(values[None, :, 1]))}
+    record = {}
+    for quantity, column in columns.items():
+        for target, value in zip(TARGETS, column, strict=False):
+            record[target, quantity] = value
+    record["time", "ess"] = float(effective_size(beta[None, :, 1]))
+    return record
 
 
 def replicate(
@@ -60,8 +76,9 @@ def replicate(
         for method in methods:
             fitted = model(trial, method, tau, design.get("after_gap", "free"), shared)
             fitted = fitted._replace(scale=np.nan if estimate_scale else fitted.scale, diagonal=diagonal)
-            found = analyse(fitted, rng, *LENGTHS[method])
-            record |= {(method, f"{term} at {tau:g}", quantity): value for (term, quantity), value in found.items()}
+            summaries = analyse(fitted, rng, *LENGTHS[method])
+            for (term, quantity), value in summaries.items():
+                record[method, f"{term} at {tau:g}", quantity] = value
     gap = (status.classify(trial.seen, trial.dropout) == status.GAP).any(axis=1)
     left = trial.dropout < len(simulate.TIMES)
     shares = {"a gap": gap, "a dropout": left, "either": gap | left}

@@ -8,18 +8,29 @@ from scipy import special
 
 from nonignorable.dropout.paper.simulate import attend
 
-LEVEL, SLOPE, EFFECT = 10.0, -1.0, -1.0  # the control arm's line, and what treatment adds to its slope
-NOISE = 0.6
+LEVEL = 10.0  #: Of the control arm's line.
+SLOPE = -1.0
+EFFECT = -1.0  #: What treatment adds to the slope.
+NOISE = 0.6  #: The errors' scale.
+
+_T3_SCALE = 0.8
+_CHI_SQUARE_MEDIAN = special.chdtri(3, 0.5)  # the skewed errors are chi-square on 3 degrees of freedom, standardised
+_CHI_SQUARE_SD = 6**0.5
+# The odds against each, summed over the visits after the first.
+_ODDS_AGAINST_LEAVING = 2.6
+_ODDS_AGAINST_A_GAP = 4.0
 
 
 def truth(quantile: float | str = 0.5, errors: str = "normal") -> dict[str, float]:
     """The coefficients of ``y ~ arm * time`` in `two_arms`, at a quantile or for the ``"mean"``."""
     if isinstance(quantile, str):
-        error = (3 - special.chdtri(3, 0.5)) / 6**0.5 if errors == "skewed" else 0.0
+        error = (3 - _CHI_SQUARE_MEDIAN) / _CHI_SQUARE_SD if errors == "skewed" else 0.0
     elif errors == "skewed":
-        error = (special.chdtri(3, 1 - quantile) - special.chdtri(3, 0.5)) / 6**0.5
+        error = (special.chdtri(3, 1 - quantile) - _CHI_SQUARE_MEDIAN) / _CHI_SQUARE_SD
+    elif errors == "t3":
+        error = _T3_SCALE * special.stdtrit(3, quantile)
     else:
-        error = 0.8 * special.stdtrit(3, quantile) if errors == "t3" else special.ndtri(quantile)
+        error = special.ndtri(quantile)
     return {"Intercept": LEVEL + NOISE * float(error), "time": SLOPE, "arm:time": EFFECT}
 
 
@@ -54,29 +65,56 @@ def two_arms(
     added to the treated subjects' outcomes once they have left. ``after_gap`` is as for ``fit``. Each visit but the
     first comes up to ``jitter`` early or late. ``treated_spread`` is the standard deviation of the treated slopes.
     """
-    t, arm = np.array(times, dtype=float), (np.arange(n) < treated * n).astype(int)[:, None]
-    (level, slope), shape = rng.standard_normal((2, n, 1)), (n, len(t))
-    draw: dict[str, Any] = {
-        "normal": rng.standard_normal,
-        "t3": lambda size: rng.standard_t(3, size) * 0.8,
-        "skewed": lambda size: (rng.chisquare(3, size) - special.chdtri(3, 0.5)) / 6**0.5,
-    }
-    noise, curve = NOISE * draw[errors](shape), t**2 - np.polyval(np.polyfit(t, t**2, 1), t)
-    slope = slope * treated_spread**arm
-    when = np.broadcast_to(t, shape)
+    due = np.array(times, dtype=float)
+    shape = (n, len(due))
+    arm = (np.arange(n) < treated * n).astype(int)[:, None]
+    level, slope = rng.standard_normal((2, n, 1))
+    slope = slope * np.where(arm == 1, treated_spread, 1)
+    noise = NOISE * _errors(rng, errors, shape)
+    time = np.tile(due, (n, 1))
     if jitter:
-        when = when + rng.uniform(-jitter, jitter, shape) * (t > t[0])
-    own = level + slope * when + noise
-    complete = LEVEL + (SLOPE + growth + effect * arm) * when + bend * curve + own
-    complete = complete.round() if rounded else complete
-    causes = {"trend": slope, "opposite": slope * (1 - 2 * arm), "last": np.roll(own, 1, 1), "today": noise / NOISE}
-    odds = np.broadcast_to(-np.log(2.6 * (len(t) - 1)) + strength * causes[cause], shape)
-    gaps = np.full(shape, -np.inf if cause == "last" else -np.log(4.0 * (len(t) - 1)))
-    seen, left = attend(rng, gaps, odds, after_gap)
+        time[:, 1:] += rng.uniform(-jitter, jitter, shape)[:, 1:]
+
+    deviation = level + slope * time + noise  # from the arm's curve
+    curve = due**2 - np.polyval(np.polyfit(due, due**2, 1), due)
+    complete = LEVEL + (SLOPE + growth + effect * arm) * time + bend * curve + deviation
+    if rounded:
+        complete = complete.round()
+
+    causes = {
+        "trend": slope,
+        "opposite": np.where(arm == 1, -slope, slope),
+        "last": np.roll(deviation, 1, axis=1),
+        "today": noise / NOISE,
+    }
+    later_visits = len(due) - 1
+    leaving = np.broadcast_to(-np.log(_ODDS_AGAINST_LEAVING * later_visits) + strength * causes[cause], shape)
+    gaps = np.full(shape, -np.inf if cause == "last" else -np.log(_ODDS_AGAINST_A_GAP * later_visits))
+    seen, visit_of_leaving = attend(rng, gaps, leaving, after_gap)
     y = np.where(seen, complete, np.nan)
     if wild is not None:
         y.flat[rng.choice(np.flatnonzero(seen))] = wild
-    complete = complete + shift * arm * (np.arange(len(t)) >= (seen * np.arange(1, len(t) + 1)).max(axis=1)[:, None])
-    columns = {"id": np.repeat(np.arange(1, n + 1), len(t)), "arm": np.repeat(arm, len(t)), "time": when.ravel()}
-    columns["left"] = np.repeat(np.append(t, t[-1] + 1)[left], len(t))
-    return pd.DataFrame({**columns, "y": y.ravel(), "complete": complete.ravel()})
+
+    is_never_seen_again = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] == 0
+    complete = complete + np.where(is_never_seen_again & (arm == 1), shift, 0)
+    time_of_leaving = np.append(due, due[-1] + 1)[visit_of_leaving]
+    columns = {
+        "id": np.repeat(np.arange(1, n + 1), len(due)),
+        "arm": np.repeat(arm, len(due)),
+        "time": time.ravel(),
+        "left": np.repeat(time_of_leaving, len(due)),
+        "y": y.ravel(),
+        "complete": complete.ravel(),
+    }
+    return pd.DataFrame(columns)
+
+
+def _errors(rng: np.random.Generator, distribution: str, shape: tuple[int, int]) -> np.ndarray:
+    """Errors with median 0, and a scale of about 1."""
+    if distribution == "normal":
+        return rng.standard_normal(shape)
+    if distribution == "t3":
+        return _T3_SCALE * rng.standard_t(3, shape)
+    if distribution == "skewed":
+        return (rng.chisquare(3, shape) - _CHI_SQUARE_MEDIAN) / _CHI_SQUARE_SD
+    raise ValueError(f'errors must be "normal", "t3" or "skewed", not {distribution!r}.')

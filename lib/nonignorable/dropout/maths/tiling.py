@@ -1,0 +1,74 @@
+"""Subjects in tiles: blocks that are small enough to stay in the processor's cache while `transport` works on them.
+
+For the model of Yuan and Yin (2010), Biometrics 66:105. Every subject of a tile is padded with zeros to the tile's most
+outcomes and cells, so subjects who are alike in those are put together. A tile never mixes groups.
+
+This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
+
+Three subjects in two groups. Within a group, the subject with the most outcomes comes first:
+
+>>> tiling = Tiling(group=np.array([0, 1, 0]), visits=np.array([1, 2, 3]), cell_subject=np.zeros(0, dtype=int))
+>>> tiles = tiling.lay(np.array([[10.0, 20.0, 30.0]]))
+>>> tiles[:, 0, :2].tolist(), tiling.gather(tiles).tolist()
+([[30.0, 10.0], [20.0, 0.0]], [[10.0, 20.0, 30.0]])
+"""
+
+import math
+
+import numpy as np
+
+WIDEST = 128  #: Subjects in a tile. It is a judgement: longer loops gain little, and they crowd the cache.
+_VECTOR = 16  # a tile's width is a multiple of this, which is as many numbers as a vectorised loop takes in one turn
+
+
+class Tiling:
+    """Where each subject sits. A *cell* is a run of one subject's visits that share their chance of being missed.
+
+    ``group`` and ``visits`` have each subject's group, from 0, and number of outcomes. ``cell_subject`` has each
+    cell's subject.
+    """
+
+    def __init__(self, group: np.ndarray, visits: np.ndarray, cell_subject: np.ndarray) -> None:
+        cells = np.bincount(cell_subject, minlength=len(group))
+        group_sizes = np.bincount(group)
+        self.width = min(WIDEST, _VECTOR * math.ceil(group_sizes.max() / _VECTOR))
+        tiles_in_group = np.ceil(group_sizes / self.width).astype(int)
+        self.n_tiles = int(tiles_in_group.sum())
+
+        # A subject's seat counts along the tiles, from the first seat of the first tile.
+        first_seat = self.width * (np.cumsum(tiles_in_group) - tiles_in_group)
+        self._seat = first_seat[group] + _rank_within(group, order=np.lexsort([-visits, -cells, group]))
+        self._cell_subject = cell_subject
+        self._cell_number = _rank_within(cell_subject, order=np.argsort(cell_subject, kind="stable"))
+
+        self.group = np.repeat(np.arange(len(group_sizes)), tiles_in_group)  #: each tile's
+        self.subjects = np.bincount(self._seat // self.width)  #: in each tile
+        self.visits = self.lay(visits).max(axis=1).astype(int)  #: the most of any subject in each tile
+        self.cells = self.lay(cells).max(axis=1).astype(int)  #: likewise
+
+    def lay(self, values: np.ndarray) -> np.ndarray:
+        """Split the last axis, which is the subjects, into a new first axis of tiles and a last one of seats."""
+        other_axes = values.shape[:-1]
+        padded = np.zeros((*other_axes, self.n_tiles * self.width))
+        padded[..., self._seat] = values
+        tiled = padded.reshape(*other_axes, self.n_tiles, self.width)
+        return np.ascontiguousarray(np.moveaxis(tiled, -2, 0))
+
+    def lay_cells(self, values: np.ndarray) -> np.ndarray:
+        """From rows by cells, to tiles by a subject's cells by rows by seats."""
+        table = np.zeros((self.cells.max(), len(values), len(self._seat)))
+        table[self._cell_number, :, self._cell_subject] = values.T
+        return self.lay(table)
+
+    def gather(self, tiles: np.ndarray) -> np.ndarray:
+        """From tiles by rows by seats, back to rows by subjects."""
+        by_seat = tiles.swapaxes(0, 1).reshape(tiles.shape[1], -1)
+        return np.take(by_seat, self._seat, axis=1)
+
+
+def _rank_within(labels: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Each item's place, from 0, among those with the same label. ``order`` must sort the labels."""
+    in_order = labels[order]
+    ranks = np.empty(len(labels), dtype=int)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(in_order, in_order)
+    return ranks
