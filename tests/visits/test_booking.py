@@ -6,7 +6,7 @@ import pytest
 from lifelines import CoxTimeVaryingFitter
 
 from nonignorable import AssumptionWarning, DataError, sampling, studies, visits
-from nonignorable.visits.fitting import booking, history
+from nonignorable.visits.fitting import booking, columns
 from nonignorable.visits.paper.booking import TRUTH, booked_clinic
 from nonignorable.visits.paper.mixed import mixed_line
 
@@ -34,16 +34,16 @@ def test_the_usual_wait_is_the_booked_one_although_waits_are_cut_short():
     booked = np.where(y > 0, 0.25, 1.0)
     room = rng.uniform(0, 3, len(y))
     waited = np.minimum(booked * rng.lognormal(0, 0.8, len(y)), room)
-    usual = booking.usual_waits(history.rank(y), waited, room)
+    usual = booking.usual_waits(columns.rank(y), waited, room)
     assert np.median(np.abs(np.log(usual / booked))) < 0.06
-    np.testing.assert_allclose(booking.usual_waits(history.rank(-y), waited, room), usual)
+    np.testing.assert_allclose(booking.usual_waits(columns.rank(-y), waited, room), usual)
 
 
 def test_due_matches_lifelines_on_waits_that_are_split_by_hand():
     data = clinic(n=50, looseness=0.8)
     following = data.groupby("id")["time"].shift(-1)
     stop = following.fillna(4.0)
-    usual = booking.usual_waits(history.rank(data["y"]), *(np.asarray(t - data["time"]) for t in (stop, 4.0)))
+    usual = booking.usual_waits(columns.rank(data["y"]), *(np.asarray(t - data["time"]) for t in (stop, 4.0)))
     log_usual = np.log(usual) - np.log(usual)[following.notna()].mean()
     pieces = []
     for k, (low, high) in enumerate([(0, 0.5), (0.5, 0.75), (0.75, 1), (1, np.inf)]):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from nonignorable import visits
-from nonignorable.visits.fitting.visit_model import by_subject
+from nonignorable._data.sums import sum_by_subject
 from nonignorable.visits.maths import sandwich
 
 
@@ -64,13 +64,15 @@ def test_bootstrap(case):
 def test_information_and_meat(case):
     fit, check, spec = case
     fitted = fit(se=None)._fit
-    model, rows = fitted.visit_model, fitted.analysis.rows
-    check("alpha_se", np.sqrt(np.diag(model.back @ np.linalg.inv(model.cox.information(model.alpha)) @ model.back.T)))
+    model = fitted.weights.visit_model
+    cox = model.cox
+    rows = fitted.analysis.rows
+    check("alpha_se", np.sqrt(np.diag(cox.back @ np.linalg.inv(cox.data.information(cox.alpha)) @ cox.back.T)))
 
     x, y = np.column_stack([np.ones(len(rows)), rows.frame[spec["model"]["covariates"]]]), rows.values("y")
     for expected in spec["expected"]["fits"]:
         g = sandwich.row_scores(x, y, 0.0, np.inf, fitted.v, expected["tau"], np.array(expected["coef"]))
-        scores = by_subject(g, rows.subject, rows.n_subjects)
-        xi = sandwich.corrected_scores(scores, g[model.history.follow_up], model.h, model.influence(rows.n_subjects))
+        scores = sum_by_subject(g, rows.subject, rows.n_subjects)
+        xi = sandwich.corrected_scores(scores, g[model.timeline.follow_up], model.h, cox.influence)
         check("meat_known_alpha", scores.T @ scores, expected["meat_known_alpha"])
         check("meat", xi.T @ xi, expected["meat"])

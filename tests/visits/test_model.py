@@ -138,7 +138,7 @@ def test_separation_in_the_visit_model_is_flagged(se):
         ({"quantiles": "median"}, ValueError, 'or "mean"'),
         ({"intensity": "lastt(y)"}, ValueError, r"no function lastt\(\). Did you mean 'last'"),
         ({"intensity": "last(y) + strat(z2)"}, ValueError, "Did you mean 'strata'"),
-        ({"intensity": "last(y) + strata(count())"}, ValueError, "stay in one stratum"),
+        ({"intensity": "last(y) + strata(gap())"}, ValueError, "can change only at a visit"),
         ({"intensity": "due(y):z2"}, ValueError, "stands alone"),
         ({"intensity": "due(y) * due(z1)"}, ValueError, "stands alone"),
         ({"intensity": "due()"}, ValueError, "takes one result"),

@@ -29,7 +29,6 @@ ERRORS = [
     ({"intensity": "last(y) + gap(3, 1)"}, "gap(1, 3)", {"intensity": "last(y) + gap(1, 3)"}),
     ({"intensity": "last(y):strata(site)"}, "last(y) + strata(site)", {"intensity": "last(y) + strata(site)"}),
     ({"intensity": "last(y):due(y)"}, "last(y) + due(y)", {"intensity": "last(y) + due(y)"}),
-    ({"intensity": "last(y) + strata(count())"}, "C(pmin(count(), 4))", {"intensity": "last(y) + C(pmin(count(), 4))"}),
     ({"intensity": "last(y) + strata(gap())"}, "gap(1, 3)", {"intensity": "last(y) + gap(1, 3)"}),
     ({"intensity": "last(y) + site + strata(site)"}, "Take it out", {"intensity": "last(y) + strata(site)"}),
     ({"periods": [2]}, "first(y):period", {"intensity": "last(y):period"}),

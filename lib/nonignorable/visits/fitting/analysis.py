@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,38 +11,51 @@ from nonignorable._inference.calls import Call
 from nonignorable.visits.fitting.history import History
 from nonignorable.visits.fitting.sample import Sample
 from nonignorable.visits.fitting.targets import Mean, Quantiles
+from nonignorable.visits.fitting.timeline import Timeline
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Analysis:
-    """All that `estimation.estimate` needs."""
+    """All that `estimation.estimate` needs. The fields without a comment are the arguments of ``fit``."""
 
     formula: str
-    rows: Rows  #: every visit, with or without an outcome
     time: Hashable
-    times: np.ndarray  #: by row
-    ends: np.ndarray  #: by row, and NaN if none was given
+    given_rows: Rows  #: the user's rows that are in use, which the result counts
+    timeline: Timeline  #: every entry and visit, with or without an outcome
     sample: Sample  #: the visits that have an outcome
     target: Quantiles | Mean
-    history: History | None  #: None for a fit without a visit model
-    stabiliser: History | None = None
-    own_weights: np.ndarray | None = None  #: by row of the sample
-    trim: float | None = None
-    tilt: float = 0.0
+    visit_history: History | None  #: the terms of ``intensity``, or None for a fit without a visit model
+    leaving_history: History | None  #: the terms of ``leaving``, or None if there is no such model or nobody left
+    stabiliser: History | None  #: the terms of ``stabilise``
+    own_weights: np.ndarray | None  #: by row of the sample
+    trim: float | None
+    tilt: float
     se: str | None
     n_boot: int
     seed: int
     n_jobs: int
     check: bool
-    call: Call  #: what builds it from the user's arguments, so that a check can try its remedy
+    call: Call  #: what builds this from the user's arguments, so that a check can try its remedy
+
+    @property
+    def rows(self) -> Rows:
+        """The timeline's rows. "By row" means by these, unless it says "by row of the sample"."""
+        return self.timeline.rows
+
+    @property
+    def n_unmeasured(self) -> int:
+        """The number of visits without an outcome."""
+        return int(self.timeline.is_visit.sum()) - len(self.sample.at)
+
+    @cached_property
+    def last_outcome(self) -> np.ndarray:
+        """By row, the subject's latest recorded outcome. Before any, it is everyone's median."""
+        return self.latest(self.sample.y, before_any=float(np.median(self.sample.y)))
 
     def latest(self, values: np.ndarray, before_any: float) -> np.ndarray:
-        """From values by row of the sample, the subject's latest at each visit, that visit's included."""
+        """From values by row of the sample, the subject's latest at each row, that row's included."""
         if len(values) == len(self.rows):
             return values
-        at = np.searchsorted(self.sample.at, np.arange(len(self.rows)), side="right") - 1
-        return np.where((at >= 0) & (self.sample.rows.subject[at] == self.rows.subject), values[at], before_any)
-
-    def last_outcome(self) -> np.ndarray:
-        """At each visit, the latest recorded outcome. Before any, it is everyone's median."""
-        return self.latest(self.sample.y, float(np.median(self.sample.y)))
+        latest = np.searchsorted(self.sample.at, np.arange(len(self.rows)), side="right") - 1
+        is_own = (latest >= 0) & (self.sample.rows.subject[latest] == self.rows.subject)
+        return np.where(is_own, values[latest], before_any)

@@ -2,12 +2,15 @@
 
 A booked patient seldom comes early, and "early" is sooner after one result than after another. So the term ``due(y)``
 measures the time since the last visit in units of the usual wait, and gives each stage of the wait its own rate.
+See "Booked visits" in the chapter. The constants are our judgements, and the study visits-booked shows how they do.
 """
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from nonignorable._errors import DataError
+from nonignorable.visits.fitting.columns import rank
+from nonignorable.visits.fitting.timeline import Waits
 
 #: The shares of the usual wait at which a new stage starts. More stages would leave too few visits in the first.
 STAGE_CUTS = np.array([0.5, 0.75, 1.0])
@@ -23,25 +26,37 @@ _TAIL = 0.02  # this share of results at each end is pooled, or the most extreme
 _SAME_WAIT = 0.05  # log waits closer than this are alike
 _ROOM = 0.2  # on the log scale, how far follow-up must outlast the usual wait for a wait to bear on it
 _REWEIGHTINGS = 10  # the usual waits only place the stages, so a rough median will do
+_NEXT_TO_NOTHING = 1e-6  # in place of a weight of 0, which the isotonic regression does not allow
 
 
-def usual_waits(place: np.ndarray, waited: np.ndarray, room: np.ndarray) -> np.ndarray:
+def usual_wait_after(results: np.ndarray, waits: Waits, ends: np.ndarray) -> np.ndarray:
+    """By row, the usual wait after such a result. ``waits`` are whole waits for a visit, not pieces of them."""
+    usual = np.ones(len(results))  # the 1 stays only in rows that start none of these waits
+    usual[waits.row] = usual_waits(
+        result_rank=rank(results[waits.row]), waited=waits.stop - waits.start, room=ends[waits.row] - waits.start
+    )
+    return usual
+
+
+def usual_waits(result_rank: np.ndarray, waited: np.ndarray, room: np.ndarray) -> np.ndarray:
     """For each wait, the median wait after such a result, as a function of the result that only rises or only falls.
 
-    ``place`` is the result's rank, from 0 to 1. ``room`` is the follow-up that was left, which cuts some waits short.
+    ``result_rank`` runs from 0 to 1. ``room`` is the follow-up that was left, which cuts some waits short.
     As in Powell's estimator, a wait counts only if there was room for the median, and then it does not matter whether
-    it was cut. The median comes from reweighted least squares, and can follow a step as well as a curve.
+    it was cut. Least squares gives a median when it is repeated with weights of one over each residual's size. Made
+    isotonic, it can follow a step as well as a curve.
     """
-    group = np.unique(np.clip(place, _TAIL, 1 - _TAIL), return_inverse=True)[1]
+    _, group = np.unique(np.clip(result_rank, _TAIL, 1 - _TAIL), return_inverse=True)
     log_wait = np.log(waited)
-    rises = bool((place - place.mean()) @ log_wait > 0)
+    rises_with_result = bool((result_rank - result_rank.mean()) @ log_wait > 0)
     weight = np.ones(len(waited))
     for _ in range(_REWEIGHTINGS):
-        total = np.bincount(group, weight)
-        mean = np.bincount(group, weight * log_wait) / total
-        log_usual = isotonic_regression(mean, weights=total, increasing=rises).x[group]
-        counts = np.where(np.log(room) > log_usual + _ROOM, 1, 1e-6)  # the regression allows no weight of 0
-        weight = counts / np.maximum(np.abs(log_wait - log_usual), _SAME_WAIT)
+        group_weight = np.bincount(group, weight)
+        group_mean = np.bincount(group, weight * log_wait) / group_weight
+        log_usual = isotonic_regression(group_mean, weights=group_weight, increasing=rises_with_result).x[group]
+        had_room = np.log(room) > log_usual + _ROOM
+        residual_size = np.maximum(np.abs(log_wait - log_usual), _SAME_WAIT)
+        weight = np.where(had_room, 1, _NEXT_TO_NOTHING) / residual_size
     return np.exp(log_usual)
 
 
@@ -53,17 +68,22 @@ def stage_terms(name: str, waited: np.ndarray, usual: np.ndarray, visit: np.ndar
     """
     stage = np.searchsorted(STAGE_CUTS, waited / usual)
     n_visits = np.bincount(stage[visit], minlength=len(STAGES))
-    if n_visits[0] < _FEWEST_VISITS:
+    n_early = n_visits[0]
+    if n_early < _FEWEST_VISITS:
         raise DataError(
-            f"{name} needs visits that come early, but only {n_visits[0]} of {visit.sum():,} came in the first half of "
+            f"{name} needs visits that come early, but only {n_early} of {visit.sum():,} came in the first half of "
             f"the usual wait. If the wait does not depend on the result, take {name} out. If it does, positivity "
             f"fails. {WRONG_TOOL}"
         )
+    kept_stages = np.flatnonzero(n_visits >= _FEWEST_VISITS)
+    stage = kept_stages[np.searchsorted(kept_stages, stage, side="right") - 1]  # a thin stage joins the one before it
+
+    columns = {}
+    for k in kept_stages[1:]:  # the early stage is the reference
+        columns[f"{name}[{STAGES[k]}]"] = (stage == k).astype(float)
     log_usual = np.log(usual) - np.log(usual[visit]).mean()
-    kept = np.flatnonzero(n_visits >= _FEWEST_VISITS)
-    stage = kept[np.searchsorted(kept, stage, side="right") - 1]  # a thin stage joins the one before it
-    columns = {f"{name}[{STAGES[k]}]": 1.0 * (stage == k) for k in kept[1:]}
-    for k in kept:
-        if log_usual[visit & (stage == k)].std() > _SAME_WAIT:
-            columns[f"{name}[{STAGES[k]}]:log(usual wait)"] = log_usual * (stage == k)
+    for k in kept_stages:
+        usual_wait_varies = log_usual[visit & (stage == k)].std() > _SAME_WAIT
+        if usual_wait_varies:
+            columns[f"{name}[{STAGES[k]}]:log(usual wait)"] = np.where(stage == k, log_usual, 0.0)
     return columns

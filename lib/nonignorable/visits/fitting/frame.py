@@ -1,7 +1,8 @@
-"""Which rows of a user's frame are visits, and which of those have an outcome."""
+"""Which rows of a user's frame are visits, which of those have an outcome, and when each subject was followed."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,99 +10,168 @@ import pandas as pd
 from nonignorable._data.formulas import columns_in
 from nonignorable._data.rows import Rows, check_rows
 from nonignorable._data.times import same_times
+from nonignorable.visits.fitting.columns import is_missing
 from nonignorable.visits.fitting.sample import by_row
+from nonignorable.visits.fitting.timeline import Timeline
+
+_MOST_BLANK_LIMITS = 0.5  # the share of rows that na="drop" may lose for want of a limit. A judgement
 
 
-def visits_of(
-    data: pd.DataFrame,
-    outcome: str,
-    *,
-    subject: Hashable,
-    time: Hashable,
-    end: float | str | None,
-    limits: dict[str, str],
-    weights: Sequence[Hashable],
-    covariates: Sequence[Hashable],
-    history: Sequence[Hashable],
-    na: str,
-) -> tuple[Rows, np.ndarray]:
-    """Every visit, and the places of those with an outcome. ``limits`` names the columns among lower and upper.
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """What each column of the frame is for. The fields without a comment are the arguments of ``fit``."""
 
-    Under ``na="keep_visit"``, each of the ``history`` columns carries its latest recorded value forward.
-    """
-    read, ends = columns_in(outcome), [end] if isinstance(end, str) else []
-    optional: list[Hashable] = [*read, *limits.values()]
+    subject: Hashable
+    time: Hashable
+    entry: float | str | None
+    end: float | str | None
+    dropped_out: Hashable | None
+    outcome: str  #: the formula's left side
+    covariates: Sequence[Hashable]  #: the columns of its right side
+    limits: dict[str, str]  #: from "lower" or "upper" to its column, where it is one
+    weights: Sequence[Hashable]  #: the column of the user's own weights, or nothing
+    history: Sequence[Hashable]  #: the columns that ``intensity`` and ``leaving`` read
+    baseline: Sequence[Hashable]  #: those of them that are read outside first() and last()
+
+    @property
+    def follow_up(self) -> list[Hashable]:
+        """The columns that say when a subject was followed, and why that ended."""
+        columns: list[Hashable] = [name for name in (self.end, self.entry) if isinstance(name, str)]
+        if self.dropped_out is not None:
+            columns.append(self.dropped_out)
+        return columns
+
+    @property
+    def measurements(self) -> list[Hashable]:
+        """The columns that a visit may leave blank under ``na="keep_visit"``."""
+        names = [*columns_in(self.outcome), *self.limits.values(), *self.weights, *self.covariates, *self.history]
+        return [name for name in dict.fromkeys(names) if name not in (self.time, *self.follow_up)]
+
+
+class Visits(NamedTuple):
+    """A frame, checked and in order."""
+
+    given_rows: Rows  #: the user's rows that are in use
+    rows: Rows  #: the timeline's rows: the same, unless ``entry=`` adds some
+    measured: np.ndarray  #: the places among them of those with an outcome
+
+
+def visits_of(data: pd.DataFrame, roles: Roles, na: str) -> Visits:
+    """Check a frame in which each subject's first row is the entry visit."""
+    may_be_missing: list[Hashable] = list(roles.limits.values())
+    if na == "raise":  # it is refused below, with a remedy that mentions keep_visit
+        may_be_missing += columns_in(roles.outcome)
+    elif na == "keep_visit":
+        may_be_missing = roles.measurements
+    rows = checked_rows(data, roles, na, may_be_missing)
+    is_measured = has_outcome(rows, roles, na, is_visit=np.ones(len(rows), bool))
+
+    is_kept = ~lacks_limit(rows, roles, na, is_measured)
     if na == "keep_visit":
-        optional = [name for name in (*optional, *weights, *covariates, *history) if name not in (time, *ends)]
-    rows = check_rows(
+        refuse_blanks_beside_outcome(rows, roles, is_measured)
+        rows = carried_forward(rows, roles.history)
+        # A subject enters once every column of the history has been recorded.
+        is_kept = rows.frame[list(roles.history)].notna().all(axis="columns").to_numpy()
+        if not (is_kept & is_measured).any():
+            rows.refuse(~is_kept, "A column of the visit model has no recorded value", "Fill it in, or take it out.")
+    rows = subset(rows, is_kept)
+    return Visits(given_rows=rows, rows=rows, measured=np.flatnonzero(is_measured[is_kept]))
+
+
+def checked_rows(data: pd.DataFrame, roles: Roles, na: str, may_be_missing: Sequence[Hashable]) -> Rows:
+    """The columns in use, checked and sorted."""
+    return check_rows(
         data,
-        subject=subject,
-        time=time,
-        outcome=outcome,
-        numeric=[*limits.values(), *ends, *weights],
-        other=[*covariates, *history],
+        subject=roles.subject,
+        time=roles.time,
+        outcome=roles.outcome,
+        numeric=[*roles.limits.values(), *roles.follow_up, *roles.weights],
+        other=[*roles.covariates, *roles.history],
         na="drop" if na == "drop" else "raise",
-        may_be_missing=list(limits.values()) if na == "drop" else optional,
-        may_be_infinite=list(limits.values()),
+        may_be_missing=may_be_missing,
+        may_be_infinite=list(roles.limits.values()),
     )
-    measured = np.ones(len(rows), dtype=bool)
-    for name in read:
-        measured &= ~_blank(rows, name)
-        if na == "raise" or not measured.any():
+
+
+def has_outcome(rows: Rows, roles: Roles, na: str, is_visit: np.ndarray) -> np.ndarray:
+    """By row, whether it is a visit with an outcome. A visit without one is refused, unless ``na`` allows it."""
+    is_measured = is_visit.copy()
+    for name in columns_in(roles.outcome):
+        is_measured &= ~is_missing(rows, name)
+        if not is_measured.any():
+            rows.refuse(~is_measured, f"Column {name!r} is missing", "Fill in the values.")
+        if na == "raise":
             remedy = 'If those visits took place, pass na="keep_visit"; if not, pass na="drop" to leave those rows out.'
-            rows.refuse(~measured, f"Column {name!r} is missing", remedy if measured.any() else "Fill in the values.")
-    if limits and any(_blank(rows, name)[measured].any() for name in limits.values()):
-        rows = _without_blank_limits(rows, measured, limits, na)
-        measured = np.ones(len(rows), dtype=bool)
-    if na != "keep_visit":
-        return rows, np.arange(len(rows))
+            rows.refuse(is_visit & ~is_measured, f"Column {name!r} is missing", remedy)
+    return is_measured
 
-    for column in (*weights, *covariates):
-        remedy = "Fill in the values, or blank the outcome there too, which keeps the visit without it."
-        rows.refuse(_blank(rows, column) & measured, f"Column {column!r} is missing beside an outcome", remedy)
-    carried = list(dict.fromkeys(history))
+
+def lacks_limit(rows: Rows, roles: Roles, na: str, is_measured: np.ndarray) -> np.ndarray:
+    """By row, whether it has an outcome but a blank limit. Only ``na="drop"`` allows any.
+
+    A limit is often filled in only where it was reached. Dropping the blanks would then leave only censored rows, so
+    it is refused if they are most of the data.
+    """
+    is_blank = np.zeros(len(rows), bool)
+    for name in roles.limits.values():
+        is_blank |= is_missing(rows, name) & is_measured
+    if na == "drop" and is_blank.mean() <= _MOST_BLANK_LIMITS:
+        return is_blank
+    for side, name in roles.limits.items():
+        no_limit = "-np.inf" if side == "lower" else "np.inf"
+        remedy = (
+            f"Give each row the {side} limit of its assay, whether or not the value reached it. "
+            f"For rows whose assay has no such limit, use data[{name!r}] = data[{name!r}].fillna({no_limit})."
+        )
+        rows.refuse(is_missing(rows, name) & is_measured, f"Column {name!r} is missing", remedy)
+    return is_blank
+
+
+def refuse_blanks_beside_outcome(rows: Rows, roles: Roles, is_measured: np.ndarray) -> None:
+    """Under ``na="keep_visit"``, an outcome still needs its covariates and its weight."""
+    remedy = "Fill in the values, or blank the outcome there too, which keeps the visit without it."
+    for name in (*roles.weights, *roles.covariates):
+        rows.refuse(is_missing(rows, name) & is_measured, f"Column {name!r} is missing beside an outcome", remedy)
+
+
+def carried_forward(rows: Rows, names: Sequence[Hashable]) -> Rows:
+    """The rows with each blank in these columns filled by the subject's latest recorded value, if there is one."""
     frame = rows.frame.copy()
-    frame[carried] = frame[carried].groupby(rows.subject).ffill()
-    begun = frame[carried].notna().all(axis=1).to_numpy()
-    if not (begun & measured).any():
-        rows.refuse(~begun, "A column of the visit model has no recorded value", "Fill it in, or take it out.")
-    return _subset(replace(rows, frame=frame), begun), np.flatnonzero(measured[begun])
+    frame[list(names)] = frame[list(names)].groupby(rows.subject).ffill()
+    return replace(rows, frame=frame)
 
 
-def follow_up(rows: Rows, time: Hashable, end: float | str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's time, and the end of its subject's follow-up."""
-    times, ends = same_times(rows.values(time), by_row(rows, "end", end, np.nan))
-    if isinstance(end, str):
-        varies = ends != ends[rows.starts[rows.subject]]
-        rows.refuse(varies, f"Column {end!r} varies within a subject", "Give each subject one value.")
-    problem = f"Column {time!r} has a visit after the end of follow-up ({end!r})"
-    rows.refuse(times > ends, problem, "Correct the end, or remove the later visits.")
-    return times, np.minimum(ends, times.max()) if np.isinf(ends).any() else ends
-
-
-def _blank(rows: Rows, name: Hashable) -> np.ndarray:
-    return np.asarray(pd.isna(rows.frame[name].array))
-
-
-def _without_blank_limits(rows: Rows, measured: np.ndarray, limits: dict[str, str], na: str) -> Rows:
-    """A limit is often filled in only where it was reached, and then dropping the blanks would leave only those."""
-    blank = np.any([_blank(rows, name) for name in limits.values()], axis=0) & measured
-    for side, name in limits.items():
-        if na != "drop" or blank.mean() > 0.5:
-            fill = f"data[{name!r}] = data[{name!r}].fillna({'-np.inf' if side == 'lower' else 'np.inf'})"
-            remedy = (
-                f"Give each row the {side} limit of its assay, whether or not the value reached it. "
-                f"For rows whose assay has no such limit, use {fill}."
-            )
-            rows.refuse(_blank(rows, name) & measured, f"Column {name!r} is missing", remedy)
-    return _subset(rows, ~blank)
-
-
-def _subset(rows: Rows, keep: np.ndarray) -> Rows:
+def subset(rows: Rows, is_kept: np.ndarray) -> Rows:
     """The rows to keep, with their subjects numbered afresh."""
-    if keep.all():
+    if is_kept.all():
         return rows
-    taken = rows.take(np.flatnonzero(keep))
-    left, subject = np.unique(taken.subject, return_inverse=True)
-    lost = rows.n_dropped_subjects + rows.n_subjects - len(left)
-    return replace(taken, subject=subject, ids=rows.ids[left], n_dropped_subjects=lost)
+    taken = rows.take(np.flatnonzero(is_kept))
+    kept_subjects, subject = np.unique(taken.subject, return_inverse=True)
+    n_lost = rows.n_subjects - len(kept_subjects)
+    ids = rows.ids[kept_subjects]
+    return replace(taken, subject=subject, ids=ids, n_dropped_subjects=rows.n_dropped_subjects + n_lost)
+
+
+def timeline_of(rows: Rows, roles: Roles) -> Timeline:
+    """Check when each subject's follow-up ended, and why."""
+    times, ends = same_times(rows.values(roles.time), by_row(rows, "end", roles.end, default=np.nan))
+    if isinstance(roles.end, str):
+        varies = ends != ends[rows.starts[rows.subject]]
+        rows.refuse(varies, f"Column {roles.end!r} varies within a subject", "Give each subject one value.")
+    if roles.entry is not None:
+        problem = f"The entry ({roles.entry!r}) is after the end of follow-up ({roles.end!r})"
+        rows.refuse(rows.is_first & (times > ends), problem, "Correct one of them, or leave those subjects out.")
+    problem = f"Column {roles.time!r} has a visit after the end of follow-up ({roles.end!r})"
+    rows.refuse(times > ends, problem, "Correct the end, or remove the later visits.")
+    if np.isinf(ends).any():
+        ends = np.minimum(ends, times.max())
+    dropped_out = None if roles.dropped_out is None else _dropped_out(rows, roles.dropped_out)
+    return Timeline(rows=rows, times=times, ends=ends, dropped_out=dropped_out, entry_is_visit=roles.entry is None)
+
+
+def _dropped_out(rows: Rows, name: Hashable) -> np.ndarray:
+    values = rows.values(name)
+    remedy = "Give 1 or True to a subject who dropped out, and 0 or False to one who died or was followed as planned."
+    rows.refuse(~np.isin(values, (0, 1)), f"Column {name!r} is neither 0 nor 1", remedy)
+    rows.baseline(name, "It says how the subject's follow-up ended, so give it the same value in all their rows.")
+    return values == 1

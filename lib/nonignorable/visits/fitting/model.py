@@ -1,24 +1,27 @@
 """``visits.fit``: checks the options and the frame once, and builds the `Analysis`."""
 
-import numbers
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._compiling import interruptible
 from nonignorable._data.formulas import columns_in, split_formula
-from nonignorable._data.rows import Rows
-from nonignorable._errors import DataError, check_choice, check_count, check_flag, check_quantiles, listing
+from nonignorable._errors import DataError, check_choice, check_count, listing
 from nonignorable._inference.calls import Call, repeatable
 from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
+from nonignorable.visits.fitting import options
 from nonignorable.visits.fitting.analysis import Analysis
-from nonignorable.visits.fitting.frame import follow_up, visits_of
-from nonignorable.visits.fitting.history import VisitFormula, baseline_columns, history_of, quoted, read_formula
+from nonignorable.visits.fitting.columns import baseline_columns, quoted
+from nonignorable.visits.fitting.entry import visits_from_entry
+from nonignorable.visits.fitting.frame import Roles, timeline_of, visits_of
+from nonignorable.visits.fitting.history import History, history_of
+from nonignorable.visits.fitting.history_formula import HistoryFormula, read_formula
 from nonignorable.visits.fitting.result import Result, result_of
-from nonignorable.visits.fitting.sample import sample_of
-from nonignorable.visits.fitting.sensitivity import check_tilt
-from nonignorable.visits.fitting.targets import Mean, Quantiles
+from nonignorable.visits.fitting.sample import Sample, sample_of
+from nonignorable.visits.fitting.tilt import check_tilt
+from nonignorable.visits.fitting.timeline import Timeline
 
 
 @repeatable
@@ -29,10 +32,14 @@ def fit(
     *,
     subject: Hashable,
     time: Hashable,
+    entry: float | str | None = None,
     end: float | str | None = None,
     intensity: str | None = "auto",
+    leaving: str | None = None,
+    dropped_out: Hashable | None = None,
     periods: Sequence[float] | None = None,
     quantiles: float | Sequence[float] | str = 0.5,
+    link: str = "identity",
     lower: float | str | None = None,
     upper: float | str | None = None,
     trim: float | None = None,
@@ -50,7 +57,7 @@ def fit(
 
     Minimises equation 4 of Sun et al. (2016), with weights from the Andersen-Gill model of their equation 2.
     Tied visit times follow Breslow. Intervals are Wald's, from standard errors that are clustered by subject and
-    allow for estimating the visit model. ``check()`` on the result lists what the data say against the fit.
+    allow for estimating the weights. ``check()`` on the result lists what the data say against the fit.
 
     The weights are right if visits depend on the outcome only through the terms of ``intensity``, and if every
     history has some chance of a visit at any time (positivity). Visits that are tightly booked from the last result
@@ -59,11 +66,19 @@ def fit(
     Parameters
     ----------
     data : pandas.DataFrame
-        One row per visit, in any order. A subject's earliest row is the entry, which has weight 1.
+        One row per visit, in any order. A subject's earliest row is the entry, which has weight 1, unless ``entry``
+        is given.
     formula : str
         The outcome's model, such as ``"y ~ arm * time"``. A formula is code: never take one from a stranger.
     subject, time : str
         The columns of the subject's id and the visit's time.
+    entry : float or str, optional
+        When each subject is first at risk of a visit, as a number or a column, if nothing was measured then. The first
+        visit is then modelled and weighted too. A subject who never came has one row, with time and outcome missing.
+        Until a subject has a result, a term in ``last`` or ``first`` is 0, and the model gains the term
+        ``no result yet``, which gives that time a rate of its own. In an interaction they read the column's median or
+        commonest category. ``count()`` starts at 0, and ``gap()`` at the entry. Write a covariate that is known from
+        the start as a bare column, so that it bears on the first visit.
     end : float or str
         When follow-up ends, as a number or a column. It is not the last visit: the wait after that visit is
         part of the evidence. The naive fit can do without it.
@@ -73,18 +88,32 @@ def fit(
         value's place among all, from 0 to 1, which suits a skewed column. ``count()`` is the number of earlier
         visits, the entry included. ``gap()`` is the time since the last, and ``gap(1, 3)`` that time in classes cut
         at 1 and 3. ``strata(col)`` gives each stratum its own baseline rate, which the weights leave out, so a
-        stratum that bears on the outcome belongs in ``formula`` too. ``due(col)`` is for visits that are loosely
-        booked from the last value of a column. It measures the time since the last visit as a share of the median
-        wait after such a value, and gives the stages cut at 1/2, 3/4 and 1 their own rates, each with its own power
-        of that wait. It removes much of the bias, but not all.
-        The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome. None gives the
-        naive fit.
+        stratum that bears on the outcome belongs in ``formula`` too. ``strata(count())`` gives each visit number its
+        own baseline. Those baselines depend on the history, so the weights do include them, each taken as steady
+        over stretches of about 20 visits or more. ``due(col)`` is for visits that are loosely booked from the last
+        value of a column. It measures the time since the last visit as a share of the median wait after such a value,
+        and gives the stages cut at 1/2, 3/4 and 1 their own rates, each with its own power of that wait. It removes
+        much of the bias, but not all. The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome.
+        None fits no visit model.
+    leaving : str, optional
+        The terms of a Cox model for dropping out, in the language of ``intensity`` but without ``due``. Each follow-up
+        visit's weight is divided by the subject's chance of not having dropped out before it, which is the exponential
+        of minus Breslow's cumulative hazard. That is right if leaving depends on the outcome only through these terms,
+        and everyone has some chance of staying. Someone who leaves at the time of a visit leaves just after it.
+    dropped_out : str, optional
+        A column that is true for a subject whose ``end`` is the time of dropping out, and false for one who was
+        followed as planned or who died. ``leaving`` needs it. Nobody is weighted to stand for the dead, so the fit
+        describes those who are alive at each time. Without ``leaving``, only the checks use it.
     periods : list of float, optional
-        Times that cut follow-up into periods, each including its upper end. ``intensity`` can then use the
+        Times that cut follow-up into periods, each including its upper end. Both models can then use the
         category ``period``, numbered from 1, as in ``"first(y):period"``.
     quantiles : float, list of float or "mean"
         The levels to fit, each between 0 and 1. ``"mean"`` solves the weighted estimating equations for a mean, with
-        an identity link and working independence, and allows no limit.
+        working independence, and allows no limit.
+    link : {"identity", "logit", "log"}
+        For ``quantiles="mean"``. The logit is for a yes or no, or a proportion, and gives log odds ratios. The log is
+        for a count, or anything else that cannot be negative, and gives log rate ratios. ``formula`` may have an
+        offset, such as ``offset(log(days))``. Only the mean is assumed, so overdispersion does no harm.
     lower, upper : float or str, optional
         Detection limits, as numbers or columns, on the scale of the formula's left side. A censored outcome is
         recorded as its limit. A column gives every row's limit, reached or not, with ``-inf`` or ``inf`` for none.
@@ -94,7 +123,7 @@ def fit(
         Multiply the weights by the rate from a second visit model, which evens them out. Its terms must be
         covariates of ``formula`` that are constant within a subject; True takes all such. It is fixed in resamples.
     weights : str, optional
-        A column of your own positive weights, taken as known. They multiply the visit model's, so pass
+        A column of your own positive weights, taken as known. They multiply the models', so pass
         ``intensity=None`` to use them alone.
     tilt : float
         Suppose that the rate of visits is also multiplied by ``exp(tilt * y)``, where y is the outcome that a visit
@@ -107,14 +136,15 @@ def fit(
     na : {"raise", "drop", "keep_visit"}
         ``"drop"`` removes a row with a missing value from the visit model too. ``"keep_visit"`` keeps a row without
         an outcome as a visit, and ``last`` then gives the latest recorded value. A subject enters once each column
-        of the visit model has been recorded, and any earlier rows are dropped and counted.
+        of the visit model has been recorded, and any earlier rows are dropped and counted. With ``entry``
+        those rows stay, and so does a subject all of whose visits are dropped.
     check : bool
         False skips the checks of the assumptions, and changes no estimate. ``check()`` still makes them when asked.
 
     Returns
     -------
     Result
-        With the parts ``outcome`` and ``intensity``.
+        With the parts ``outcome``, ``intensity`` and ``leaving``, for the models that it has.
 
     Examples
     --------
@@ -136,10 +166,14 @@ def analysis_of(
     *,
     subject: Hashable,
     time: Hashable,
+    entry: float | str | None,
     end: float | str | None,
     intensity: str | None,
+    leaving: str | None,
+    dropped_out: Hashable | None,
     periods: Sequence[float] | None,
     quantiles: float | Sequence[float] | str,
+    link: str,
     lower: float | str | None,
     upper: float | str | None,
     trim: float | None,
@@ -153,54 +187,52 @@ def analysis_of(
     na: str,
     check: bool,
 ) -> Analysis:
-    """Check the arguments of `fit`, and build what it estimates."""
-    arguments = dict(locals())
-    outcome, right = split_formula(formula)
-    target = _target(quantiles, lower, upper)
+    """Check the arguments of `fit`, then check the frame, and then evaluate each model's terms."""
+    call = Call(analysis_of, dict(locals()))
+    outcome, right_side = split_formula(formula)
+    target = options.target_of(quantiles, link, has_limit=lower is not None or upper is not None)
     check_choice("se", se, ("bootstrap", "sandwich", None))
     check_choice("na", na, ("raise", "drop", "keep_visit"))
     check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
     check_seed(seed, n_jobs)
     check_tilt(tilt)
-    intensity = f"last({outcome})" if isinstance(intensity, str) and intensity == "auto" else intensity
-    _check_visit_options(intensity, end, periods, trim, stabilise, tilt)
-    visit_formula = None if intensity is None else read_formula(intensity, periods)
-    if not isinstance(weights, Hashable):
-        raise ValueError("weights must be the name of a column. Put the weights in the data first.")
+    formulas = options.formulas_of(outcome, intensity, leaving, periods)
+    options.check_follow_up(formulas, end=end, dropped_out=dropped_out)
+    options.check_weight_options(formulas, periods=periods, trim=trim, stabilise=stabilise, tilt=tilt, weights=weights)
 
-    rows, at = visits_of(
-        data,
-        outcome,
+    roles = Roles(
         subject=subject,
         time=time,
+        entry=entry,
         end=end,
-        limits={side: name for side, name in {"lower": lower, "upper": upper}.items() if isinstance(name, str)},
+        dropped_out=dropped_out,
+        outcome=outcome,
+        covariates=columns_in(right_side),
+        limits={side: limit for side, limit in [("lower", lower), ("upper", upper)] if isinstance(limit, str)},
         weights=[] if weights is None else [weights],
-        covariates=columns_in(right),
-        history=visit_formula.columns() if visit_formula else [],
-        na=na,
+        history=formulas.columns,
+        baseline=formulas.baseline_columns,
     )
-    sample = sample_of(rows, at, outcome, right, lower, upper)
-    times, ends = follow_up(rows, time, end)
-    if se is not None and rows.n_subjects < 2:
+    visits = visits_of(data, roles, na) if entry is None else visits_from_entry(data, roles, na)
+    sample = sample_of(
+        visits.rows, visits.measured, outcome=outcome, right_side=right_side, link=link, lower=lower, upper=upper
+    )
+    timeline = timeline_of(visits.rows, roles)
+    if se is not None and visits.rows.n_subjects < 2:
         raise DataError("Standard errors need at least two subjects. Check the subject column, or pass se=None.")
-    history = stabiliser = None
-    if visit_formula and not rows.is_first.all():
-        history = history_of(rows, visit_formula, times, ends)
-        if stabilise:
-            filled, stable = _stabilising(rows, stabilise, sample.terms.columns)
-            stabiliser = history_of(filled, stable, times, ends)
+
+    visit_history = _visit_history(timeline, formulas.intensity)
     return Analysis(
         formula=formula,
-        rows=rows,
         time=time,
-        times=times,
-        ends=ends,
+        given_rows=visits.given_rows,
+        timeline=timeline,
         sample=sample,
         target=target,
-        history=history,
-        stabiliser=stabiliser,
-        own_weights=None if weights is None else _own_weights(sample.rows, weights),
+        visit_history=visit_history,
+        leaving_history=_leaving_history(timeline, formulas.leaving),
+        stabiliser=_stabiliser(timeline, sample, stabilise) if stabilise and visit_history else None,
+        own_weights=None if weights is None else _own_weights(sample, weights),
         trim=trim,
         tilt=float(tilt),
         se=se,
@@ -208,56 +240,43 @@ def analysis_of(
         seed=int(np.random.default_rng().integers(2**63)) if seed is None else seed,  # refits share it
         n_jobs=n_jobs,
         check=check,
-        call=Call(analysis_of, arguments),
+        call=call,
     )
 
 
-def _target(quantiles: object, lower: object, upper: object) -> Quantiles | Mean:
-    if not isinstance(quantiles, str):
-        return Quantiles(tuple(check_quantiles(quantiles)))
-    if quantiles != "mean":
-        raise ValueError(f'quantiles must be numbers between 0 and 1, such as 0.5, or "mean", not {quantiles!r}.')
-    if lower is not None or upper is not None:
-        raise ValueError(
-            "A mean depends on the values beyond a detection limit, which nobody saw. Fit a quantile, or leave out "
-            "lower and upper for the mean of the values as recorded."
-        )
-    return Mean()
+def _visit_history(timeline: Timeline, formula: HistoryFormula | None) -> History | None:
+    """The terms of the visit model. Without a follow-up visit there is nothing to model, or to weight."""
+    if formula is None or len(timeline.follow_up) == 0:
+        return None
+    return history_of(timeline, formula)
 
 
-def _check_visit_options(
-    intensity: object, end: object, periods: object, trim: float | None, stabilise: object, tilt: float
-) -> None:
-    if not isinstance(stabilise, str):
-        check_flag("stabilise", stabilise)
-    elif stabilise.strip().casefold() in ("", "true", "false"):
-        raise ValueError(f'stabilise must be True or False without quotes, or terms such as "arm", not {stabilise!r}.')
-    if intensity is None and (periods is not None or trim is not None or stabilise or tilt):
-        raise ValueError(
-            "periods, trim, stabilise and tilt belong to the visit model. Leave them out when intensity is None."
-        )
-    if intensity is not None and not isinstance(intensity, str):
-        raise ValueError(f'intensity must be terms such as "last(y)", or None, not {intensity!r}.')
-    if intensity is not None and end is None:
-        raise ValueError("The visit model needs end, the time at which follow-up stops, as a number or a column.")
-    if trim is not None and not (isinstance(trim, numbers.Real) and trim is not True and 0.5 <= trim <= 1):
-        raise ValueError(f"trim is the quantile at which weights are capped, from 0.5 to 1, not {trim!r}.")
+def _leaving_history(timeline: Timeline, formula: HistoryFormula | None) -> History | None:
+    """The terms of the model of leaving. If nobody left, everybody's chance of staying is 1, and none is needed."""
+    if formula is None or len(timeline.follow_up) == 0 or not np.any(timeline.dropped_out):
+        return None
+    return history_of(timeline, formula)
 
 
-def _stabilising(rows: Rows, stabilise: bool | str, covariates: Sequence[str]) -> tuple[Rows, VisitFormula]:
-    """The rows and the formula of the numerator, which may use only what the outcome's model conditions on."""
-    filled, allowed = baseline_columns(rows, covariates)
+def _stabiliser(timeline: Timeline, sample: Sample, stabilise: bool | str) -> History:
+    """The terms of the weights' numerator, which may use only what the outcome's model conditions on."""
+    rows = baseline_columns(timeline.rows, sample.terms.columns)
+    allowed = list(rows.frame.columns)
     if not allowed:
         raise ValueError("stabilise needs a covariate in the formula that is constant within subjects. Leave it out.")
-    stable = read_formula(stabilise if isinstance(stabilise, str) else " + ".join(map(quoted, allowed)))
-    if stable.own or stable.strata or stable.due or not set(stable.columns()) <= set(allowed):
+    text = stabilise if isinstance(stabilise, str) else " + ".join(map(quoted, allowed))
+    formula = read_formula(text)
+    uses_history = formula.computed or formula.strata or formula.has_count_strata or formula.due
+    if uses_history or not set(formula.columns) <= set(allowed):
         raise ValueError(
             f"stabilise may use only {listing(allowed)}: the formula's covariates that are constant within subjects. "
             "Anything else would bring the bias back."
         )
-    return filled, stable
+    # These columns are known from the entry on, even where the entry is no visit.
+    return history_of(replace(timeline, rows=rows, entry_is_visit=True), formula)
 
 
-def _own_weights(rows: Rows, name: Hashable) -> np.ndarray:
-    rows.refuse(rows.values(name) <= 0, f"Column {name!r} is not positive", "Give each row a weight above 0.")
-    return rows.values(name)
+def _own_weights(sample: Sample, name: Hashable) -> np.ndarray:
+    weights = sample.rows.values(name)
+    sample.rows.refuse(weights <= 0, f"Column {name!r} is not positive", "Give each row a weight above 0.")
+    return weights

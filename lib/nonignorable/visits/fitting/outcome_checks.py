@@ -1,182 +1,175 @@
-"""Checks of the outcome's model: its limits, its terms and its quantiles."""
+"""Checks of the outcome's model: its terms, its quantiles and its course in time.
+
+See `checks` for where the levels and limits come from.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from nonignorable._data.formulas import columns_in
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import p_text
 from nonignorable._inference.checks import Check, check
+from nonignorable.visits.fitting.analysis import Analysis
+from nonignorable.visits.fitting.columns import quoted
 from nonignorable.visits.fitting.estimation import Estimates
-from nonignorable.visits.fitting.history import quoted
+from nonignorable.visits.fitting.limit_checks import limits_match
 from nonignorable.visits.fitting.moves import Mover
-from nonignorable.visits.fitting.sample import Sample
-from nonignorable.visits.fitting.targets import Quantiles, inside
-from nonignorable.visits.fitting.uncertainty import influence, resample
-from nonignorable.visits.fitting.visit_model import by_subject
+from nonignorable.visits.fitting.targets import Quantiles, is_inside_limits
+from nonignorable.visits.fitting.uncertainty import NO_SPREAD, influence, resample
 
 FEW = 5  # subjects, under which intervals do not hold their level
+
+_ROUNDING = 1e-9  # so that 100 subjects times (1 - 0.95) is not short of 5
+_QUANTILE_DECIMALS = 3  # of a quantile that a remedy suggests
+_HEAP = 0.05  # the share of rows, tied on the fitted quantile, from which it moves in jumps
+
+_BEND_LEVEL = 0.0025
 _BEND_RESAMPLES = 200  # enough for a test that only ever gives a note
+_BEND_IS_MODELLED = 0.01  # the share of a bend's spread that the terms leave, under which they have it already
+_KNOT_DIGITS = 3  # beyond the first of the bend's spread, so that a rounded knot leaves no bend to speak of
 
 
 def of_outcome(fit: Estimates, mover: Mover) -> Iterator[Check]:
     """Those that can warn. All but the first are about the intervals, so no move measures them."""
     has_quantiles = isinstance(fit.analysis.target, Quantiles)
     if has_quantiles:
-        yield _limits(fit, mover)
-    if fit.analysis.se is not None:
-        yield _terms_rest_on_many(fit)
-        if has_quantiles:
-            yield _tails(fit)
-            yield _ties(fit)
-
-
-class _Doubt(NamedTuple):
-    advice: str
-    remedy: dict[str, Any]  #: empty if the data must be mended
-
-
-def _limits(fit: Estimates, mover: Mover) -> Check:
-    sample = fit.analysis.sample
-    fitted = sample.fitted(fit.b)
-    lower = _limit_doubt(sample, "lower", sample.y, sample.lower, fitted)
-    upper = _limit_doubt(sample, "upper", -sample.y, -sample.upper, -fitted)
-    doubts = [doubt for doubt in (lower, upper) if doubt is not None]
-    share = np.mean((sample.y == sample.lower) | (sample.y == sample.upper))
-    advice = " ".join(doubt.advice for doubt in doubts)
-    remedy = {side: limit for doubt in doubts for side, limit in doubt.remedy.items()}
-    return mover.check("the limits match the outcome (share censored)", share, not doubts, advice, remedy)
-
-
-def _limit_doubt(sample: Sample, side: str, y: np.ndarray, limit: np.ndarray, fitted: np.ndarray) -> _Doubt | None:
-    """What is wrong with one limit, if anything. An upper limit comes with every sign turned."""
-    sign = 1 if side == "lower" else -1
-    given = np.isfinite(limit)
-    reached = y == limit
-    if reached.any():
-        if not (FEW <= reached.sum() == given.sum() and (fitted <= limit.max() + sample.rounding).any()):
-            return None
-        is_one_limit = np.ptp(limit[given]) == 0
-        return _Doubt(
-            f"Only the censored rows have the {side} limit, which pushes the fit away from it. Give every row the "
-            "limit of its assay, whether or not the value reached it.",
-            {side: float(sign * limit.max())} if is_one_limit else {},
-        )
-    values, counts = np.unique(y, return_counts=True)
-    is_piled = len(values) > 2 and counts[0] >= max(FEW, 0.01 * len(y)) and counts[0] > 2 * counts[1:4].max()
-    extreme = float(sign * values[0])
-    pile = f"{counts[0]:,} rows share the value {extreme:.10g}"
-    if given.any():
-        columns = columns_in(sample.outcome)
-        raw = sample.rows.values(columns[0]) if columns != [sample.outcome.strip("`")] else np.empty(0)
-        is_raw = len(columns) == 1 and np.isin(sign * limit[given], raw).any()
-        if is_piled or is_raw or values[0] - limit.max() > 30 * np.ptp(values):
-            return _Doubt(
-                f"No value of {sample.outcome!r} comes near the {side} limit, {sign * limit.max():g}"
-                f"{', but ' + pile if is_piled else ''}. Give the limit on the scale of the formula's outcome, as with "
-                f"{side}=np.log10(limit) for a log10, or leave it out if there is none.",
-                {side: extreme if is_piled or is_raw else None},
-            )
-    elif is_piled and np.mean(fitted < values[0] - sample.rounding, axis=1).max() > 0.01:
-        return _Doubt(
-            f"{pile} of {sample.outcome!r}, and the fit runs past it. If that is a detection limit or a bound of the "
-            f"scale, treating it as exact flattens the fit: pass {side}={extreme:.10g}.",
-            {side: extreme},
-        )
-    return None
+        yield limits_match(fit, mover)
+    if fit.analysis.se is None:
+        return
+    yield _terms_rest_on_many(fit)
+    if has_quantiles:
+        yield _tails_hold_enough(fit)
+        yield _no_heap_of_ties(fit)
 
 
 def subjects_behind(fit: Estimates) -> np.ndarray:
     """For each term, the number of equal subjects that would share its least-squares variance as these do."""
     sample = fit.analysis.sample
-    pull = sample.z @ sample.back.T
-    shares = by_subject((pull / np.abs(pull).max(axis=0)) ** 2, sample.rows.subject, sample.rows.n_subjects)
-    return shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+    pull = sample.z @ sample.back.T  # rows by terms: in proportion to each outcome's effect on each coefficient
+    pull /= np.abs(pull).max(axis=0)  # so that its fourth power cannot overflow
+    variance_shares = sum_by_subject(pull**2, sample.rows.subject, sample.rows.n_subjects)
+    return variance_shares.sum(axis=0) ** 2 / (variance_shares**2).sum(axis=0)
 
 
 def _terms_rest_on_many(fit: Estimates) -> Check:
-    behind = subjects_behind(fit)
+    n_behind = subjects_behind(fit)
+    term = fit.analysis.sample.terms.names[n_behind.argmin()]
     return check(
         "every term rests on enough subjects (fewest, as equal subjects)",
-        behind.min(),
-        behind.min() >= FEW,
-        f"The term {fit.analysis.sample.terms.names[behind.argmin()]!r} rests on the equivalent of {behind.min():.1f} "
-        "subjects, too few for its interval to hold its level. Merge rare levels, tame extreme covariates or use "
-        "fewer terms; or else report the estimate alone, with se=None.",
+        value=n_behind.min(),
+        passed=n_behind.min() >= FEW,
+        advice=(
+            f"The term {term!r} rests on the equivalent of {n_behind.min():.1f} subjects, too few for its interval to "
+            "hold its level. Merge rare levels, tame extreme covariates or use fewer terms; or else report the "
+            "estimate alone, with se=None."
+        ),
     )
 
 
-def _tails(fit: Estimates) -> Check:
+def _tails_hold_enough(fit: Estimates) -> Check:
     levels = np.array(fit.analysis.target.levels)
-    n = fit.analysis.rows.n_subjects
-    beyond = n * np.minimum(levels, 1 - levels)
-    least = max(FEW, fit.b.shape[1] / 2)
-    is_safe = beyond >= least - 1e-9
+    n_subjects = fit.analysis.sample.n_subjects
+    n_terms = fit.b.shape[1]
+    n_beyond = n_subjects * np.minimum(levels, 1 - levels)
+    n_needed = max(FEW, n_terms / 2)
+    is_safe = n_beyond >= n_needed - _ROUNDING
+
     remedy: dict[str, Any] = {"se": None}
-    reach = "Pass se=None"
-    if 2 * least < n:
-        edge = np.ceil(1000 * least / n) / 1000
-        reach = f"Keep between {edge:g} and {1 - edge:g}"
-        remedy = {"quantiles": np.unique(np.where(is_safe, levels, levels.clip(edge, round(1 - edge, 3)))).tolist()}
+    instruction = "Pass se=None"
+    if 2 * n_needed < n_subjects:  # some quantiles are safe
+        lowest = np.ceil(10**_QUANTILE_DECIMALS * n_needed / n_subjects) / 10**_QUANTILE_DECIMALS
+        highest = round(1 - lowest, _QUANTILE_DECIMALS)
+        remedy = {"quantiles": np.unique(np.where(is_safe, levels, levels.clip(lowest, highest))).tolist()}
+        instruction = f"Keep between {lowest:g} and {highest:g}"
     return check(
         "enough subjects lie beyond each quantile (fewest expected)",
-        beyond.min(),
-        is_safe.all(),
-        f"Of {n:,} subjects, only {beyond.min():.2g} are expected beyond quantile {levels[beyond.argmin()]:g}, too "
-        f"few for its intervals to hold their level. {reach}.",
+        value=n_beyond.min(),
+        passed=is_safe.all(),
+        advice=(
+            f"Of {n_subjects:,} subjects, only {n_beyond.min():.2g} are expected beyond quantile "
+            f"{levels[n_beyond.argmin()]:g}, too few for its intervals to hold their level. {instruction}."
+        ),
         remedy=remedy,
     )
 
 
-def _ties(fit: Estimates) -> Check:
-    sample = fit.analysis.sample
-    n, p = sample.z.shape
-    on_plane = (np.abs(sample.y - sample.fitted(fit.b)) <= sample.rounding) & inside(sample, fit.b)
-    tied = np.maximum(on_plane.sum(axis=1) - p, 0)
-    limits = [side for side in ("lower", "upper") if fit.analysis.call.arguments[side] is not None]
+def _no_heap_of_ties(fit: Estimates) -> Check:
+    analysis = fit.analysis
+    sample = analysis.sample
+    n_rows, n_terms = sample.z.shape
+    is_on_plane = np.abs(sample.y - sample.fitted(fit.b)) <= sample.rounding
+    n_on_plane = np.sum(is_on_plane & is_inside_limits(sample, fit.b), axis=1)
+    n_tied = np.maximum(n_on_plane - n_terms, 0)  # every fit passes through as many rows as it has terms
+
+    remedy: dict[str, Any] = {"quantiles": "mean"}
+    for side in ("lower", "upper"):
+        if analysis.call.arguments[side] is not None:
+            remedy[side] = None
     return check(
         "no quantile sits on a heap of tied outcomes (largest share of rows)",
-        tied.max() / n,
-        tied.max() < max(FEW, 0.05 * n),
-        f"Quantile {fit.analysis.target.levels[tied.argmax()]:g} passes exactly through {tied.max() + p:,} of {n:,} "
-        "rows. A quantile of tied outcomes moves in jumps, so its intervals mislead. If the values were rounded, "
-        "spread each evenly over its rounding interval; otherwise fit the mean of the values as recorded.",
-        remedy={"quantiles": "mean", **dict.fromkeys(limits)},
+        value=n_tied.max() / n_rows,
+        passed=n_tied.max() < max(FEW, _HEAP * n_rows),
+        advice=(
+            f"Quantile {analysis.target.levels[n_tied.argmax()]:g} passes exactly through {n_on_plane.max():,} of "
+            f"{n_rows:,} rows. A quantile of tied outcomes moves in jumps, so its intervals mislead. If the values "
+            "were rounded, spread each evenly over its rounding interval; otherwise fit the mean of the values as "
+            "recorded."
+        ),
+        remedy=remedy,
     )
 
 
 def follows_time(fit: Estimates) -> Iterator[Check]:
     """Add a bend in time to the outcome's terms, and test it. A line is a fair summary of a bend, so it never warns."""
-    analysis, sample = fit.analysis, fit.analysis.sample
-    times = analysis.times[sample.at]
-    middle = np.median(times)
-    bend = np.abs(times - middle)
-    bend -= bend.mean()
-    left = bend - sample.z @ (sample.z.T @ bend) / len(bend)
-    if left.std() <= 0.01 * bend.std() or analysis.rows.n_subjects < 2 * FEW:
+    analysis = fit.analysis
+    times = analysis.timeline.times[analysis.sample.at]
+    knot = float(np.median(times))
+    bend = np.abs(times - knot)
+    new_part = analysis.sample.unexplained(bend - bend.mean())
+    if new_part.std() <= _BEND_IS_MODELLED * bend.std() or analysis.sample.n_subjects < 2 * FEW:
         return
-    z_wider = np.column_stack([sample.z, left / np.sqrt(np.mean(left**2))])
-    wider = replace(sample, z=z_wider, back=np.eye(z_wider.shape[1]))
-    bent = replace(analysis, sample=wider, n_boot=_BEND_RESAMPLES, seed=0)
-    refit = Estimates(bent, fit.visit_model, fit.v, bent.target.solve(wider, fit.v))
-    is_resampled = analysis.se == "bootstrap"  # a quick fit gets a quick check
-    variances = np.diag(resample(refit).cov()) if is_resampled else (influence(refit) ** 2).sum(axis=0)
-    se = np.sqrt(variances[: refit.b.size]).reshape(refit.b.shape)[:, -1]
-    z = np.divide(np.abs(refit.b[:, -1]), se, out=np.zeros(len(se)), where=se > 10 * sample.rounding)
-    p = min(1.0, 2 * len(z) * ndtr(-z.max()))
-    time = quoted(analysis.time)
-    knot = round(float(middle), 3 - int(np.floor(np.log10(bend.std()))))  # so near that the bend leaves nothing over
-    hinge = f"pmax({time} {'-' if knot >= 0 else '+'} {abs(knot)}, 0)"
-    can_bend = analysis.time in sample.terms.columns and sample.rows.frame[analysis.time].dtype.kind in "iuf"
+    p = _added_term_p(fit, new_part / np.sqrt(np.mean(new_part**2)))
     yield check(
         "the outcome's model follows its course in time (p of a bend)",
-        p,
-        p >= 0.0025,
-        f"The outcome bends over time in a way that the formula does not ({p_text(p)}), so the fit gives an average "
-        "trend. To follow the course, add a change of slope or a spline in time.",
-        remedy={"formula": f"{analysis.formula} + {hinge}"} if can_bend else None,
+        value=p,
+        passed=p >= _BEND_LEVEL,
+        advice=(
+            f"The outcome bends over time in a way that the formula does not ({p_text(p)}), so the fit gives an "
+            "average trend. To follow the course, add a change of slope or a spline in time."
+        ),
+        remedy=_bend_remedy(analysis, knot, bend.std()),
         at_risk=False,
     )
+
+
+def _added_term_p(fit: Estimates, column: np.ndarray) -> float:
+    """Wald's p for one more whitened term, with Bonferroni's correction over the levels."""
+    analysis = fit.analysis
+    z = np.column_stack([analysis.sample.z, column])
+    wider_sample = replace(analysis.sample, z=z, back=np.eye(z.shape[1]))
+    wider = replace(analysis, sample=wider_sample, n_boot=_BEND_RESAMPLES, seed=0)
+    refit = Estimates(wider, fit.weights, b=wider.target.solve(wider_sample, fit.v))
+    if np.isnan(refit.b).any():
+        return 1.0
+
+    is_resampled = analysis.se == "bootstrap"  # a quick fit gets a quick check
+    variances = np.diag(resample(refit).cov()) if is_resampled else (influence(refit) ** 2).sum(axis=0)
+    outcome_variances = variances[: refit.b.size].reshape(refit.b.shape)
+    se = np.sqrt(outcome_variances[:, -1])
+    has_spread = se > NO_SPREAD * analysis.sample.rounding_of_b
+    z_scores = np.divide(np.abs(refit.b[:, -1]), se, out=np.zeros(len(se)), where=has_spread)
+    return min(1.0, len(z_scores) * 2 * ndtr(-z_scores.max()))
+
+
+def _bend_remedy(analysis: Analysis, knot: float, spread: float) -> dict[str, str] | None:
+    """The formula with a change of slope at the knot, if it has the time as a number."""
+    sample = analysis.sample
+    if analysis.time not in sample.terms.columns or sample.rows.frame[analysis.time].dtype.kind not in "iuf":
+        return None
+    knot = round(knot, _KNOT_DIGITS - int(np.floor(np.log10(spread))))
+    sign = "-" if knot >= 0 else "+"
+    return {"formula": f"{analysis.formula} + pmax({quoted(analysis.time)} {sign} {abs(knot)}, 0)"}

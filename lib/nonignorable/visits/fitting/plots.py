@@ -1,58 +1,90 @@
 """The figures of a visits fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from nonignorable.style import COLOURS, GREY, literal
+from nonignorable.visits.fitting.estimation import Estimates
+from nonignorable.visits.fitting.report import effective_sample_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_WIDE_RANGE = 16  # weights that span more than this factor have enough powers of 2 to serve as ticks
+_GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "-"}
+_LEGEND_ABOVE: dict[str, Any] = {"frameon": False, "ncols": 2, "loc": "lower center", "bbox_to_anchor": (0.5, 0.98)}
 
-def weights(ax: "Axes", rows: pd.DataFrame, time: str, effective: float) -> "Axes":
+
+def weights(ax: "Axes", fit: Estimates) -> "Axes":
     """The weights of the follow-up visits against time, on a log scale."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-    follow_up = rows[rows["subject"].duplicated()].dropna(subset="weight")
-    ax.scatter(follow_up["time"], follow_up["weight"], s=8, color=COLOURS[0], alpha=0.5, linewidths=0)
-    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="-")
+    analysis = fit.analysis
+    times = analysis.timeline.times[analysis.sample.at]
+    is_follow_up = ~analysis.rows.is_first[analysis.sample.at]
+    ax.scatter(times[is_follow_up], fit.v[is_follow_up], s=8, color=COLOURS[0], alpha=0.5, linewidths=0)
+    ax.axhline(1, **_GUIDE)
+
     ax.set_yscale("log", base=2)
     low, high = ax.get_ylim()
-    ax.yaxis.set_major_locator(LogLocator(base=2, numticks=9) if high > 16 * low else MaxNLocator(7, steps=[1, 2, 5]))
+    if high > _WIDE_RANGE * low:
+        ax.yaxis.set_major_locator(LogLocator(base=2, numticks=9))
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5]))
     ax.yaxis.set_minor_locator(NullLocator())
     ax.yaxis.set_major_formatter("{x:.3g}")
-    title = f"{rows['weight'].count():,} rows are worth {effective:,.0f} equal rows"
-    ax.set(xlabel=literal(time), ylabel="weight of a follow-up visit", title=title)
+    ax.set(
+        xlabel=literal(str(analysis.time)),
+        ylabel="weight of a follow-up visit" if analysis.timeline.entry_is_visit else "weight of a visit",
+        title=f"{len(fit.v):,} rows are worth {effective_sample_size(fit.v):,.0f} equal rows",
+    )
     return ax
 
 
 def balance(ax: "Axes", table: pd.DataFrame) -> "Axes":
     """Each term's standardised difference, before and after weighting."""
     height = -np.arange(len(table))
-    ax.axvline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
-    ax.hlines(height, table["before"], table["after"], color=GREY, linewidth=0.8, linestyle="-", zorder=0)
+    ax.axvline(0, zorder=0, **_GUIDE)
+    ax.hlines(height, table["before"], table["after"], zorder=0, **_GUIDE)
     ax.scatter(table["before"], height, facecolors="none", edgecolors=COLOURS[1], marker="s", label="unweighted")
     ax.scatter(table["after"], height, color=COLOURS[0], label="weighted")
-    marks = np.where(table["modelled"], "", " (not modelled)")
-    ax.set_yticks(height, [literal(term) + mark for term, mark in zip(table["term"], marks, strict=True)])
+    labels = []
+    for term, is_modelled in zip(table["term"], table["modelled"], strict=True):
+        labels.append(literal(term) if is_modelled else f"{literal(term)} (not modelled)")
+    ax.set_yticks(height, labels)
     ax.set(xlabel="visits less those at risk, in SDs", ylim=(height[-1] - 0.5, 0.5))
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    ax.legend(**_LEGEND_ABOVE)
     return ax
 
 
-def visits(ax: "Axes", rows: pd.DataFrame, time: str, outcome: str) -> "Axes":
+def visits(ax: "Axes", fit: Estimates) -> "Axes":
     """A line per subject from entry to the end of follow-up, with a mark at each visit."""
-    is_entry = ~rows["subject"].duplicated()
-    entry = rows[is_entry].set_index("subject")
-    height = 100 * entry["y"].rank(method="first", pct=True)
-    ax.hlines(height, entry["time"], entry["end"], color=GREY, linewidth=0.3, alpha=0.3, linestyle="-", zorder=0)
-    for seen, colour, marker, label in (
-        (rows[is_entry], GREY, "s", "entry"),
-        (rows[~is_entry], COLOURS[0], "o", "follow-up"),
-    ):
-        ax.scatter(seen["time"], height[seen["subject"]], s=6, color=colour, marker=marker, linewidths=0, label=label)
-    ax.set(xlabel=literal(time), ylabel=f"percentile of {literal(outcome)} at entry")
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.98), markerscale=2)
+    analysis = fit.analysis
+    timeline = analysis.timeline
+    rows = timeline.rows
+    entries = rows.starts[:-1]
+    follow_up = timeline.follow_up
+
+    visit_rows = np.flatnonzero(timeline.is_visit)
+    first_outcome = pd.Series(analysis.last_outcome[visit_rows]).groupby(rows.subject[visit_rows]).first()
+    first_outcome = first_outcome.reindex(range(rows.n_subjects))  # NaN for those who never came, who go lowest
+    height = 100 * first_outcome.rank(method="first", pct=True, na_option="top").to_numpy()
+
+    faint: dict[str, Any] = {"color": GREY, "linewidth": 0.3, "alpha": 0.3, "linestyle": "-", "zorder": 0}
+    ax.hlines(height, timeline.times[entries], timeline.ends[entries], **faint)
+    ax.scatter(timeline.times[entries], height, s=6, color=GREY, marker="s", linewidths=0, label="entry")
+    ax.scatter(
+        timeline.times[follow_up],
+        height[rows.subject[follow_up]],
+        s=6,
+        color=COLOURS[0],
+        marker="o",
+        linewidths=0,
+        label="follow-up" if timeline.entry_is_visit else "visit",
+    )
+    when = "at entry" if timeline.entry_is_visit else "when first seen"
+    ax.set(xlabel=literal(str(analysis.time)), ylabel=f"percentile of {literal(analysis.sample.outcome)} {when}")
+    ax.legend(markerscale=2, **_LEGEND_ABOVE)
     return ax

@@ -4,8 +4,6 @@ By Theorem 2 of Sun et al. (2016) the estimates at the fitted quantiles are join
 largest of several standardised values to that normal distribution, with the fit's own covariance.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
@@ -17,50 +15,63 @@ _DRAWS = 50_000  # from a fixed stream: the error of a p near 0.05 is about 0.00
 
 def bands(parameters: Parameters, level: float) -> pd.DataFrame:
     """See `Result.bands`."""
-    table, pointwise = parameters.table(level), ndtri((1 + check_level(level)) / 2)
-    for _, at in _terms(parameters):
-        rows = table.iloc[at].dropna(subset="se")
-        if len(rows) > 1:
-            largest = _largest(parameters.cov[np.ix_(rows.index, rows.index)])
-            reach = max(np.quantile(largest, level), pointwise) * rows["se"]
-            p = _tail(largest, np.abs(rows["estimate"] / rows["se"]).to_numpy(), len(rows))
-            limits = [rows["estimate"] - reach, rows["estimate"] + reach]
-            table.loc[rows.index, ["lower", "upper", "p"]] = np.column_stack([*limits, p])
+    table = parameters.table(level)
+    pointwise_multiple = ndtri((1 + check_level(level)) / 2)
+    for places in _places_by_term(parameters).values():
+        rows = table.iloc[places].dropna(subset="se")
+        if len(rows) < 2:
+            continue
+        maxima = _simulated_maxima(parameters.cov[np.ix_(rows.index, rows.index)])
+        half_width = max(np.quantile(maxima, level), pointwise_multiple) * rows["se"]
+        z = np.abs(rows["estimate"] / rows["se"]).to_numpy()
+        table.loc[rows.index, "lower"] = rows["estimate"] - half_width
+        table.loc[rows.index, "upper"] = rows["estimate"] + half_width
+        table.loc[rows.index, "p"] = _chance_of_exceeding(z, maxima, n_values=len(rows))
     return table[table["part"] == "outcome"]
 
 
 def constancy(parameters: Parameters) -> pd.DataFrame:
     """See `Result.test_constant`."""
-    found = []
-    for term, at in _terms(parameters):
-        if len(at) < 2:
+    rows = []
+    for term, places in _places_by_term(parameters).items():
+        n_quantiles = len(places)
+        if n_quantiles < 2:
             raise ValueError("A test of constancy needs several quantiles. Fit with quantiles=[0.25, 0.5, 0.75], say.")
-        centring = np.eye(len(at)) - 1 / len(at)
-        cov = centring @ parameters.cov[np.ix_(at, at)] @ centring
+        centring = np.eye(n_quantiles) - 1 / n_quantiles
+        distances = centring @ parameters.estimate[places]
+        cov = centring @ parameters.cov[np.ix_(places, places)] @ centring
         if not (np.diag(cov) > 0).all():
-            found.append((term, np.nan, np.nan))
+            rows.append((term, np.nan, np.nan))
             continue
-        statistic = np.abs(centring @ parameters.estimate[at] / np.sqrt(np.diag(cov))).max(keepdims=True)
-        found.append((term, statistic[0], _tail(_largest(cov), statistic, 1 if len(at) == 2 else len(at))[0]))
-    return pd.DataFrame(found, columns=["term", "statistic", "p"])
+        statistic = np.max(np.abs(distances) / np.sqrt(np.diag(cov)))
+        n_distinct = 1 if n_quantiles == 2 else n_quantiles  # two distances from their own mean are equal in size
+        rows.append((term, statistic, float(_chance_of_exceeding(statistic, _simulated_maxima(cov), n_distinct))))
+    return pd.DataFrame(rows, columns=["term", "statistic", "p"])
 
 
-def _terms(parameters: Parameters) -> Iterator[tuple[str, list[int]]]:
+def _places_by_term(parameters: Parameters) -> dict[str, list[int]]:
+    """For each of the outcome's terms, the places of its coefficient at each quantile."""
     if parameters.source == "none":
         raise ValueError('This needs standard errors. Fit with se="bootstrap".')
-    blocks = parameters.blocks("outcome")
-    return ((term, [places[term] for _, places in blocks]) for term in blocks[0][1])
+    places: dict[str, list[int]] = {}
+    for place, label in enumerate(parameters.labels):
+        if label.part == "outcome":
+            places.setdefault(label.term, []).append(place)
+    return places
 
 
-def _largest(cov: np.ndarray) -> np.ndarray:
-    """Sorted draws of the largest absolute standardised entry of a normal vector."""
+def _simulated_maxima(cov: np.ndarray) -> np.ndarray:
+    """Sorted draws of the largest absolute standardised entry of a normal vector with this covariance."""
     sd = np.sqrt(np.diag(cov))
-    spread, axes = np.linalg.eigh(cov / np.outer(sd, sd))
-    root = (axes * np.sqrt(spread.clip(0))) @ axes.T
-    return np.sort(np.abs(np.random.default_rng(0).standard_normal((_DRAWS, len(sd))) @ root).max(axis=1))
+    variances, axes = np.linalg.eigh(cov / np.outer(sd, sd))
+    root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(sd))) @ root
+    return np.sort(np.abs(draws).max(axis=1))
 
 
-def _tail(largest: np.ndarray, z: np.ndarray, k: int) -> np.ndarray:
-    """The chance that the largest of k exceeds z. It lies between the chance for one and Bonferroni's bound."""
-    single = 2 * ndtr(-z)
-    return np.clip((len(largest) + 1 - np.searchsorted(largest, z)) / (len(largest) + 1), single, k * single)
+def _chance_of_exceeding(z: np.ndarray, maxima: np.ndarray, n_values: int) -> np.ndarray:
+    """The chance that the largest of some values exceeds z. It lies between the chance for one and Bonferroni's."""
+    n_exceeding = len(maxima) - np.searchsorted(maxima, z)
+    simulated = (n_exceeding + 1) / (len(maxima) + 1)
+    for_one = 2 * ndtr(-z)
+    return np.clip(simulated, for_one, n_values * for_one)

@@ -1,18 +1,27 @@
-"""What is estimated: some quantiles, or the mean. Each solves its weighted equations, on the solver's scale."""
+"""What is estimated: some quantiles, or the mean. The two classes have the same methods.
 
-from collections.abc import Callable, Iterator
+They work on the solver's scale. ``v`` holds the weights of the sample's rows, and ``b`` is levels by terms, where a
+level is one quantile. The mean has a single level.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from nonignorable._errors import DataError
 from nonignorable._progress import in_threads
 from nonignorable.visits.fitting.sample import Sample
-from nonignorable.visits.maths import powell, sandwich
+from nonignorable.visits.maths import mean, powell, sandwich
 
 Refit = Callable[[np.ndarray], np.ndarray]  #: from resamples by rows of weights, to resamples by levels by terms
-#: For each level, the rows' scores; and from their sums by subject, the inverse slope of their total.
-Scores = Iterator[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
+
+# With few rows between the limits F has distant valleys, and a bootstrap by descent alone would understate the spread.
+# Such a level's resamples also look along whole edges, which is slower. These limits on "few" are our judgements.
+_FEW_SHARE = 0.7  # of all rows
+_FEW_PER_TERM = 100
+_PLENTY_PER_TERM = 1000  # which is never few, whatever its share
 
 
 @dataclass(frozen=True)
@@ -20,65 +29,92 @@ class Quantiles:
     """Powell's censored quantiles."""
 
     levels: tuple[float, ...]
-    title = "Censored quantile regression"
 
     @property
     def names(self) -> list[float]:
         return list(self.levels)
 
     def solve(self, sample: Sample, v: np.ndarray, n_jobs: int = 1) -> np.ndarray:
-        search = partial(powell.minimise, sample.problem, v)
+        """The estimate b."""
+        search = partial(powell.minimise, sample.quantile_problem, v)
         return np.array(in_threads(search, self.levels, n_jobs=n_jobs, what="search", unit="quantile"))
 
-    def loss(self, residuals: np.ndarray) -> np.ndarray:
-        return residuals * (np.array(self.levels)[:, None] - (residuals < 0))
+    def losses(self, sample: Sample, b: np.ndarray) -> np.ndarray:
+        """Levels by rows: the check loss."""
+        residuals = sample.y - np.clip(sample.fitted(b), sample.lower, sample.upper)
+        tau = np.array(self.levels)[:, None]
+        return residuals * np.where(residuals < 0, tau - 1, tau)
 
     def refitter(self, sample: Sample, b: np.ndarray) -> Refit:
-        # With few rows between the limits F has distant valleys, and descent alone would understate the spread.
-        between, (n, p) = inside(sample, b).sum(axis=1), sample.z.shape
-        scan = (between < n) & ((between < 0.7 * n) | (between < 100 * p)) & (between < 1000 * p)
-        return powell.refitter(powell.pull_in(sample.problem, b), np.array(self.levels), b, scan)
+        """What refits a bootstrap's resamples, starting from b."""
+        n_rows, n_terms = sample.z.shape
+        n_inside = is_inside_limits(sample, b).sum(axis=1)
+        has_few = (n_inside < _FEW_SHARE * n_rows) | (n_inside < _FEW_PER_TERM * n_terms)
+        has_plenty = (n_inside == n_rows) | (n_inside >= _PLENTY_PER_TERM * n_terms)
+        rows = powell.pull_in(sample.quantile_problem, b)
+        return powell.refitter(rows, np.array(self.levels), starts=b, scan=has_few & ~has_plenty)
 
-    def scores(self, sample: Sample, v: np.ndarray, b: np.ndarray) -> Scores:
-        for tau, start in zip(self.levels, b, strict=True):
+    def row_scores(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int) -> np.ndarray:
+        """Rows by terms: the weighted scores at the level with this place."""
+        y, lower, upper = sample.shifted
+        return sandwich.row_scores(sample.z, y, lower, upper, v, self.levels[level], b[level])
 
-            def pushed(e: np.ndarray, tau: float = tau, start: np.ndarray = start) -> np.ndarray:
-                moved, _, found = powell.descend(sample.problem, v, tau, start, e)
-                return moved if found else np.full(len(start), np.nan)
+    def inverse_slope(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int, scores: np.ndarray) -> np.ndarray:
+        """The sandwich's B^-1, given the subjects' ``scores``. It is NaN if there are too few data to find it."""
 
-            def bread(scores: np.ndarray, pushed: Callable[[np.ndarray], np.ndarray] = pushed) -> np.ndarray:
-                return sandwich.inverse_bread(scores, pushed, sample.back)
+        def solve_for(delta: np.ndarray) -> np.ndarray:
+            vertex = powell.descend(sample.quantile_problem, v, self.levels[level], start=b[level], tilt=delta)
+            return vertex.b if vertex.is_minimum else np.full(len(delta), np.nan)
 
-            yield sandwich.row_scores(sample.z, *sample.shifted, v, tau, start), bread
+        return sandwich.inverse_bread(scores, solve_for, sample.back)
 
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean, by estimating equations with working independence, which is weighted least squares."""
+    """The mean, by estimating equations with working independence. The link is the sample's."""
 
     levels = (np.nan,)
     names = ("mean",)
-    title = "Marginal mean regression"
 
     def solve(self, sample: Sample, v: np.ndarray, n_jobs: int = 1) -> np.ndarray:
-        weighted = sample.z.T * v
-        information = weighted @ sample.z
-        if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 1e-12 * v.sum():
-            return np.full((1, len(information)), np.nan)
-        return np.linalg.solve(information, weighted @ sample.shifted[0])[None]
+        """The estimate b, or NaN if there is none."""
+        solution = mean.solve(sample.mean_problem, v)
+        return np.where(solution.converged, solution.b, np.nan)[None]
 
-    def loss(self, residuals: np.ndarray) -> np.ndarray:
-        return residuals**2
+    def losses(self, sample: Sample, b: np.ndarray) -> np.ndarray:
+        """Levels by rows: the deviance, which for the identity link is the squared residual."""
+        return mean.deviance(sample.link, sample.y, sample.fitted(b))
 
     def refitter(self, sample: Sample, b: np.ndarray) -> Refit:
-        return lambda weights: np.array([self.solve(sample, v) for v in weights])
+        """What refits a bootstrap's resamples, starting from b."""
+        return lambda weights: mean.refit(sample.mean_problem, weights, start=b[0])[:, None, :]
 
-    def scores(self, sample: Sample, v: np.ndarray, b: np.ndarray) -> Scores:
-        z = sample.z
-        yield z * (v * (z @ b[0] - sample.shifted[0]))[:, None], lambda _: np.linalg.inv((z.T * v) @ z)
+    def row_scores(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int) -> np.ndarray:
+        """Rows by terms: the weighted scores."""
+        return mean.row_scores(sample.mean_problem, v, b[level])
+
+    def inverse_slope(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int, scores: np.ndarray) -> np.ndarray:
+        """The sandwich's B^-1. For a mean it has a formula, which does not need the scores."""
+        if np.isnan(b).any():
+            return np.full((b.shape[1], b.shape[1]), np.nan)
+        return np.linalg.inv(mean.information(sample.mean_problem, v, b[level]))
 
 
-def inside(sample: Sample, b: np.ndarray) -> np.ndarray:
-    """Levels by rows: whether the fitted value is between the limits, where alone a row has any say."""
-    fitted, (_, lower, upper) = b @ sample.z.T, sample.shifted
-    return (fitted > lower + sample.rounding) & (fitted < upper - sample.rounding)
+def is_inside_limits(sample: Sample, b: np.ndarray) -> np.ndarray:
+    """Levels by rows: whether the fitted quantile is between the limits, where alone a row has any say."""
+    fitted = b @ sample.z.T
+    is_above_lower = fitted > sample.shifted.lower + sample.rounding
+    is_below_upper = fitted < sample.shifted.upper - sample.rounding
+    return is_above_lower & is_below_upper
+
+
+def infinite_estimate(sample: Sample, v: np.ndarray) -> DataError:
+    """The error for a logit or log link whose equations have no solution. It names the term that ran furthest."""
+    last_try = sample.coefficients(mean.solve(sample.mean_problem, v).b)
+    x = sample.z @ np.linalg.inv(sample.back)
+    term = sample.terms.names[np.argmax(np.abs(last_try) * x.std(axis=0))]
+    pattern = "all 0 or all 1" if sample.link == "logit" else "all 0"
+    return DataError(
+        f"The coefficient of {term!r} is infinite, because it marks off rows in which {sample.outcome!r} is {pattern}. "
+        "Merge that level with another, or take the term out."
+    )

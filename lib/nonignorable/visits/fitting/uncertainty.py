@@ -1,96 +1,153 @@
-"""The estimates on the user's scale, with their covariance by the bootstrap or the sandwich."""
+"""The estimates on the user's scale, with their covariance by the bootstrap or the sandwich.
+
+The parameters are in one order throughout: the outcome's terms at each level, the visit model's, and then those of
+the model of leaving.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import listing
 from nonignorable._inference.parameters import Label, Parameters
 from nonignorable._inference.resampling import Resamples, bootstrap
-from nonignorable.visits.fitting.estimation import Estimates, row_weights
-from nonignorable.visits.fitting.visit_model import by_subject
-from nonignorable.visits.maths import sandwich
+from nonignorable.visits.fitting.estimation import Estimates
 
-_MOST_WEIGHTS = 100_000  # resamples times rows at once, so that they stay in the processor's cache
+#: What the exponential of a coefficient is, by the outcome's link and by the argument that gave a model of the history.
+_OUTCOME_RATIOS = {"identity": None, "logit": "odds ratio", "log": "rate ratio"}
+_HISTORY_RATIOS = {"intensity": "rate ratio", "leaving": "hazard ratio"}
+
+_MOST_WEIGHTS = 100_000  # resamples times rows at once, so that they stay in the processor's cache. A judgement
+NO_SPREAD = 10  # a standard error under so many times the solver's rounding is 0. A judgement
 
 
-def parameters_of(fit: Estimates) -> tuple[Parameters, str, list[str]]:
-    """The parameters, how their covariance was found, and what went wrong with it."""
-    analysis, sample, model = fit.analysis, fit.analysis.sample, fit.visit_model
-    levels = np.array(analysis.target.levels)
-    labels = [Label("outcome", tau, name) for tau in analysis.target.levels for name in sample.terms.names]
-    estimate, solved, blocks = sample.coefficients(fit.b).ravel(), fit.b.ravel(), [sample.back] * len(levels)
-    if model:
-        labels += [Label("intensity", np.nan, name, ratio="rate ratio") for name in model.history.names]
-        estimate, solved = np.append(estimate, model.back @ model.alpha), np.append(solved, model.alpha)
-        blocks.append(model.back)
+class Uncertainty(NamedTuple):
+    """The parameters with their covariance."""
+
+    parameters: Parameters
+    method: str  #: how the covariance was found, for the summary
+    problems: list[str]  #: what went wrong with it
+
+
+def uncertainty_of(fit: Estimates) -> Uncertainty:
+    """The parameters on the user's scale, with the kind of covariance that the analysis asks for."""
+    analysis = fit.analysis
+    labels = _labels(fit)
+    estimate = analysis.sample.coefficients(fit.b).ravel()
+    on_solver_scale = fit.b.ravel()
+    backs = [analysis.sample.back] * len(fit.b)
+    for model in fit.weights.models:
+        estimate = np.append(estimate, model.cox.back @ model.cox.alpha)
+        on_solver_scale = np.append(on_solver_scale, model.cox.alpha)
+        backs.append(model.cox.back)
     if analysis.se is None:
-        return Parameters(labels, estimate, np.full((len(labels),) * 2, np.nan), "none"), "none", []
+        unknown = np.full((len(labels), len(labels)), np.nan)
+        return Uncertainty(Parameters(labels, estimate, unknown, "none"), method="none", problems=[])
 
-    to_user, draws = block_diag(*blocks), None
+    to_user_scale = block_diag(*backs)
     if analysis.se == "bootstrap":
         resamples = resample(fit)
-        draws = estimate + _times(resamples.draws - solved, to_user)
-        cov, method, problems = Resamples(draws).cov(), resamples.describe(), resamples.problems()
+        draws = estimate + _transformed(resamples.draws - on_solver_scale, to_user_scale)
+        cov = Resamples(draws).cov()
+        method = resamples.describe()
+        problems = resamples.problems()
     else:
-        effects = _times(influence(fit), to_user)
-        cov, method, problems = effects.T @ effects, "sandwich, by subject", []
-        if len(failed := levels[np.isnan(effects[0, : fit.b.size].reshape(fit.b.shape)).any(axis=1)]):
-            problems.append(
-                f"The sandwich has no solution {_at(failed)}, for want of data there. " + 'Use se="bootstrap".'
-            )
+        draws = None
+        effects = _transformed(influence(fit), to_user_scale)
+        cov = effects.T @ effects
+        method = "sandwich, by subject"
+        problems = _sandwich_problems(fit, cov)
 
-    # A spread no wider than the solver's rounding is no spread.
-    stuck = np.sqrt(np.diag(cov)) <= 10 * sample.rounding * np.linalg.norm(to_user, axis=1)
-    stuck[fit.b.size :] = False
-    if stuck.any():
-        where = levels[stuck[: fit.b.size].reshape(fit.b.shape).any(axis=1)]
-        problems.append(
-            f"The standard error of {listing(dict.fromkeys(labels[k].term for k in np.flatnonzero(stuck)))} is 0 "
-            f"{_at(where)}, and is left blank. The fit rests on tied outcomes or on very few rows, so that nothing "
-            'moves it. Choose a quantile away from the ties and the extremes, or quantiles="mean".'
-        )
-        cov = np.where(stuck | stuck[:, None], np.nan, cov)
-        draws = None if draws is None else np.where(stuck, np.nan, draws)
-    return Parameters(labels, estimate, cov, analysis.se, draws), method, problems
+    is_stuck = _has_no_spread(fit, cov, to_user_scale)
+    if is_stuck.any():
+        problems.append(_no_spread_problem([labels[k] for k in np.flatnonzero(is_stuck)]))
+        cov = np.where(is_stuck | is_stuck[:, None], np.nan, cov)
+        if draws is not None:
+            draws = np.where(is_stuck, np.nan, draws)
+    return Uncertainty(Parameters(labels, estimate, cov, analysis.se, draws), method, problems)
 
 
 def resample(fit: Estimates) -> Resamples:
-    """Refit the visit model and every level on resamples of subjects."""
-    analysis, model = fit.analysis, fit.visit_model
-    refit, subject = analysis.target.refitter(analysis.sample, fit.b), analysis.sample.rows.subject
-
-    def refitted(counts: np.ndarray) -> np.ndarray:
-        alphas, follow_up = model.resample(counts) if model else (counts[:, :0], None)
-        b = refit(counts.take(subject, axis=1) * row_weights(analysis, follow_up))
-        return np.hstack([b.reshape(len(counts), -1), alphas])
+    """Refit the weights and every level on resamples of subjects. The draws are on the solver's scale."""
+    analysis = fit.analysis
+    refit = analysis.target.refitter(analysis.sample, fit.b)
+    subject = analysis.sample.rows.subject
+    longest = max((len(model.cox.data.m) for model in fit.weights.models), default=len(subject))
+    batch_size = max(1, _MOST_WEIGHTS // longest)
 
     def statistic(counts: np.ndarray, _rng: np.random.Generator) -> np.ndarray:
-        size = max(1, _MOST_WEIGHTS // (len(model.cox.m) if model else len(subject)))
-        return np.vstack([refitted(counts[first : first + size]) for first in range(0, len(counts), size)])
+        draws = []
+        for first in range(0, len(counts), batch_size):
+            batch = counts[first : first + batch_size]
+            reweighted = fit.weights.resample(batch)
+            b = refit(batch.take(subject, axis=1) * reweighted.v)
+            draws.append(np.hstack([b.reshape(len(batch), -1), *reweighted.coefficients]))
+        return np.vstack(draws)
 
     n_subjects = analysis.rows.n_subjects
     return bootstrap(statistic, n_subjects, n_boot=analysis.n_boot, seed=analysis.seed, n_jobs=analysis.n_jobs)
 
 
 def influence(fit: Estimates) -> np.ndarray:
-    """Subjects by parameters: each subject's first-order effect. It is NaN at a level where the sandwich fails."""
-    analysis, sample, model = fit.analysis, fit.analysis.sample, fit.visit_model
-    n_subjects = analysis.rows.n_subjects
-    on_alpha = model.influence(n_subjects) if model else np.empty((n_subjects, 0))
-    h = np.zeros((len(analysis.rows), on_alpha.shape[1]))
-    if model:
-        h[model.history.follow_up] = model.h * (model.v < model.cap)[:, None]  # a capped weight does not move
+    """Subjects by parameters: each subject's first-order effect, which for the outcome is the chapter's -B^-1 xi_i.
+
+    It is on the solver's scale, and is NaN at a level where the sandwich fails.
+    """
+    target = fit.analysis.target
+    sample = fit.analysis.sample
     blocks = []
-    for g, bread in analysis.target.scores(sample, fit.v, fit.b):
-        scores = by_subject(g, sample.rows.subject, n_subjects)
-        blocks.append(-sandwich.corrected_scores(scores, g, h[sample.at], on_alpha) @ bread(scores).T)
-    return np.hstack([*blocks, on_alpha])
+    for level in range(len(fit.b)):
+        g = target.row_scores(sample, fit.v, fit.b, level)
+        scores = sum_by_subject(g, sample.rows.subject, fit.analysis.rows.n_subjects)
+        inverse_slope = target.inverse_slope(sample, fit.v, fit.b, level, scores)
+        blocks.append(-fit.weights.corrected(scores, g) @ inverse_slope.T)
+    blocks += [model.cox.influence for model in fit.weights.models]
+    return np.hstack(blocks)
 
 
-def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _labels(fit: Estimates) -> list[Label]:
+    sample = fit.analysis.sample
+    labels = []
+    for tau in fit.analysis.target.levels:
+        labels += [Label("outcome", tau, name, ratio=_OUTCOME_RATIOS[sample.link]) for name in sample.terms.names]
+    for model in fit.weights.models:
+        part = model.cox.history.formula.argument
+        labels += [Label(part, np.nan, name, ratio=_HISTORY_RATIOS[part]) for name in model.cox.history.names]
+    return labels
+
+
+def _transformed(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """``values @ matrix.T``, in which a NaN spoils only what depends on it."""
-    return np.where(np.isnan(values) @ (matrix.T != 0), np.nan, np.nan_to_num(values) @ matrix.T)
+    is_spoilt = np.isnan(values) @ (matrix.T != 0)
+    return np.where(is_spoilt, np.nan, np.nan_to_num(values) @ matrix.T)
 
 
-def _at(levels: np.ndarray) -> str:
+def _sandwich_problems(fit: Estimates, cov: np.ndarray) -> list[str]:
+    variances = np.diag(cov)[: fit.b.size].reshape(fit.b.shape)
+    failed_levels = np.array(fit.analysis.target.levels)[np.isnan(variances).any(axis=1)]
+    if len(failed_levels) == 0:
+        return []
+    return [f'The sandwich has no solution {_at_levels(failed_levels)}, for want of data there. Use se="bootstrap".']
+
+
+def _has_no_spread(fit: Estimates, cov: np.ndarray, to_user_scale: np.ndarray) -> np.ndarray:
+    """By parameter, whether it is the outcome's and has a standard error no wider than the solver's rounding."""
+    rounding = fit.analysis.sample.rounding_of_b * np.linalg.norm(to_user_scale, axis=1)
+    is_of_outcome = np.arange(len(cov)) < fit.b.size
+    return is_of_outcome & (np.sqrt(np.diag(cov)) <= NO_SPREAD * rounding)
+
+
+def _no_spread_problem(stuck: list[Label]) -> str:
+    terms = dict.fromkeys(label.term for label in stuck)
+    levels = np.array(list(dict.fromkeys(label.quantile for label in stuck)))
+    return (
+        f"The standard error of {listing(terms)} is 0 {_at_levels(levels)}, and is left blank. The fit rests on tied "
+        "outcomes or on very few rows, so that nothing moves it. Choose a quantile away from the ties and the "
+        'extremes, or quantiles="mean".'
+    )
+
+
+def _at_levels(levels: np.ndarray) -> str:
     return "for the mean" if np.isnan(levels).all() else f"at quantile {listing(levels)}"

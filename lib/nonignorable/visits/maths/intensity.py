@@ -2,15 +2,21 @@ r"""The Andersen-Gill model of visits, and the inverse-intensity weights that it
 
 The intensity is :math:`\lambda_0(t) \exp(h(t)'\alpha)`, equation 2 of Sun, Peng, Manatunga and Marcus (2016),
 Biometrics 72:64, fitted by partial likelihood (Andersen and Gill, 1982) with Breslow's rule for ties, as
-``coxph(..., ties="breslow")`` does. The data are intervals (start, stop] over which h is constant.
+``coxph(..., ties="breslow")`` does. This is step 3 of the chapter's estimator.
+
+The data are intervals (start, stop] over which the terms are constant. ``h`` is intervals by terms, and ``alpha`` has
+a coefficient for each term. ``m`` says how many times each interval counts: once in the data, and in a bootstrap as
+often as its subject was drawn. ``counts`` holds an ``m`` for each of many resamples.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
->>> start, stop = np.array([0.0, 1, 0, 2, 0]), np.array([1.0, 3, 2, 3, 3])
->>> visit, h = np.array([True, False, True, False, False]), np.array([[1.0], [1], [0], [0], [0]])
->>> data, everyone = intervals(start, stop, visit, h), np.ones(5)
->>> alpha, converged = maximise(data, everyone, np.zeros(1))
->>> np.exp(alpha).round(4).tolist(), weights(data, everyone, alpha).round(4).tolist()
+>>> start = np.array([0.0, 1, 0, 2, 0])
+>>> stop = np.array([1.0, 3, 2, 3, 3])
+>>> visit = np.array([True, False, True, False, False])
+>>> data = intervals(start, stop, visit, h=np.array([[1.0], [1], [0], [0], [0]]))
+>>> once = np.ones(5)
+>>> alpha, converged = maximise(data, once, start=np.zeros(1))
+>>> np.exp(alpha).round(4).tolist(), weights(data, once, alpha).round(4).tolist()
 ([2.0], [0.7071, 1.4142])
 """
 
@@ -19,8 +25,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 _CACHE = __name__.startswith("nonignorable.")  # a cache is tied to the name of its module, so a copy keeps none
+_kernel = njit(cache=_CACHE, nogil=True, error_model="numpy")
+_inside_kernel = register_jitable(forceinline=True, error_model="numpy")  # for what only a kernel calls
+
+# Newton's method. Each value is a judgement, for terms with a spread of about 1.
+_MOST_ITERATIONS = 25
+_MOST_HALVINGS = 20
+_LONGEST_STEP = 2
+_LAST_STEP = 1e-4  # convergence is quadratic, so a step this short leaves an error near 1e-8
+_LARGEST_ALPHA = 12  # a rate ratio of 160,000 for one standard deviation, which only separation gives
+_LEAST_INFORMATION = 1e-9  # in any direction
+_ROUNDING = 1e-12  # a relative fall in the log-likelihood that is no fall
 
 
 class Intervals(NamedTuple):
@@ -33,13 +51,51 @@ class Intervals(NamedTuple):
     n_times: int
 
 
+class Likelihood(NamedTuple):
+    """The log partial likelihood at one alpha, with its first derivative and minus its second."""
+
+    loglik: float
+    score: np.ndarray
+    information: np.ndarray
+
+
+class Maximum(NamedTuple):
+    """Where Newton's method stopped."""
+
+    alpha: np.ndarray
+    converged: bool
+
+
+class _Likelihoods(NamedTuple):
+    """The fields of `Likelihood`, each with a leading axis of resamples."""
+
+    loglik: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+
+
+class _RiskSets(NamedTuple):
+    """What the likelihood needs to know of those at risk. An array by time has one place more than there are times."""
+
+    rate: np.ndarray  #: by interval: the relative rate exp(h'alpha)
+    total_rate: np.ndarray  #: by visit time: the sum of the rates of those at risk
+    mean_h: np.ndarray  #: visit times by terms: their mean h, weighted by rate, which is the chapter's h-tilde
+    n_visits: np.ndarray  #: by visit time
+    baseline: np.ndarray  #: by visit time: Breslow's cumulative baseline intensity just before it
+
+
 def intervals(start: np.ndarray, stop: np.ndarray, visit: np.ndarray, h: np.ndarray) -> Intervals:
     """Index the intervals by visit time. Include each subject's closing interval, which ends without a visit."""
     if not len(start) == len(stop) == len(visit) == len(h) or not np.all(start < stop):
         raise ValueError("Give each interval a start, a later stop, a visit flag and a row of h.")
     times = np.unique(stop[visit])
-    enters, leaves = np.searchsorted(times, start, side="right"), np.searchsorted(times, stop, side="right")
-    return Intervals(enters, leaves, np.flatnonzero(visit), np.ascontiguousarray(h - h[visit].mean(axis=0)), len(times))
+    return Intervals(
+        enters=np.searchsorted(times, start, side="right"),
+        leaves=np.searchsorted(times, stop, side="right"),
+        visits=np.flatnonzero(visit),
+        h=np.ascontiguousarray(h - h[visit].mean(axis=0)),
+        n_times=len(times),
+    )
 
 
 def detach(data: Intervals) -> Intervals:
@@ -47,30 +103,37 @@ def detach(data: Intervals) -> Intervals:
 
     The count ``m`` of such an interval weights the visit and leaves every risk set alone.
     """
-    at, n = data.leaves[data.visits], len(data.h)
-    h = np.vstack([data.h, data.h[data.visits]])
-    return Intervals(np.append(data.enters, at), np.append(data.leaves, at), n + np.arange(len(at)), h, data.n_times)
+    after_visit = data.leaves[data.visits]
+    return Intervals(
+        enters=np.append(data.enters, after_visit),
+        leaves=np.append(data.leaves, after_visit),
+        visits=len(data.h) + np.arange(len(data.visits)),
+        h=np.vstack([data.h, data.h[data.visits]]),
+        n_times=data.n_times,
+    )
 
 
-def partial_likelihood(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def partial_likelihood(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> Likelihood:
     """The log partial likelihood, its score and its information, counting interval i ``m[i]`` times."""
-    loglik, score, information, _ = _evaluate(data, m[None], np.zeros(1, int), alpha[None])
-    return float(loglik[0]), score[0], information[0]
+    only = _likelihoods(data, m[None], np.zeros(1, int), alpha[None], _empty_risk_sets(data))
+    return Likelihood(float(only.loglik[0]), only.score[0], only.information[0])
 
 
-def maximise(data: Intervals, m: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+def maximise(data: Intervals, m: np.ndarray, start: np.ndarray) -> Maximum:
     """Newton's method with step halving. It fails to converge when a term separates visits from their absence.
 
     The columns of h should have a spread of about 1.
     """
     alphas, converged = _newton(data, m[None], start)
-    return alphas[0], bool(converged[0])
+    return Maximum(alphas[0], bool(converged[0]))
 
 
 def weights(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """The weight exp(-(h - hbar)'alpha) of each follow-up visit, where hbar is the mean of h over those visits."""
-    log_ratio = data.h[data.visits] @ alpha
-    return np.exp(m[data.visits] @ log_ratio / max(m[data.visits].sum(), 1e-300) - log_ratio)
+    log_rate = data.h[data.visits] @ alpha
+    visit_counts = m[data.visits]
+    mean_log_rate = np.average(log_rate, weights=visit_counts) if visit_counts.any() else 0.0
+    return np.exp(mean_log_rate - log_rate)
 
 
 def refit(data: Intervals, counts: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -82,141 +145,211 @@ def refit(data: Intervals, counts: np.ndarray, start: np.ndarray) -> np.ndarray:
 def reweigh(data: Intervals, counts: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Alpha and the weights for each row of interval ``counts``, for a bootstrap. Both are NaN where the fit fails."""
     alphas = refit(data, counts, start)
-    return alphas, np.array([weights(data, m, alpha) for m, alpha in zip(counts, alphas, strict=True)])
+    v = [weights(data, m, alpha) for m, alpha in zip(counts, alphas, strict=True)]
+    return alphas, np.array(v)
 
 
 def score_residuals(data: Intervals, alpha: np.ndarray) -> np.ndarray:
-    """Each interval's integral of (h - its mean over the risk set) dM. Summed by subject, they are the iota_i."""
+    """Each interval's integral of (h - its mean over the risk set) dM. Summed by subject, they are the chapter's S."""
     return counted_residuals(data, np.ones(len(data.h)), alpha)
 
 
 def counted_residuals(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """`score_residuals`, counting interval i ``m[i]`` times."""
-    risk, total, mean, count = _risk_sets(data, m, alpha)
-    steps = (count / total)[:, None] * np.column_stack([np.ones(data.n_times), mean])
-    running = np.vstack([np.zeros(steps.shape[1]), np.cumsum(steps, axis=0)])
-    over = running[data.leaves] - running[data.enters]
-    residuals = -risk[:, None] * (data.h * over[:, :1] - over[:, 1:])
-    residuals[data.visits] += data.h[data.visits] - mean[data.leaves[data.visits] - 1]
+    """`score_residuals`, counting interval i ``m[i]`` times. Each is an observed part less an expected part."""
+    sets = _risk_sets(data, m, alpha)
+    baseline_steps = sets.n_visits[:-1] / sets.total_rate[:-1]
+    integral_of_mean = np.zeros(sets.mean_h.shape)  # against the baseline, up to just before each time
+    integral_of_mean[1:] = np.cumsum(baseline_steps[:, None] * sets.mean_h[:-1], axis=0)
+
+    baseline_within = sets.baseline[data.leaves] - sets.baseline[data.enters]
+    mean_within = integral_of_mean[data.leaves] - integral_of_mean[data.enters]
+    expected = sets.rate[:, None] * (data.h * baseline_within[:, None] - mean_within)
+
+    residuals = -expected
+    residuals[data.visits] += data.h[data.visits] - sets.mean_h[_visit_times(data)]
     return m[:, None] * residuals
 
 
 def mean_at_risk(data: Intervals, m: np.ndarray) -> np.ndarray:
     """For each visit, the mean of h over all who were at risk at its time, counting interval i ``m[i]`` times."""
-    return _risk_sets(data, m, np.zeros(data.h.shape[1]))[2][data.leaves[data.visits] - 1]
+    equal_rates = np.zeros(data.h.shape[1])
+    return _risk_sets(data, m, equal_rates).mean_h[_visit_times(data)]
+
+
+def _visit_times(data: Intervals) -> np.ndarray:
+    """The place of each visit among the distinct visit times."""
+    return data.leaves[data.visits] - 1
 
 
 def _newton(data: Intervals, counts: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`maximise` for all the rows of ``counts`` at once."""
-    alpha, converged = np.tile(np.asarray(start, dtype=float), (len(counts), 1)), np.zeros(len(counts), bool)
-    live = np.arange(len(counts))
-    loglik, score, information, _ = _evaluate(data, counts, live, alpha)
-    for _ in range(25):
-        live = live[np.isfinite(information[live]).all(axis=(1, 2)) & (np.abs(alpha[live]).max(axis=1) <= 12)]
-        live = live[np.linalg.eigvalsh(information[live])[:, 0] > 1e-9]
-        step = np.linalg.solve(information[live], score[live, :, None])[..., 0]
-        size = np.abs(step).max(axis=1)
-        done = size < 1e-4  # convergence is quadratic, so this last step leaves an error near 1e-8
-        alpha[live] += (step := step * (2 / np.maximum(size, 2))[:, None])
-        converged[live[done]] = True
-        live, step = live[~done], step[~done]
-        if not len(live):
+    """`maximise` for all the rows of ``counts`` at once. Returns their alphas, and whether each converged."""
+    alphas = np.tile(np.asarray(start, dtype=float), (len(counts), 1))
+    if len(start) == 0:
+        return alphas, np.ones(len(counts), bool)
+    converged = np.zeros(len(counts), bool)
+    running = np.arange(len(counts))  # the resamples that have neither converged nor failed
+    current = _likelihoods(data, counts, running, alphas, _empty_risk_sets(data))
+    for _ in range(_MOST_ITERATIONS):
+        is_finite = np.isfinite(current.information[running]).all(axis=(1, 2))
+        is_bounded = np.abs(alphas[running]).max(axis=1) <= _LARGEST_ALPHA
+        running = running[is_finite & is_bounded]
+        least_information = np.linalg.eigvalsh(current.information[running])[:, 0]
+        running = running[least_information > _LEAST_INFORMATION]
+
+        steps = np.linalg.solve(current.information[running], current.score[running, :, None])[..., 0]
+        length = np.abs(steps).max(axis=1)
+        steps *= (_LONGEST_STEP / np.maximum(length, _LONGEST_STEP))[:, None]
+        alphas[running] += steps
+
+        is_done = length < _LAST_STEP
+        converged[running[is_done]] = True
+        running = running[~is_done]
+        if len(running) == 0:
             break
-        trying, before = live, loglik.copy()
-        for _halving in range(20):
-            loglik[trying], score[trying], information[trying], _ = _evaluate(data, counts, trying, alpha[trying])
-            worse = ~(loglik[trying] >= before[trying] - 1e-12 * np.abs(before[trying]))
-            trying, step = trying[worse], step[worse] / 2
-            if not len(trying):
-                break
-            alpha[trying] -= step
-    return alpha, converged
+        _halve_until_no_worse(data, counts, running, steps[~is_done], alphas, current)
+    return alphas, converged
 
 
-def _risk_sets(
-    data: Intervals, m: np.ndarray, alpha: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each interval's exp(h'alpha); and by visit time their sum S0, the mean S1 / S0 of h, and the visits made."""
-    risk, sums, count = _evaluate(data, m[None], np.zeros(1, int), alpha[None])[3]
-    return risk, sums[:-1, 0], sums[:-1, 1:], count[:-1]
-
-
-def _evaluate(
-    data: Intervals, counts: np.ndarray, chosen: np.ndarray, alphas: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """`partial_likelihood` for the ``chosen`` rows of ``counts``, each with its alpha; and the last one's risk sets."""
-    (n, q), size = data.h.shape, len(chosen)
-    if counts.shape[1:] != (n,) or alphas.shape != (size, q):
-        raise ValueError("Give a count for each interval and a coefficient for each term.")
-    loglik, score, information = np.zeros(size), np.zeros((size, q)), np.zeros((size, q, q))
-    sets = np.zeros(n), np.empty((data.n_times + 1, 1 + q)), np.empty(data.n_times + 1)
-    h, counts, alphas = (np.ascontiguousarray(values, dtype=float) for values in (data.h, counts, alphas))
-    baseline = np.zeros(data.n_times + 1)
-    _sums(data.enters, data.leaves, data.visits, h, counts, chosen, alphas, loglik, score, information, *sets, baseline)
-    return loglik, score, information, sets
-
-
-@njit(cache=_CACHE, nogil=True, error_model="numpy")
-def _sums(
-    enters: np.ndarray,
-    leaves: np.ndarray,
-    visits: np.ndarray,
-    h: np.ndarray,
-    counts: np.ndarray,
-    chosen: np.ndarray,
-    alphas: np.ndarray,
-    loglik: np.ndarray,
-    score: np.ndarray,
-    information: np.ndarray,
-    risk: np.ndarray,
-    sums: np.ndarray,
-    count: np.ndarray,
-    baseline: np.ndarray,
+def _halve_until_no_worse(
+    data: Intervals, counts: np.ndarray, moved: np.ndarray, steps: np.ndarray, alphas: np.ndarray, current: _Likelihoods
 ) -> None:
-    """Fill in the arrays from ``loglik`` on. It allocates nothing, and so compiles quickly.
+    """Take back half of each step until the likelihood has not fallen. Updates ``alphas`` and ``current`` in place.
 
-    An interval is added where it enters and taken off where it leaves, so one running sum gives every risk set.
+    ``moved`` lists the resamples that have just taken ``steps``, and ``current`` is from before they did.
     """
-    (n, q), times = h.shape, len(count) - 1
-    for draw in range(len(chosen)):
-        m, value = counts[chosen[draw]], 0.0
-        for k in range(times + 1):
-            count[k] = 0.0
-            for a in range(q + 1):
-                sums[k, a] = 0.0
-        for i in range(n):
-            risk[i] = 0.0
-            if m[i] == 0 or enters[i] == leaves[i]:
-                continue
-            for a in range(q):
-                risk[i] += h[i, a] * alphas[draw, a]
-            risk[i] = math.exp(risk[i])
-            for a in range(q + 1):
-                change = m[i] * risk[i] * (h[i, a - 1] if a else 1.0)
-                sums[enters[i], a] += change
-                sums[leaves[i], a] -= change
-        for j in range(len(visits)):
-            i = visits[j]
-            count[leaves[i] - 1] += m[i]
-            for a in range(q):
-                value += m[i] * h[i, a] * alphas[draw, a]
-                score[draw, a] += m[i] * h[i, a]
-        for k in range(times):
-            sums[k + 1, 0] += sums[k, 0]
-            for a in range(1, q + 1):
-                sums[k + 1, a] += sums[k, a]
-                sums[k, a] /= sums[k, 0]
-            baseline[k + 1] = baseline[k]  # Breslow's cumulative baseline intensity
-            if count[k] > 0:
-                baseline[k + 1] += count[k] / sums[k, 0]
-                value -= count[k] * math.log(sums[k, 0])
-                for a in range(q):
-                    score[draw, a] -= count[k] * sums[k, a + 1]
-                    for b in range(q):
-                        information[draw, a, b] -= count[k] * sums[k, a + 1] * sums[k, b + 1]
-        for i in range(n):
-            expected = m[i] * risk[i] * (baseline[leaves[i]] - baseline[enters[i]])
-            for a in range(q):
-                for b in range(q):
-                    information[draw, a, b] += expected * h[i, a] * h[i, b]
-        loglik[draw] = value
+    least_allowed = current.loglik - _ROUNDING * np.abs(current.loglik)
+    sets = _empty_risk_sets(data)
+    for _ in range(_MOST_HALVINGS):
+        trial = _likelihoods(data, counts, moved, alphas[moved], sets)
+        current.loglik[moved] = trial.loglik
+        current.score[moved] = trial.score
+        current.information[moved] = trial.information
+        is_no_worse = trial.loglik >= least_allowed[moved]  # false for NaN
+        if is_no_worse.all():
+            return
+        moved = moved[~is_no_worse]
+        steps = steps[~is_no_worse] / 2
+        alphas[moved] -= steps
+
+
+def _empty_risk_sets(data: Intervals) -> _RiskSets:
+    n_intervals, n_terms = data.h.shape
+    size = data.n_times + 1
+    return _RiskSets(
+        rate=np.empty(n_intervals),
+        total_rate=np.empty(size),
+        mean_h=np.empty((size, n_terms)),
+        n_visits=np.empty(size),
+        baseline=np.zeros(size),
+    )
+
+
+def _risk_sets(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> _RiskSets:
+    sets = _empty_risk_sets(data)
+    _likelihoods(data, m[None], np.zeros(1, int), alpha[None], sets)
+    return sets
+
+
+def _likelihoods(
+    data: Intervals, counts: np.ndarray, chosen: np.ndarray, alphas: np.ndarray, sets: _RiskSets
+) -> _Likelihoods:
+    """`partial_likelihood` for the ``chosen`` rows of ``counts``, each with its own row of ``alphas``.
+
+    This makes the arrays that the kernels fill in. It leaves the last resample's risk sets in ``sets``.
+    """
+    n_intervals, n_terms = data.h.shape
+    if counts.shape[1:] != (n_intervals,) or alphas.shape != (len(chosen), n_terms):
+        raise ValueError("Give a count for each interval and a coefficient for each term.")
+    out = _Likelihoods(
+        loglik=np.zeros(len(chosen)),
+        score=np.zeros((len(chosen), n_terms)),
+        information=np.zeros((len(chosen), n_terms, n_terms)),
+    )
+    data = data._replace(h=np.ascontiguousarray(data.h, dtype=float))
+    counts = np.ascontiguousarray(counts, dtype=float)
+    alphas = np.ascontiguousarray(alphas, dtype=float)
+    _fill_likelihoods(data, counts, chosen, alphas, sets, out)
+    return out
+
+
+@_kernel
+def _fill_likelihoods(
+    data: Intervals, counts: np.ndarray, chosen: np.ndarray, alphas: np.ndarray, sets: _RiskSets, out: _Likelihoods
+) -> None:
+    """Add each resample's terms to ``out``, which starts at zero. The kernels allocate nothing, to compile quickly."""
+    n_intervals, n_terms = data.h.shape
+    for resample in range(len(chosen)):
+        m = counts[chosen[resample]]
+        alpha = alphas[resample]
+        score = out.score[resample]
+        information = out.information[resample]
+        _fill_risk_sets(data, m, alpha, sets)
+
+        # The numerators of the partial likelihood: the rate of whoever came.
+        loglik = 0.0
+        for i in data.visits:
+            for a in range(n_terms):
+                loglik += m[i] * data.h[i, a] * alpha[a]
+                score[a] += m[i] * data.h[i, a]
+
+        # The denominators: the total rate of those at risk.
+        for time in range(data.n_times):
+            n_visits = sets.n_visits[time]
+            if n_visits > 0:
+                loglik -= n_visits * math.log(sets.total_rate[time])
+                for a in range(n_terms):
+                    score[a] -= n_visits * sets.mean_h[time, a]
+                    for b in range(n_terms):
+                        information[a, b] -= n_visits * sets.mean_h[time, a] * sets.mean_h[time, b]
+
+        # The information sums the variance of h over each visit's risk set. Its squared means were taken off above.
+        # Its mean squares are quicker to add up by interval, where each counts as often as a visit was expected.
+        for i in range(n_intervals):
+            expected_visits = m[i] * sets.rate[i] * (sets.baseline[data.leaves[i]] - sets.baseline[data.enters[i]])
+            for a in range(n_terms):
+                for b in range(n_terms):
+                    information[a, b] += expected_visits * data.h[i, a] * data.h[i, b]
+        out.loglik[resample] = loglik
+
+
+@_inside_kernel
+def _fill_risk_sets(data: Intervals, m: np.ndarray, alpha: np.ndarray, sets: _RiskSets) -> None:
+    """An interval is added where it enters and taken off where it leaves, so one running sum gives every risk set."""
+    n_intervals, n_terms = data.h.shape
+    for time in range(data.n_times + 1):
+        sets.n_visits[time] = 0.0
+        sets.total_rate[time] = 0.0
+        for a in range(n_terms):
+            sets.mean_h[time, a] = 0.0
+    for i in data.visits:
+        sets.n_visits[data.leaves[i] - 1] += m[i]
+
+    # First total_rate and mean_h hold the changes, at each time, in the sums of the rate and of the rate times h.
+    for i in range(n_intervals):
+        enters = data.enters[i]
+        leaves = data.leaves[i]
+        if m[i] == 0 or enters == leaves:  # in no risk set
+            sets.rate[i] = 0.0
+            continue
+        log_rate = 0.0
+        for a in range(n_terms):
+            log_rate += data.h[i, a] * alpha[a]
+        rate = math.exp(log_rate)
+        sets.rate[i] = rate
+        counted_rate = m[i] * rate
+        sets.total_rate[enters] += counted_rate
+        sets.total_rate[leaves] -= counted_rate
+        for a in range(n_terms):
+            counted_h = counted_rate * data.h[i, a]
+            sets.mean_h[enters, a] += counted_h
+            sets.mean_h[leaves, a] -= counted_h
+
+    # Then each time passes its sums on to the next, and its own sum of h becomes a mean.
+    for time in range(data.n_times):
+        sets.total_rate[time + 1] += sets.total_rate[time]
+        for a in range(n_terms):
+            sets.mean_h[time + 1, a] += sets.mean_h[time, a]
+            sets.mean_h[time, a] /= sets.total_rate[time]
+        sets.baseline[time + 1] = sets.baseline[time]
+        if sets.n_visits[time] > 0:
+            sets.baseline[time + 1] += sets.n_visits[time] / sets.total_rate[time]

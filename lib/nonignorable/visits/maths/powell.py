@@ -2,7 +2,18 @@ r"""Powell's censored quantile regression, with row weights and lower and upper 
 
 Minimises :math:`F(b) = \sum_r v_r \rho_\tau(y_r - \mathrm{clip}(x_r'b, \mathrm{lower}_r, \mathrm{upper}_r))`,
 equation 4 of Sun, Peng, Manatunga and Marcus (2016), Biometrics 72:64, after Powell (1986), J. Econometrics 32:143.
-F is piecewise linear and not convex. Some minimiser is a *vertex*: a plane through p of the rows.
+The symbols are the chapter's: ``x`` is n rows by p terms, ``y`` holds the outcomes, ``v`` their weights, ``b`` the p
+coefficients, and ``tau`` is the quantile.
+
+F is piecewise linear and not convex. As in the chapter's "Technical point: finding the minimum":
+
+- a *vertex* is a plane through p of the rows, and those rows are its *basis*. Some vertex minimises F;
+- an *edge* is the line along which b moves when the plane lets go of one row and swings about the others;
+- a *kink* is a place on an edge where a row's fitted value meets its y or a limit, so that the slope of F changes;
+- a *descent* goes downhill from vertex to vertex until no edge leads lower. It ends at a local minimum.
+
+The file has five parts, each of which uses those after it: the problem, the search for the lowest minimum, refits for
+a bootstrap, looking along whole edges, and one descent. They share a file so that it can be copied.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -19,15 +30,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 _CACHE = __name__.startswith("nonignorable.")  # a cache is tied to the name of its module, so a copy keeps none
-_kernel = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
-_JITTER = 1e-8  # breaks ties, in units of the outcome's spread
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # sums in any order
+_kernel = njit(cache=_CACHE, nogil=True, **_ARITHMETIC)
+_inside_kernel = register_jitable(forceinline=True, **_ARITHMETIC)  # for what only a kernel calls
+
+# Tolerances. Each is a judgement: well above the rounding of double precision, and well below anything reported.
+_JITTER = 1e-8  # the noise that breaks ties between outcomes, in units of their spread
 _UNTIE = 1e-6  # the relative change in a weight that breaks ties between slopes
 _PARALLEL = 1e-11  # a row whose fitted value moves less than this along an edge does not move
+_LEVEL_SLOPE = 1e-11  # a slope of F under this share of the total weight counts as level
+_LOWER = 1 - 1e-10  # a value of F is lower than another only if it is under this multiple of it
+_LEAST_SPREAD = 1e-4  # of the outcomes, as a share of their interquartile range
+_WILD_DISTANCE = 1000  # in spreads of the fitted values. No plane that the search tries goes so far
+_ANY_RISE = 1e-300  # the least rise in slope that a step asks for, so that it goes at least to the first kink
+
+# The effort of the search. These are judgements, and the study visits-search measures how well they do.
 _EXHAUSTIVE_WORK = 200_000  # edges times rows, up to which every vertex is examined
+_LEAST_PATIENCE = 18  # fruitless restarts in a row after which the search stops, when next to nothing is censored
+_PATIENCE_PER_CROWDING = 60  # the further restarts when the censored share equals the quantile
+_MOST_PATIENCE = 400
+_PLAIN_RESTARTS = 30  # fruitless restarts after which each one also looks along whole edges
+_MOST_JUMPS = 100  # a guard against an endless loop, as is the next
+_PIVOTS_PER_TERM = 200
+_TAMED_ONE_IN = 20  # the first start is least squares, with one outcome in so many pulled in at each end
+
+# These are judgements too, and affect only the speed.
 _MOST_KINKS = 16_000  # rows times edges, scanned at once
 _MANY_ROWS = 4000  # from which a bootstrap works only on the rows near the fit
+_NEARBY_ROWS = 16  # times sqrt(n p), which is the order of the number of rows that a resample's plane crosses
+
+_NO_ROW = -1  # in a basis, a place that no row has taken yet
+
+
+# The problem
 
 
 class Problem(NamedTuple):
@@ -40,16 +78,39 @@ class Problem(NamedTuple):
     jitter: np.ndarray  #: already added to y and to both limits, so that no plane meets more than p rows
 
 
+class Vertex(NamedTuple):
+    """Where a descent stopped."""
+
+    b: np.ndarray
+    basis: np.ndarray  #: the p rows that the plane passes through
+    is_minimum: bool  #: false if F falls for ever, or if the rows with weight do not determine b
+
+
+class _Vertices(NamedTuple):
+    """The fields of `Vertex` for many descents. Their leading axes are resamples by quantiles, or just resamples."""
+
+    b: np.ndarray
+    basis: np.ndarray
+    is_minimum: np.ndarray
+
+
 def problem(
     x: np.ndarray, y: np.ndarray, lower: float | np.ndarray = -np.inf, upper: float | np.ndarray = np.inf
 ) -> Problem:
-    """Collect a design matrix of full rank, whose columns are of size about 1, outcomes and limits."""
+    """Collect a model matrix of full rank, whose columns are of size about 1, outcomes and limits."""
     if not np.all((lower <= y) & (y <= upper)):
         raise ValueError("Every y must lie within its limits. Record a censored value as the limit itself.")
     if np.ndim(x) != 2 or not 0 < x.shape[1] <= len(x) == len(y):
         raise ValueError("x must be a matrix with a row for each y, and no more columns than rows.")
     jitter = _JITTER * _spread(y) * np.random.default_rng(0).random(len(y))
-    return Problem(np.array(x.T, dtype=float, order="C"), y + jitter, lower + jitter, upper + jitter, jitter)
+    xt = np.array(x.T, dtype=float, order="C")
+    return Problem(xt, y + jitter, lower + jitter, upper + jitter, jitter)
+
+
+def objective(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray) -> float:
+    """F(b), the weighted check loss about fitted values that are clipped at the limits."""
+    _check_sizes(rows, v, b)
+    return float(_objectives(rows, v, tau, b))
 
 
 def pull_in(rows: Problem, b: np.ndarray) -> Problem:
@@ -58,24 +119,43 @@ def pull_in(rows: Problem, b: np.ndarray) -> Problem:
     Near those planes F changes only by a constant, which would otherwise drown its differences in rounding.
     """
     fitted = b @ rows.xt
-    far = 1000 * max(np.ptp(fitted), rows.jitter.max() / _JITTER)
-    return rows._replace(y=rows.y.clip(fitted.min() - far, fitted.max() + far).clip(rows.lower, rows.upper))
+    outcome_spread = rows.jitter.max() / _JITTER
+    reach = _WILD_DISTANCE * max(np.ptp(fitted), outcome_spread)
+    y = rows.y.clip(fitted.min() - reach, fitted.max() + reach)
+    return rows._replace(y=y.clip(rows.lower, rows.upper))
+
+
+def _objectives(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray) -> np.ndarray:
+    """F for many b at once. The leading axes of ``v`` and ``b`` broadcast against each other."""
+    censored_fit = np.minimum(np.maximum(b @ rows.xt, rows.lower), rows.upper)
+    residual = rows.y - censored_fit
+    check_loss = np.maximum(tau * residual, (tau - 1) * residual)
+    return np.einsum("...r,...r->...", check_loss, v)
 
 
 def _spread(y: np.ndarray) -> float:
-    """The range that y would have if all its values were as close as its closer ones. No outlier can move it."""
+    """The range that y would have if every gap between its values were like the smaller gaps. No outlier moves it."""
     values = np.unique(y)
-    last = len(values) - 1
-    if last == 0:
+    n_gaps = len(values) - 1
+    if n_gaps == 0:
         return 1.0
-    middle = values[3 * last // 4] - values[last // 4]  # a floor, since close values may differ only by rounding
-    return max(last * np.sort(np.diff(values))[last // 10], 1e-4 * middle)
+    first_decile_gap = np.sort(np.diff(values))[n_gaps // 10]
+    interquartile_range = values[3 * n_gaps // 4] - values[n_gaps // 4]
+    # Close values may differ only by rounding, so there is a floor.
+    return max(n_gaps * first_decile_gap, _LEAST_SPREAD * interquartile_range)
 
 
-def objective(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray) -> float:
-    """F(b), the weighted check loss about fitted values that are clipped at the limits."""
-    _check_sizes(rows, v, b)
-    return float(_objectives(rows, v, tau, b))
+def _untied(rows: Problem, v: np.ndarray) -> np.ndarray:
+    """Equal weights often leave F level between two vertices. These tip it the same way on every machine."""
+    return v * (1 + _UNTIE / rows.jitter.max() * rows.jitter)
+
+
+def _check_sizes(rows: Problem, v: np.ndarray, b: np.ndarray) -> None:
+    if (*np.shape(b), *np.shape(v)) != rows.xt.shape:
+        raise ValueError("Give a weight for each row and a coefficient for each term.")
+
+
+# The search for the lowest minimum
 
 
 def minimise(rows: Problem, v: np.ndarray, tau: float, effort: float = 1.0) -> np.ndarray:
@@ -86,78 +166,99 @@ def minimise(rows: Problem, v: np.ndarray, tau: float, effort: float = 1.0) -> n
     """
     p, n = rows.xt.shape
     v = _untied(rows, np.asarray(v, dtype=float) / np.mean(v))
-    exact = np.flatnonzero((rows.lower < rows.y) & (rows.y < rows.upper))
-    crowding = np.mean(rows.y <= rows.lower) / tau + np.mean(rows.y >= rows.upper) / (1 - tau)
-    no_limits = rows._replace(lower=np.full(n, -np.inf), upper=np.full(n, np.inf))
-    tame = rows.y.clip(*np.sort(rows.y)[[n // 20, -1 - n // 20]])
-    b = descend(no_limits, v, tau, np.linalg.lstsq(rows.xt.T, tame, rcond=None)[0], np.zeros(p))[0]
-    y, rows = rows.y - rows.jitter, pull_in(rows, b)
-    b, basis, _ = settle(rows, v, tau, b)
-    best, rng = objective(rows, v, tau, b), np.random.default_rng(0)
-    if np.isinf(rows.lower).all() and np.isinf(rows.upper).all():
-        patience = 0.0  # F is convex
-    elif math.comb(n, p - 1) * n <= _EXHAUSTIVE_WORK * effort:
-        patience, (b, basis) = 0.0, _exhaust(rows, v, tau, b, basis)
-    else:
-        patience = effort * min(18 + 60 * crowding**2, 400)
-    idle = 0
-    while idle < patience:
-        # Shaken weights move the minimum a little; a plane through p uncensored rows starts afresh.
-        if idle % 2 == 0 or len(exact) < p:
-            start = descend(rows, v * rng.exponential(size=n) ** (1 + idle % 3), tau, b, np.zeros(p))[0]
+    start = _fit_without_limits(rows, v, tau)
+    pulled_in = pull_in(rows, start)
+    best = settle(pulled_in, v, tau, start)
+
+    is_convex = np.isinf(rows.lower).all() and np.isinf(rows.upper).all()
+    if not is_convex:
+        n_edges = math.comb(n, p - 1)
+        if n_edges * n <= _EXHAUSTIVE_WORK * effort:
+            best = _search_every_edge(pulled_in, v, tau, best)
         else:
-            through = rng.choice(exact, p, replace=False)
-            start = np.linalg.lstsq(rows.xt[:, through].T, rows.y[through], rcond=None)[0]
-        # Past the first restarts the censoring is heavy and the valleys far apart, so look along whole edges.
-        start, _, found = settle(rows, v, tau, start) if idle > 30 else descend(rows, v, tau, start, np.zeros(p))
-        idle += 1
-        if found and objective(rows, v, tau, start) < best * (1 - 1e-10):
-            b, basis, _ = settle(rows, v, tau, start)
-            best, idle = objective(rows, v, tau, b), 0
-    if basis.min() < 0:
+            best = _search_by_restarts(pulled_in, v, tau, best, patience=effort * _patience(rows, tau))
+
+    if _NO_ROW in best.basis:
         raise np.linalg.LinAlgError("The rows with positive weight do not determine every coefficient.")
-    return np.linalg.solve(rows.xt[:, basis].T, y[basis])
+    given_y = rows.y - rows.jitter
+    return np.linalg.solve(rows.xt[:, best.basis].T, given_y[best.basis])
 
 
-def descend(
-    rows: Problem, v: np.ndarray, tau: float, start: np.ndarray, tilt: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Walk downhill on F(b) - tilt'b from ``start``, vertex by vertex, to a local minimum.
-
-    Returns b, the p rows that it passes through, and whether a minimum was reached.
-    """
-    _check_sizes(rows, v, start)
-    _check_sizes(rows, v, tilt)
-    b, basis, found = _descents(rows, v[None], np.array([tau]), start, tilt)
-    return b[0, 0], basis[0, 0], bool(found[0, 0])
+def _fit_without_limits(rows: Problem, v: np.ndarray, tau: float) -> np.ndarray:
+    """Ordinary quantile regression, which is convex, and so needs only one descent."""
+    p, n = rows.xt.shape
+    in_order = np.sort(rows.y)
+    n_tamed = n // _TAMED_ONE_IN
+    tamed_y = rows.y.clip(in_order[n_tamed], in_order[-1 - n_tamed])
+    least_squares, *_ = np.linalg.lstsq(rows.xt.T, tamed_y, rcond=None)
+    no_limits = rows._replace(lower=np.full(n, -np.inf), upper=np.full(n, np.inf))
+    return descend(no_limits, v, tau, least_squares, tilt=np.zeros(p)).b
 
 
-def settle(rows: Problem, v: np.ndarray, tau: float, start: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """`descend`, then look along the whole of each edge, past any hill, and descend again from a lower vertex."""
-    b, basis, found = descend(rows, v, tau, start, np.zeros(len(start)))
-    if found:
-        _jump(rows, v[None], tau, b[None], basis[None], np.zeros(1, int))
-    return b, basis, found
+def _patience(rows: Problem, tau: float) -> float:
+    """How many fruitless restarts to allow. F has more valleys as the censored share comes nearer to the quantile."""
+    crowding = np.mean(rows.y <= rows.lower) / tau + np.mean(rows.y >= rows.upper) / (1 - tau)
+    return min(_LEAST_PATIENCE + _PATIENCE_PER_CROWDING * crowding**2, _MOST_PATIENCE)
 
 
-def _jump(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, bases: np.ndarray, live: np.ndarray) -> None:
-    """Move the local minima ``b[live]``, each under its own row of ``v``, until no edge leads lower."""
-    for _round in range(100):
-        if not len(live):
-            break
-        here, weights = b[live, None], v[live, None]
-        edges = np.linalg.inv(rows.xt.T[bases[live]]).swapaxes(1, 2)
-        far = np.hstack([here + _lowest_on_lines(rows, weights, tau, here, edges)[..., None] * edges, here])
-        heights = _objectives(rows, weights, tau, far)
-        falls = heights.min(axis=1) < heights[:, -1] * (1 - 1e-10)
-        if not falls.any():
-            break
-        live, starts = live[falls], far[falls, heights.argmin(axis=1)[falls], None]
-        lower_b, lower_bases, reached = (
-            a[:, 0] for a in _descents(rows, v[live], np.array([tau]), starts, np.zeros(1))
-        )
-        live = live[reached]
-        b[live], bases[live] = lower_b[reached], lower_bases[reached]
+def _search_by_restarts(rows: Problem, v: np.ndarray, tau: float, best: Vertex, patience: float) -> Vertex:
+    """Descend from random starts, until ``patience`` of them in a row have found nothing under the best so far."""
+    p, n = rows.xt.shape
+    no_tilt = np.zeros(p)
+    rng = np.random.default_rng(0)
+    uncensored = np.flatnonzero((rows.lower < rows.y) & (rows.y < rows.upper))
+    lowest = objective(rows, v, tau, best.b)
+    n_fruitless = 0
+    while n_fruitless < patience:
+        if n_fruitless % 2 == 0 or len(uncensored) < p:
+            # The minimum under shaken weights is a start close to the best. The shaking takes three strengths in turn.
+            strength = 1 + n_fruitless % 3
+            shaken = v * rng.exponential(size=n) ** strength
+            start = descend(rows, shaken, tau, best.b, no_tilt).b
+        else:
+            # A plane through p uncensored rows is a fresh start.
+            chosen = rng.choice(uncensored, p, replace=False)
+            start, *_ = np.linalg.lstsq(rows.xt[:, chosen].T, rows.y[chosen], rcond=None)
+
+        if n_fruitless > _PLAIN_RESTARTS:  # only heavy censoring gets this far, and its valleys are far apart
+            candidate = settle(rows, v, tau, start)
+        else:
+            candidate = descend(rows, v, tau, start, no_tilt)
+
+        n_fruitless += 1
+        if candidate.is_minimum and objective(rows, v, tau, candidate.b) < _LOWER * lowest:
+            best = settle(rows, v, tau, candidate.b)
+            lowest = objective(rows, v, tau, best.b)
+            n_fruitless = 0
+    return best
+
+
+def _search_every_edge(rows: Problem, v: np.ndarray, tau: float, best: Vertex) -> Vertex:
+    """Every vertex lies on an edge, which p - 1 rows fix. So the best of all the edges holds the global minimum."""
+    p, n = rows.xt.shape
+    pinned = np.array(list(itertools.combinations(range(n), p - 1)), dtype=int)  # edges by p - 1
+    x = rows.xt.T[pinned]
+    points = (np.linalg.pinv(x) @ rows.y[pinned][..., None])[..., 0]  # one b on each edge
+    directions = np.linalg.svd(x).Vh[:, -1].copy()  # the change in b that moves none of the pinned rows
+    steps = _lowest_on_lines(rows, v, tau, points, directions)
+    candidates = points + steps[:, None] * directions
+    lowest = candidates[np.argmin(_objectives(rows, v, tau, candidates))]
+    if objective(rows, v, tau, lowest) < _LOWER * objective(rows, v, tau, best.b):
+        return descend(rows, v, tau, lowest, tilt=np.zeros(p))
+    return best
+
+
+# Refits for a bootstrap
+
+
+class _Neighbourhood(NamedTuple):
+    """The rows near a plane. While b stays within the radius no other row meets a kink, so those only tilt F."""
+
+    centre: np.ndarray  #: the plane's b
+    radius: float
+    places: np.ndarray  #: of the nearby rows among all
+    rows: Problem  #: the nearby rows alone
+    pull: np.ndarray  #: all rows by terms: minus the gradient of a distant row's loss, and 0 for a nearby row
 
 
 def refit(rows: Problem, weights: np.ndarray, taus: np.ndarray, starts: np.ndarray, scan: np.ndarray) -> np.ndarray:
@@ -176,302 +277,459 @@ def refitter(
     p, n = rows.xt.shape
     if starts.shape != (len(taus), p) or len(scan) != len(taus):
         raise ValueError("Give a start and a scan for each quantile.")
-    scan, untie = np.asarray(scan, dtype=bool), _untied(rows, np.ones(n))
-    nearby = {q: _nearby(rows, taus[q], starts[q]) for q in np.flatnonzero(~scan)} if n >= _MANY_ROWS else {}
-    whole = np.flatnonzero(scan | (n < _MANY_ROWS))
+    scan = np.asarray(scan, dtype=bool)
+    untie = _untied(rows, np.ones(n))
+    uses_all_rows = scan | (n < _MANY_ROWS)
+    neighbourhoods = {q: _neighbourhood(rows, taus[q], starts[q]) for q in np.flatnonzero(~uses_all_rows)}
 
-    def fit(weights: np.ndarray) -> np.ndarray:
+    def refit_all(weights: np.ndarray) -> np.ndarray:
         _check_sizes(rows, weights[0], starts[0])
-        v, fits = weights * untie, np.empty((len(weights), len(taus), p))
-        found = np.empty(fits.shape[:2], dtype=bool)
-        if len(whole):
-            fits[:, whole], bases, found[:, whole] = _descents(rows, v, taus[whole], starts[whole], np.zeros(p))
-            for j, q in enumerate(whole):
-                live = np.flatnonzero(found[:, q] & scan[q])
-                for first in range(0, len(live), size := 1 + _MOST_KINKS // (n * p)):
-                    _jump(rows, v, taus[q], fits[:, q], bases[:, j], live[first : first + size])
-        for q, (at, near, pull, radius) in nearby.items():
-            b, _, reached = _descents(near, v.take(at, axis=1), taus[[q]], starts[q], (v @ pull)[:, None])
-            fits[:, q], found[:, q] = b[:, 0], reached[:, 0] & (np.linalg.norm(b[:, 0] - starts[q], axis=1) < radius)
-            for k in np.flatnonzero(~found[:, q]):
-                fits[k, q], _, found[k, q] = descend(rows, v[k], taus[q], starts[q], np.zeros(p))
-        fits[~found] = np.nan
-        return fits
+        v = weights * untie
+        b = np.empty((len(weights), len(taus), p))
+        if uses_all_rows.any():
+            chosen = uses_all_rows
+            b[:, chosen] = _refit_on_all_rows(rows, v, taus[chosen], starts[chosen], scan[chosen])
+        for q, neighbourhood in neighbourhoods.items():
+            b[:, q] = _refit_on_nearby_rows(rows, v, taus[q], neighbourhood)
+        return b
 
-    return fit
+    return refit_all
 
 
-def _nearby(rows: Problem, tau: float, b: np.ndarray) -> tuple[np.ndarray, Problem, np.ndarray, float]:
-    """The rows near the plane b, their problem, each other row's pull on b, and a radius.
+def _refit_on_all_rows(
+    rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray, scan: np.ndarray
+) -> np.ndarray:
+    """Resamples by quantiles by terms, with NaN where a descent fails."""
+    p, n = rows.xt.shape
+    minima = _descents(rows, v, taus, starts, tilts=np.zeros(p))
+    batch_size = 1 + _MOST_KINKS // (n * p)
+    for q in np.flatnonzero(scan):
+        succeeded = np.flatnonzero(minima.is_minimum[:, q])
+        for first in range(0, len(succeeded), batch_size):
+            batch = succeeded[first : first + batch_size]
+            _jump_valleys(rows, v, taus[q], minima.b[:, q], minima.basis[:, q], batch)
+    minima.b[~minima.is_minimum] = np.nan
+    return minima.b
 
-    While b moves by less than the radius no other row meets a kink, so together they only tilt F.
-    """
+
+def _refit_on_nearby_rows(rows: Problem, v: np.ndarray, tau: float, nearby: _Neighbourhood) -> np.ndarray:
+    """Resamples by terms. A resample whose fit leaves the neighbourhood is done again on all the rows."""
+    tilts = v @ nearby.pull
+    minima = _descents_at(nearby.rows, v.take(nearby.places, axis=1), tau, nearby.centre, tilts)
+    has_stayed = np.linalg.norm(minima.b - nearby.centre, axis=1) < nearby.radius
+    for resample in np.flatnonzero(~(minima.is_minimum & has_stayed)):
+        vertex = descend(rows, v[resample], tau, nearby.centre, tilt=np.zeros(len(nearby.centre)))
+        minima.b[resample] = vertex.b if vertex.is_minimum else np.nan
+    return minima.b
+
+
+def _neighbourhood(rows: Problem, tau: float, b: np.ndarray) -> _Neighbourhood:
     p, n = rows.xt.shape
     fitted = b @ rows.xt
-    gap = np.min([np.abs(fitted - kink) for kink in (rows.y, rows.lower, rows.upper)], axis=0)
-    room = gap / np.maximum(np.linalg.norm(rows.xt, axis=0), _PARALLEL)
-    count = min(int(16 * math.sqrt(n * p)), n - 1)
-    radius = np.partition(room, count)[count]
-    is_near, inside = room < radius, (fitted >= rows.lower) & (fitted < rows.upper)
-    pull = rows.xt * ((inside & ~is_near) * (tau - (fitted >= rows.y)))
-    return np.flatnonzero(is_near), _take(rows, np.flatnonzero(is_near)), pull.T, radius
+    to_nearest_kink = np.min([np.abs(fitted - kink) for kink in (rows.y, rows.lower, rows.upper)], axis=0)
+    # A row's fitted value moves by at most the length of its x times the distance that b moves.
+    safe_distance = to_nearest_kink / np.maximum(np.linalg.norm(rows.xt, axis=0), _PARALLEL)
+    n_nearby = min(int(_NEARBY_ROWS * math.sqrt(n * p)), n - 1)
+    radius = np.partition(safe_distance, n_nearby)[n_nearby]
+    is_nearby = safe_distance < radius
+
+    is_inside = (fitted >= rows.lower) & (fitted < rows.upper)
+    slope = np.where(fitted >= rows.y, 1 - tau, -tau)
+    pull = rows.xt * np.where(is_inside & ~is_nearby, -slope, 0.0)
+    places = np.flatnonzero(is_nearby)
+    nearby_rows = Problem(*(values.take(places, axis=-1) for values in rows))
+    return _Neighbourhood(centre=b, radius=radius, places=places, rows=nearby_rows, pull=pull.T)
 
 
-def _take(rows: Problem, at: np.ndarray) -> Problem:
-    return Problem(*(values.take(at, axis=-1) for values in rows))
+# Looking along whole edges
 
 
-def _check_sizes(rows: Problem, v: np.ndarray, b: np.ndarray) -> None:
-    if (*np.shape(b), *np.shape(v)) != rows.xt.shape:
-        raise ValueError("Give a weight for each row and a coefficient for each term.")
+def settle(rows: Problem, v: np.ndarray, tau: float, start: np.ndarray) -> Vertex:
+    """`descend`, then look along the whole of each edge, past any hill, and descend again from a lower vertex."""
+    vertex = descend(rows, v, tau, start, tilt=np.zeros(len(start)))
+    if vertex.is_minimum:
+        _jump_valleys(rows, v[None], tau, vertex.b[None], vertex.basis[None], moving=np.zeros(1, int))
+    return vertex
 
 
-def _untied(rows: Problem, v: np.ndarray) -> np.ndarray:
-    """Equal weights often leave F level between two vertices. These tip it the same way on every machine."""
-    return v * (1 + _UNTIE / rows.jitter.max() * rows.jitter)
+def _jump_valleys(
+    rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, basis: np.ndarray, moving: np.ndarray
+) -> None:
+    """Move some local minima, in place, until no point on any of their edges is lower.
 
-
-def _objectives(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray) -> np.ndarray:
-    residual = rows.y - np.minimum(np.maximum(b @ rows.xt, rows.lower), rows.upper)
-    return np.einsum("...r,...r->...", np.maximum(tau * residual, (tau - 1) * residual), v)
+    ``v``, ``b`` and ``basis`` have a row for each resample, and ``moving`` lists the resamples to work on.
+    """
+    for _ in range(_MOST_JUMPS):
+        if len(moving) == 0:
+            return
+        here = b[moving, None]
+        weights = v[moving, None]
+        edges = np.linalg.inv(rows.xt.T[basis[moving]]).swapaxes(1, 2)  # resamples by edges by terms
+        steps = _lowest_on_lines(rows, weights, tau, here, edges)
+        candidates = np.hstack([here + steps[..., None] * edges, here])  # the last is where it stands
+        heights = _objectives(rows, weights, tau, candidates)
+        can_fall = heights.min(axis=1) < _LOWER * heights[:, -1]
+        if not can_fall.any():
+            return
+        starts = candidates[can_fall, heights[can_fall].argmin(axis=1)]
+        moving = moving[can_fall]
+        lower = _descents_at(rows, v[moving], tau, starts, tilts=np.zeros(b.shape[1]))
+        moving = moving[lower.is_minimum]
+        b[moving] = lower.b[lower.is_minimum]
+        basis[moving] = lower.basis[lower.is_minimum]
 
 
 def _lowest_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """For each direction, the t that minimises F(b + t direction) among those at which the plane meets a row."""
-    fitted, speed = b @ rows.xt, directions @ rows.xt
-    size = np.abs(speed)
-    is_still = size <= _PARALLEL
-    size[is_still], speed[is_still] = 0, np.inf
-    size *= v
-    slope = np.zeros(speed.shape[:-1])  # far to the left
-    places, jumps = [(rows.y - fitted) / speed], [size]
-    for limit, change, is_behind in ((rows.lower, -tau, speed > 0), (rows.upper, tau - 1, speed < 0)):
-        has = np.isfinite(limit)
-        if not has.all():
-            slope += (size * is_behind) @ (change * ~has)
-        if has.any():
-            places.append((np.where(has, limit, rows.y) - fitted) / speed)
-            jumps.append(size * (change * has))
-    at, jump = (np.concatenate(parts, axis=-1).reshape(slope.size, -1) for parts in (places, jumps))
-    order = np.argsort(at) + at.shape[1] * np.arange(len(at))[:, None]
-    at, jump, heights = at.take(order), jump.take(order), np.zeros(at.shape)
-    np.cumsum((slope.reshape(-1, 1) + np.cumsum(jump[:, :-1], axis=1)) * np.diff(at), axis=1, out=heights[:, 1:])
-    return at[np.arange(len(at)), np.where(jump > 0, heights, np.inf).argmin(axis=1)].reshape(slope.shape)
+    """For each direction, the t that minimises F(b + t direction) among those at which the plane meets a row.
+
+    Along a line, F is a broken line. Its kinks in order, with the change of slope at each, give its height at them all.
+    """
+    kinks = _kinks_on_lines(rows, v, tau, b, directions)
+    n_lines, n_kinks = kinks.step.shape
+    order = np.argsort(kinks.step) + n_kinks * np.arange(n_lines)[:, None]  # as places in the flattened arrays
+    step = kinks.step.take(order)
+    slope_change = kinks.slope_change.take(order)
+
+    slope_after = kinks.first_slope[:, None] + np.cumsum(slope_change[:, :-1], axis=1)
+    height = np.zeros(step.shape)  # above that at the first kink
+    np.cumsum(slope_after * np.diff(step), axis=1, out=height[:, 1:])
+    # The slope rises only where the plane meets a y, and only such a kink is a vertex.
+    lowest = np.where(slope_change > 0, height, np.inf).argmin(axis=1)
+    return step[np.arange(n_lines), lowest].reshape(directions.shape[:-1])
 
 
-def _exhaust(
-    rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every vertex lies on a line through p - 1 rows, so the best of all such lines holds the global minimum."""
-    p, n = rows.xt.shape
-    through = np.array(list(itertools.combinations(range(n), p - 1)), dtype=int)
-    x = rows.xt.T[through]
-    points = (np.linalg.pinv(x) @ rows.y[through][..., None])[..., 0]
-    directions = np.linalg.svd(x)[2][:, -1].copy()
-    far = points + _lowest_on_lines(rows, v, tau, points, directions)[:, None] * directions
-    lowest = far[np.argmin(_objectives(rows, v, tau, far))]
-    if objective(rows, v, tau, lowest) < objective(rows, v, tau, b) * (1 - 1e-10):
-        b, basis, _ = descend(rows, v, tau, lowest, np.zeros(p))
-    return b, basis
+class _Kinks(NamedTuple):
+    """The shape of F(b + t direction) along several lines."""
+
+    step: np.ndarray  #: lines by kinks, in no order: the t of each kink
+    slope_change: np.ndarray  #: lines by kinks
+    first_slope: np.ndarray  #: by line: the slope before every kink
 
 
-def _descents(
-    rows: Problem, weights: np.ndarray, taus: np.ndarray, starts: np.ndarray, tilts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`descend` for each row of ``weights`` and each quantile. The kernels allocate nothing, and so compile quickly."""
-    (p, n), shape = rows.xt.shape, (len(weights), len(taus))
-    b, tilt, bases, found = (
-        np.empty((*shape, p)),
-        np.empty((*shape, p)),
-        np.full((*shape, p), -1),
-        np.zeros(shape, bool),
+def _kinks_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, directions: np.ndarray) -> _Kinks:
+    """As a fitted value rises, its loss changes slope by -tau at the lower limit, 1 at y, and tau - 1 at the upper."""
+    fitted = b @ rows.xt
+    speed = directions @ rows.xt
+    strength = np.abs(speed)  # with the weight, this scales each of a row's changes of slope
+    is_still = strength <= _PARALLEL
+    strength[is_still] = 0
+    speed[is_still] = np.inf
+    strength *= v
+
+    steps = [(rows.y - fitted) / speed]
+    slope_changes = [strength]
+    first_slope = np.zeros(speed.shape[:-1])
+    for limit, change, comes_before_y in ((rows.lower, -tau, speed > 0), (rows.upper, tau - 1, speed < 0)):
+        is_finite = np.isfinite(limit)
+        if not is_finite.all():  # an infinite limit that comes before y has been passed before the line begins
+            first_slope += (strength * comes_before_y) @ np.where(is_finite, 0.0, change)
+        if is_finite.any():
+            steps.append((np.where(is_finite, limit, rows.y) - fitted) / speed)
+            slope_changes.append(strength * np.where(is_finite, change, 0.0))
+    n_lines = first_slope.size
+    return _Kinks(
+        step=np.concatenate(steps, axis=-1).reshape(n_lines, -1),
+        slope_change=np.concatenate(slope_changes, axis=-1).reshape(n_lines, -1),
+        first_slope=first_slope.ravel(),
     )
-    b[:], tilt[:] = starts, tilts
-    given: list[Any] = [np.ascontiguousarray(values, dtype=float) for values in (*rows, weights, taus)]
-    given += [tilt, b, bases, found, np.empty((p + 10, n)), np.empty((2, n), int), np.empty((p + 1, p))]
-    _walk(*given)
-    return b, bases, found
+
+
+# One descent. The kernels allocate nothing, which makes them quick to compile. In their loops over rows a condition
+# is a factor of 0 or 1, and not a branch, so that the processor can do several rows at once.
+
+
+class _Active(NamedTuple):
+    """The rows that have weight in one resample. They fill the first n places of each array."""
+
+    xt: np.ndarray
+    y: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    v: np.ndarray
+    place: np.ndarray  #: of each among all the rows
+
+
+class _Work(NamedTuple):
+    """What a descent keeps from one step to the next. The arrays are by active row, unless they say otherwise."""
+
+    free_v: np.ndarray  #: the weight, but 0 for a row of the basis
+    fitted: np.ndarray
+    slope: np.ndarray  #: of the row's weighted loss in its fitted value
+    speed: np.ndarray  #: of the fitted value along the chosen edge
+    distance: np.ndarray  #: along that edge, to where the plane meets the row's y
+    rise: np.ndarray  #: in the slope of F there
+    ahead: np.ndarray  #: a list of the rows that the plane will meet
+    edges: np.ndarray  #: p by p. Along edges[j], the fitted value of row basis[j] rises by 1 and the others stay
+    gradient: np.ndarray  #: by term: that of the tilted F, from the rows outside the basis
+    edge_speed: np.ndarray  #: by edge: the speed along it of the row that enters the basis
+
+
+def descend(rows: Problem, v: np.ndarray, tau: float, start: np.ndarray, tilt: np.ndarray) -> Vertex:
+    """Walk downhill on F(b) - tilt'b from ``start``, vertex by vertex, to a local minimum.
+
+    The sandwich uses the tilt to find the b at which the gradient of F is not zero, but ``tilt``.
+    """
+    _check_sizes(rows, v, start)
+    _check_sizes(rows, v, tilt)
+    only = _descents(rows, v[None], np.array([tau]), start, tilt)
+    return Vertex(only.b[0, 0], only.basis[0, 0], bool(only.is_minimum[0, 0]))
+
+
+def _descents_at(rows: Problem, v: np.ndarray, tau: float, starts: np.ndarray, tilts: np.ndarray) -> _Vertices:
+    """`descend` at one quantile, for each row of ``v``. The start and the tilt may be shared, or by resample."""
+    minima = _descents(rows, v, np.array([tau]), starts[..., None, :], tilts[..., None, :])
+    return _Vertices(minima.b[:, 0], minima.basis[:, 0], minima.is_minimum[:, 0])
+
+
+def _descents(rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray, tilts: np.ndarray) -> _Vertices:
+    """`descend` for each row of ``v`` and each quantile. This makes the arrays that the kernels fill in."""
+    p, n = rows.xt.shape
+    shape = (len(v), len(taus), p)
+    minima = _Vertices(b=np.empty(shape), basis=np.full(shape, _NO_ROW), is_minimum=np.zeros(shape[:-1], bool))
+    minima.b[:] = starts
+    all_tilts = np.empty(shape)
+    all_tilts[:] = tilts
+    active = _Active(
+        xt=np.empty((p, n)), y=np.empty(n), lower=np.empty(n), upper=np.empty(n), v=np.empty(n), place=np.empty(n, int)
+    )
+    work = _Work(
+        free_v=np.empty(n),
+        fitted=np.empty(n),
+        slope=np.empty(n),
+        speed=np.empty(n),
+        distance=np.empty(n),
+        rise=np.empty(n),
+        ahead=np.empty(n, int),
+        edges=np.empty((p, p)),
+        gradient=np.empty(p),
+        edge_speed=np.empty(p),
+    )
+    rows = Problem(*map(_as_floats, rows))
+    _descend_all(rows, _as_floats(v), _as_floats(taus), all_tilts, minima, active, work)
+    return minima
+
+
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    """One type of array for every call, so that the kernels are compiled only once."""
+    return np.ascontiguousarray(values, dtype=float)
 
 
 @_kernel
-def _walk(
-    all_xt: np.ndarray,
-    all_y: np.ndarray,
-    all_lower: np.ndarray,
-    all_upper: np.ndarray,
-    jitter: np.ndarray,
-    weights: np.ndarray,
-    taus: np.ndarray,
-    tilts: np.ndarray,
-    fits: np.ndarray,
-    bases: np.ndarray,
-    found: np.ndarray,
-    work: np.ndarray,
-    places: np.ndarray,
-    edges: np.ndarray,
+def _descend_all(
+    rows: Problem, v: np.ndarray, taus: np.ndarray, tilts: np.ndarray, minima: _Vertices, active: _Active, work: _Work
 ) -> None:
-    """Move each of ``fits`` from its start to a local minimum, and fill in ``bases`` and ``found``."""
-    p, xt, at, ahead = len(all_xt), work, places[0], places[1]
-    y, lower, upper, v, free = work[p], work[p + 1], work[p + 2], work[p + 3], work[p + 4]
-    fitted, slope, speed, distance, jump = work[p + 5], work[p + 6], work[p + 7], work[p + 8], work[p + 9]
-    gradient = edges[p]  # along edges[j], the fitted value of row basis[j] rises by 1 and the others stay
-    for draw in range(len(weights)):
-        n: Any = np.int64(0)  # not a literal, for which numba would compile each callee a second time
-        flat = 0.0
-        for r in range(len(all_y)):  # only the rows with weight
-            at[n] = r
-            n += weights[draw, r] > 0
-        for r in range(n):
-            y[r], lower[r], upper[r], v[r] = all_y[at[r]], all_lower[at[r]], all_upper[at[r]], weights[draw, at[r]]
-            flat += 1e-11 * v[r]
-            for k in range(p):
-                xt[k, r] = all_xt[k, at[r]]
-        for q in range(len(taus) if n >= p else 0):
-            tau, b, basis = taus[q], fits[draw, q], bases[draw, q]
-            for j in range(p):  # until a row takes its place, edge j is a coordinate direction
-                b[j] += jitter[at[j]]  # off any vertex, where rounding would decide which side its rows are on
-                for k in range(p):
-                    edges[j, k] = j == k
-            for r in range(n):
-                free[r] = v[r]  # but 0 in the basis
-            _combine(xt, b, fitted, n)
-            for _pivot in range(200 * p + n):
-                for r in range(n):  # a row that is exactly at a kink counts as just above it
-                    inside = (fitted[r] >= lower[r]) & (fitted[r] < upper[r])
-                    slope[r] = free[r] * inside * ((fitted[r] >= y[r]) - tau)
-                for k in range(p):
-                    gradient[k] = _dot(xt[k], slope, n) - tilts[draw, q, k]
-                j, sign, rate = _steepest(y, lower, upper, v, tau, basis, edges)
-                if basis[j] >= 0 and rate > -flat:
-                    found[draw, q] = True
-                    break
-                _combine(xt, edges[j], speed, n)
-                for _side in range(2):
-                    count = _kinks_ahead(y, lower, upper, free, tau, fitted, speed, sign, distance, jump, ahead, n)
-                    if count > 0 or rate <= -flat:
-                        break
-                    sign = -sign  # level ground with nothing ahead: look behind
-                row = _first_uphill(distance, jump, ahead, count, -rate - flat)
-                if row < 0:
-                    break
-                step = (y[row] - fitted[row]) / speed[row]
-                for r in range(n):
-                    fitted[r] += step * speed[r]
-                for k in range(p):
-                    b[k] += step * edges[j, k]
-                _swap_in(edges, j, xt, row)
-                if basis[j] >= 0:
-                    free[basis[j]], fitted[basis[j]] = v[basis[j]], y[basis[j]] + step
-                basis[j], free[row] = row, 0.0
-            for j in range(p):
-                basis[j] = at[basis[j]] if basis[j] >= 0 else -1
-
-
-@_kernel
-def _steepest(
-    y: np.ndarray, lower: np.ndarray, upper: np.ndarray, v: np.ndarray, tau: float, basis: np.ndarray, edges: np.ndarray
-) -> tuple[int, float, float]:
-    """The edge, direction and slope of the next move. Edges without a row go first, to reach a vertex."""
-    p, edge, sign, rate, score, building = len(basis), 0, 1.0, 0.0, np.inf, False
-    for j in range(p):
-        building |= basis[j] < 0
-    for j in range(p):
-        r, up, squares = basis[j], 0.0, 0.0
-        if building and r >= 0:
+    """Move each of ``minima.b`` from its start to a local minimum, and fill in the rest of ``minima``."""
+    p = len(rows.xt)
+    for resample in range(len(v)):
+        n: Any = np.int64(0)  # not the literal 0, for which numba would compile each callee a second time
+        for r in range(len(rows.y)):
+            active.place[n] = r
+            n += v[resample, r] > 0  # a row without weight is overwritten by the next
+        if n < p:
             continue
+
+        total_weight = 0.0
+        for r in range(n):
+            place = active.place[r]
+            active.y[r] = rows.y[place]
+            active.lower[r] = rows.lower[place]
+            active.upper[r] = rows.upper[place]
+            active.v[r] = v[resample, place]
+            total_weight += active.v[r]
+            for k in range(p):
+                active.xt[k, r] = rows.xt[k, place]
+        level = _LEVEL_SLOPE * total_weight
+
+        for q in range(len(taus)):
+            b = minima.b[resample, q]
+            basis = minima.basis[resample, q]
+            for j in range(p):  # start off any vertex, where rounding would decide which side its rows are on
+                b[j] += rows.jitter[active.place[j]]
+            minima.is_minimum[resample, q] = _descend_one(active, n, taus[q], tilts[resample, q], level, b, basis, work)
+            for j in range(p):
+                if basis[j] != _NO_ROW:
+                    basis[j] = active.place[basis[j]]
+
+
+@_inside_kernel
+def _descend_one(
+    active: _Active, n: int, tau: float, tilt: np.ndarray, level: float, b: np.ndarray, basis: np.ndarray, work: _Work
+) -> bool:
+    """Move ``b`` and its empty ``basis`` to a local minimum, and say whether one was reached.
+
+    Each step takes the steepest edge, follows it until F turns uphill, and puts the row that it meets there into the
+    basis. The first p steps fill the basis. A slope smaller than ``level`` counts as zero.
+    """
+    p = len(b)
+    for j in range(p):  # until a row takes place j, that edge is a coordinate direction
         for k in range(p):
-            up, squares = up + edges[p, k] * edges[j, k], squares + edges[j, k] * edges[j, k]
-        down = -up
-        if r >= 0:
-            up, down = up + v[r] * (1 - tau) * (y[r] < upper[r]), down + v[r] * tau * (y[r] > lower[r])
-        least = up if up <= down else down
-        if least / math.sqrt(squares) < score:
-            edge, sign, rate, score = j, (1.0 if up <= down else -1.0), least, least / math.sqrt(squares)
-    return edge, sign, rate
+            work.edges[j, k] = 1.0 if j == k else 0.0
+    for r in range(n):
+        work.free_v[r] = active.v[r]
+    _multiply(active.xt, b, work.fitted, n)
+
+    for _ in range(_PIVOTS_PER_TERM * p + n):
+        _fill_gradient(active, n, tau, tilt, work)
+        edge, sign, slope = _steepest_edge(active, tau, basis, work)
+        leaving = basis[edge]
+        is_downhill = slope <= -level
+        if leaving != _NO_ROW and not is_downhill:
+            return True
+
+        _multiply(active.xt, work.edges[edge], work.speed, n)
+        n_ahead = _list_kinks_ahead(active, n, tau, sign, work)
+        if n_ahead == 0 and not is_downhill:  # level ground with nothing ahead, so look behind
+            n_ahead = _list_kinks_ahead(active, n, tau, -sign, work)
+        entering = _first_uphill(work.distance, work.rise, work.ahead, n_ahead, -slope - level)
+        if entering == _NO_ROW:
+            return False
+
+        step = (active.y[entering] - work.fitted[entering]) / work.speed[entering]
+        for r in range(n):
+            work.fitted[r] += step * work.speed[r]
+        for k in range(p):
+            b[k] += step * work.edges[edge, k]
+        _update_edges(work.edges, work.edge_speed, edge, active.xt, entering)
+        if leaving != _NO_ROW:
+            work.free_v[leaving] = active.v[leaving]
+            work.fitted[leaving] = active.y[leaving] + step  # exactly, so that rounding cannot put it on the wrong side
+        basis[edge] = entering
+        work.free_v[entering] = 0.0
+    return False
 
 
-@_kernel
-def _kinks_ahead(
-    y: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    v: np.ndarray,
-    tau: float,
-    fitted: np.ndarray,
-    speed: np.ndarray,
-    sign: float,
-    distance: np.ndarray,
-    jump: np.ndarray,
-    ahead: np.ndarray,
-    n: int,
-) -> int:
-    """List the rows whose y the plane will cross, with how far off each is and how much the slope rises there.
+@_inside_kernel
+def _fill_gradient(active: _Active, n: int, tau: float, tilt: np.ndarray, work: _Work) -> None:
+    """Sum the weighted scores of the rows outside the basis, less the tilt. A row at a kink counts as just above it."""
+    for r in range(n):
+        fitted = work.fitted[r]
+        is_inside = (fitted >= active.lower[r]) & (fitted < active.upper[r])
+        is_above_y = fitted >= active.y[r]
+        work.slope[r] = work.free_v[r] * is_inside * (is_above_y - tau)
+    for k in range(len(tilt)):
+        total = 0.0
+        for r in range(n):
+            total += active.xt[k, r] * work.slope[r]
+        work.gradient[k] = total - tilt[k]
+
+
+@_inside_kernel
+def _steepest_edge(active: _Active, tau: float, basis: np.ndarray, work: _Work) -> tuple[int, float, float]:
+    """The edge of the next move, its sign, and the slope of F that way. Edges without a row go first."""
+    p = len(basis)
+    is_filling = False
+    for j in range(p):
+        is_filling |= basis[j] == _NO_ROW
+
+    best_edge = 0
+    best_sign = 1.0
+    best_slope = 0.0
+    best_per_length = np.inf
+    for j in range(p):
+        row = basis[j]
+        if is_filling and row != _NO_ROW:
+            continue
+        forwards = 0.0
+        squared_length = 0.0
+        for k in range(p):
+            forwards += work.gradient[k] * work.edges[j, k]
+            squared_length += work.edges[j, k] * work.edges[j, k]
+        backwards = -forwards
+        if row != _NO_ROW:  # the row that is let go gains a loss, unless it moves beyond a limit that it is at
+            if active.y[row] < active.upper[row]:
+                forwards += active.v[row] * (1 - tau)
+            if active.y[row] > active.lower[row]:
+                backwards += active.v[row] * tau
+        slope = forwards if forwards <= backwards else backwards
+        per_length = slope / math.sqrt(squared_length)
+        if per_length < best_per_length:
+            best_edge = j
+            best_sign = 1.0 if forwards <= backwards else -1.0
+            best_slope = slope
+            best_per_length = per_length
+    return best_edge, best_sign, best_slope
+
+
+@_inside_kernel
+def _list_kinks_ahead(active: _Active, n: int, tau: float, sign: float, work: _Work) -> int:
+    """List the rows whose y the plane will cross, with the distance and the rise in slope of each. Returns how many.
 
     The kinks at the limits only ever lower the slope. Leaving them out gives a convex function that lies above F
     and touches it here, so that function's minimum is a step downhill on F.
     """
     for r in range(n):
-        a, below = sign * speed[r], fitted[r] < y[r]
-        inside = (fitted[r] >= lower[r]) & (fitted[r] < upper[r])
-        before = inside * (tau if below else 1 - tau)
-        after = (y[r] < upper[r]) * (1 - tau) if below else (y[r] > lower[r]) * tau
-        distance[r] = (y[r] - fitted[r]) / a
-        jump[r] = v[r] * abs(a) * (before + after) * ((a > _PARALLEL) if below else (a < -_PARALLEL))
-    count = 0
+        speed = sign * work.speed[r]
+        fitted = work.fitted[r]
+        y = active.y[r]
+        is_below_y = fitted < y
+        is_inside = (fitted >= active.lower[r]) & (fitted < active.upper[r])
+        is_approaching = speed > _PARALLEL if is_below_y else speed < -_PARALLEL
+        # The row's loss falls until the plane meets y, and grows after that unless y is at the limit ahead.
+        fall_before = is_inside * (tau if is_below_y else 1 - tau)
+        growth_after = (y < active.upper[r]) * (1 - tau) if is_below_y else (y > active.lower[r]) * tau
+        work.distance[r] = (y - fitted) / speed
+        work.rise[r] = work.free_v[r] * abs(speed) * (fall_before + growth_after) * is_approaching
+    n_ahead = 0
     for r in range(n):
-        ahead[count] = r
-        count += jump[r] > 0
-    return count
+        work.ahead[n_ahead] = r
+        n_ahead += work.rise[r] > 0  # any other row is overwritten by the next
+    return n_ahead
 
 
-@_kernel
-def _first_uphill(distance: np.ndarray, jump: np.ndarray, ahead: np.ndarray, count: int, need: float) -> int:
-    """The nearest row at which the jumps add up to ``need``, or -1: a weighted quantile, found without sorting."""
-    need = need if need > 1e-300 else 1e-300
-    while count > 0:
-        row = ahead[count // 2]
-        pivot, nearer, level = distance[row], 0.0, 0.0
-        for k in range(count):
-            nearer += jump[ahead[k]] * (distance[ahead[k]] < pivot)
-            level += jump[ahead[k]] * (distance[ahead[k]] == pivot)
-        if nearer < need <= nearer + level:
-            return row
-        side = 1.0 if nearer >= need else -1.0
-        need -= 0.0 if nearer >= need else nearer + level
-        kept = 0
-        for k in range(count):
-            ahead[kept] = candidate = ahead[k]
-            kept += side * distance[candidate] < side * pivot
-        count = kept
-    return -1
+@_inside_kernel
+def _first_uphill(distance: np.ndarray, rise: np.ndarray, ahead: np.ndarray, n_ahead: int, needed: float) -> int:
+    """The nearest row by which the rises in slope add up to ``needed``, or `_NO_ROW` if they never do.
+
+    That is a weighted quantile of the distances. Quickselect finds it without sorting: try one row, and keep only the
+    rows on the side of it where the answer lies.
+    """
+    if not needed > _ANY_RISE:
+        needed = _ANY_RISE
+    while n_ahead > 0:
+        tried = ahead[n_ahead // 2]
+        pivot = distance[tried]
+        rise_before = 0.0
+        rise_at = 0.0
+        for k in range(n_ahead):
+            rise_before += rise[ahead[k]] * (distance[ahead[k]] < pivot)
+            rise_at += rise[ahead[k]] * (distance[ahead[k]] == pivot)
+        if rise_before < needed <= rise_before + rise_at:
+            return tried
+
+        if rise_before >= needed:
+            side = 1.0  # keep the nearer rows
+        else:
+            side = -1.0  # keep the further rows
+            needed -= rise_before + rise_at
+        n_kept = 0
+        for k in range(n_ahead):
+            row = ahead[k]
+            ahead[n_kept] = row
+            n_kept += side * distance[row] < side * pivot
+        n_ahead = n_kept
+    return _NO_ROW
 
 
-@_kernel
-def _swap_in(edges: np.ndarray, j: int, xt: np.ndarray, row: int) -> None:
-    """Update the edges for ``row`` taking place j in the basis: one Gauss-Jordan step."""
-    p = edges.shape[1]
-    for m in range(p):  # the last line of edges is free to hold their speeds
-        edges[p, m] = 0.0
+@_inside_kernel
+def _update_edges(edges: np.ndarray, edge_speed: np.ndarray, edge: int, xt: np.ndarray, entering: int) -> None:
+    """Change the edges for the row ``entering`` taking place ``edge`` in the basis, by one Gauss-Jordan step."""
+    p = len(edges)
+    for j in range(p):
+        edge_speed[j] = 0.0
         for k in range(p):
-            edges[p, m] += edges[m, k] * xt[k, row]
+            edge_speed[j] += edges[j, k] * xt[k, entering]
     for k in range(p):
-        unit = edges[j, k] / edges[p, j]
-        for m in range(p):
-            edges[m, k] = unit if m == j else edges[m, k] - edges[p, m] * unit
+        rescaled = edges[edge, k] / edge_speed[edge]  # so that the new row's fitted value rises by 1
+        for j in range(p):
+            edges[j, k] -= edge_speed[j] * rescaled  # so that along the other edges it stays
+        edges[edge, k] = rescaled
 
 
-@_kernel
-def _dot(a: np.ndarray, b: np.ndarray, n: int) -> float:
-    total = 0.0
-    for r in range(n):
-        total += a[r] * b[r]
-    return total
-
-
-@_kernel
-def _combine(xt: np.ndarray, b: np.ndarray, out: np.ndarray, n: int) -> None:
+@_inside_kernel
+def _multiply(xt: np.ndarray, b: np.ndarray, out: np.ndarray, n: int) -> None:
+    """Put x'b into ``out``, for the first n rows."""
     for r in range(n):
         out[r] = 0.0
-    for j in range(len(b)):
+    for k in range(len(b)):
         for r in range(n):
-            out[r] += b[j] * xt[j, r]
+            out[r] += b[k] * xt[k, r]

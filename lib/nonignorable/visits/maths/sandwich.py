@@ -1,13 +1,15 @@
 r"""The sample-based sandwich for weighted censored quantile regression, which needs no density estimate.
 
 Section 4 of Sun, Peng, Manatunga and Marcus (2016), Biometrics 72:64, with each perturbation made in both
-directions. Everything is a sum over subjects, so no factor of n appears.
+directions. Everything is a sum over subjects, so no factor of n appears. The symbols are those of the chapter's two
+technical points on large samples: U_i is subject i's summed score, S_i her score residual in the visit model, J that
+model's information, and B the slope of the total score in the coefficients b.
 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
-If the summed score is 4 b, then the b that makes it e is e / 4, and the inverse slope is a quarter:
+If the summed score is 4 b, then the b that makes it delta is delta / 4, and the inverse slope is a quarter:
 
->>> inverse_bread(np.array([[1.0], [-2.0], [1.0]]), lambda e: e / 4).round(6).tolist()
+>>> inverse_bread(np.array([[1.0], [-2.0], [1.0]]), lambda delta: delta / 4).round(6).tolist()
 [[0.25]]
 """
 
@@ -15,23 +17,29 @@ from collections.abc import Callable
 
 import numpy as np
 
+# Judgements of what is zero but for rounding.
+_ZERO_RESIDUAL = 1e-7  # as a share of the lower quartile of the residuals' sizes, which no outlier can move
+_ROUNDING = 1e-12  # as a share of the largest fitted value, or of the largest variance
+
 
 def row_scores(
     x: np.ndarray, y: np.ndarray, lower: np.ndarray, upper: np.ndarray, v: np.ndarray, tau: float, b: np.ndarray
 ) -> np.ndarray:
-    """Each row's v x I(lower < x'b < upper) (I(y <= x'b) - tau). Summed by subject, they are the l_i."""
+    """Each row's weighted score, v x I(lower < x'b < upper) (I(y <= x'b) - tau). Their sums by subject are the U_i."""
     fitted = x @ b
-    # p residuals are zero but for rounding. The smaller residuals set the scale, so that no outlier can.
-    rounding = 1e-7 * np.sort(np.abs(y - fitted))[len(y) // 4] + 1e-12 * np.abs(fitted).max()
-    inside = (fitted > lower + rounding) & (fitted < upper - rounding)
-    return x * (v * inside * ((y <= fitted + rounding) - tau))[:, None]
+    # The plane passes through p rows, whose residuals must count as zero whichever way they were rounded.
+    lower_quartile = np.sort(np.abs(y - fitted))[len(y) // 4]
+    tolerance = _ZERO_RESIDUAL * lower_quartile + _ROUNDING * np.abs(fitted).max()
+    is_inside = (fitted > lower + tolerance) & (fitted < upper - tolerance)
+    slope_of_loss = np.where(y <= fitted + tolerance, 1 - tau, -tau)
+    return x * np.where(is_inside, v * slope_of_loss, 0.0)[:, None]
 
 
 def corrected_scores(scores: np.ndarray, g: np.ndarray, h: np.ndarray, alpha_influence: np.ndarray) -> np.ndarray:
-    """The xi_i = l_i - A J^-1 iota_i, which allow for having estimated the weights.
+    """The xi_i = U_i - A J^-1 S_i, which allow for having estimated the weights.
 
-    ``scores`` holds the l_i and ``alpha_influence`` the J^-1 iota_i, by subject. ``g`` and ``h`` hold the row
-    scores and the centred history of the follow-up visits, so that A = g'h.
+    ``scores`` holds the U_i and ``alpha_influence`` the J^-1 S_i, a row for each subject. ``g`` and ``h`` hold the
+    weighted scores and the centred history, a row for each follow-up visit, so that A = g'h.
     """
     return scores - alpha_influence @ (h.T @ g)
 
@@ -39,18 +47,20 @@ def corrected_scores(scores: np.ndarray, g: np.ndarray, h: np.ndarray, alpha_inf
 def inverse_bread(
     scores: np.ndarray, solve: Callable[[np.ndarray], np.ndarray], back: np.ndarray | None = None
 ) -> np.ndarray:
-    """D E^-1, the inverse slope of the summed score, where E is the symmetric root of the sum of l_i l_i'.
+    """B^-1 as D M^-1, where M is the symmetric root of the sum of U_i U_i', and D holds the moves that it causes.
 
-    ``solve(e)`` returns the b near the estimate at which the summed score is e, or NaN if there is none.
-    The symmetric root depends on the units of the terms. If the work is done on rescaled terms ``x @ back``,
-    give ``back``, and E is turned so that the perturbations are those of the original ``x``.
+    ``scores`` holds the U_i. ``solve(delta)`` returns the b near the estimate at which the summed score is delta, or
+    NaN if there is none. The symmetric root depends on the units of the terms. If the work is done on rescaled terms
+    ``x @ back``, give ``back``, and M is turned so that the perturbations are those of the original ``x``.
     """
     variances, axes = np.linalg.eigh(scores.T @ scores)
-    if variances[0] <= 1e-12 * variances[-1]:
+    if variances[0] <= _ROUNDING * variances[-1]:
         return np.full_like(axes, np.nan)
     root = (axes * np.sqrt(variances)) @ axes.T
     if back is not None:
-        left, _, right = np.linalg.svd(np.linalg.solve(back.T, root))
-        root = root @ (left @ right).T
-    moves = np.column_stack([(solve(e) - solve(-e)) / 2 for e in root.T.copy()])
-    return moves @ np.linalg.inv(root)
+        # In the original units this root is not symmetric. The rotation of its polar decomposition makes it so.
+        factors = np.linalg.svd(np.linalg.solve(back.T, root))
+        rotation = factors.U @ factors.Vh
+        root = root @ rotation.T
+    moves = [(solve(delta) - solve(-delta)) / 2 for delta in root.T.copy()]
+    return np.column_stack(moves) @ np.linalg.inv(root)

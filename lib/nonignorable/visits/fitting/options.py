@@ -1,0 +1,112 @@
+"""Checks of the arguments of ``fit`` that need no data."""
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from nonignorable._errors import check_choice, check_flag, check_quantiles
+from nonignorable.visits.fitting.history_formula import HistoryFormula, read_formula
+from nonignorable.visits.fitting.targets import Mean, Quantiles
+from nonignorable.visits.maths.mean import LINKS
+
+_LOWEST_TRIM = 0.5  # a cap under the median is taken for a slip, such as 0.01 for 0.99
+
+
+class Formulas(NamedTuple):
+    """The two models of the history. Each is None if the fit has no such model."""
+
+    intensity: HistoryFormula | None
+    leaving: HistoryFormula | None
+
+    @property
+    def given(self) -> list[HistoryFormula]:
+        return [formula for formula in self if formula is not None]
+
+    @property
+    def columns(self) -> list[str]:
+        """The data columns that they read, each once."""
+        names = []
+        for formula in self.given:
+            names += formula.columns
+        return list(dict.fromkeys(names))
+
+    @property
+    def baseline_columns(self) -> list[str]:
+        """Those that either reads outside first() and last()."""
+        names = []
+        for formula in self.given:
+            names += formula.baseline_columns
+        return names
+
+
+def target_of(quantiles: object, link: str, *, has_limit: bool) -> Quantiles | Mean:
+    """What is to be estimated."""
+    check_choice("link", link, LINKS)
+    if not isinstance(quantiles, str):
+        if link != "identity":
+            raise ValueError(f'A link belongs to a model of the mean. With link="{link}", pass quantiles="mean".')
+        return Quantiles(tuple(check_quantiles(quantiles)))
+    if quantiles != "mean":
+        raise ValueError(f'quantiles must be numbers between 0 and 1, such as 0.5, or "mean", not {quantiles!r}.')
+    if has_limit:
+        raise ValueError(
+            "A mean depends on the values beyond a detection limit, which nobody saw. Fit a quantile, or leave out "
+            "lower and upper for the mean of the values as recorded."
+        )
+    return Mean()
+
+
+def formulas_of(outcome: str, intensity: object, leaving: object, periods: Sequence[float] | None) -> Formulas:
+    """Read the two models of the history."""
+    formulas = Formulas(_read("intensity", intensity, outcome, periods), _read("leaving", leaving, outcome, periods))
+    uses_periods = any(len(formula.period_cuts) for formula in formulas.given)
+    if periods is not None and formulas.given and not uses_periods:
+        raise ValueError('periods has no effect unless the intensity uses it, as in intensity="first(y):period".')
+    return formulas
+
+
+def _read(argument: str, text: object, outcome: str, periods: Sequence[float] | None) -> HistoryFormula | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise ValueError(f'{argument} must be terms such as "last(y)", or None, not {text!r}.')
+    return read_formula(f"last({outcome})" if text == "auto" else text, periods, argument)
+
+
+def check_follow_up(formulas: Formulas, *, end: object, dropped_out: object) -> None:
+    """Refuse a model of the history that is not told when follow-up ended, or why."""
+    if formulas.intensity and end is None:
+        raise ValueError("The visit model needs end, the time at which follow-up stops, as a number or a column.")
+    if formulas.leaving and dropped_out is None:
+        raise ValueError(
+            "leaving needs dropped_out, the name of a column that is true for each subject whose follow-up ended "
+            "because they dropped out. It is false for those who were followed as planned, and for those who died."
+        )
+    if dropped_out is None:
+        return
+    if isinstance(dropped_out, bool) or not isinstance(dropped_out, Hashable):
+        raise ValueError("dropped_out must be the name of a column. Put it in the data first.")
+    if not isinstance(end, str):
+        raise ValueError("With dropped_out, end must be a column, which gives each dropout's time of leaving.")
+
+
+def check_weight_options(
+    formulas: Formulas, *, periods: object, trim: object, stabilise: object, tilt: float, weights: object
+) -> None:
+    """Refuse an option of the weights that is malformed, or that belongs to a model which the fit lacks."""
+    if not isinstance(stabilise, str):
+        check_flag("stabilise", stabilise)
+    elif stabilise.strip().casefold() in ("", "true", "false"):
+        raise ValueError(f'stabilise must be True or False without quotes, or terms such as "arm", not {stabilise!r}.')
+
+    needs_visit_model = bool(stabilise or tilt)
+    needs_either_model = periods is not None or trim is not None
+    if (needs_visit_model and not formulas.intensity) or (needs_either_model and not formulas.given):
+        raise ValueError(
+            "periods, trim, stabilise and tilt belong to the visit model. Leave them out when intensity is None."
+        )
+    is_quantile = isinstance(trim, numbers.Real) and trim is not True and _LOWEST_TRIM <= float(trim) <= 1
+    if trim is not None and not is_quantile:
+        raise ValueError(f"trim is the quantile at which weights are capped, from {_LOWEST_TRIM} to 1, not {trim!r}.")
+    if not isinstance(weights, Hashable):
+        raise ValueError("weights must be the name of a column. Put the weights in the data first.")
