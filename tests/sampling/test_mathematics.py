@@ -54,13 +54,13 @@ def test_the_recursion_equals_enumeration(seed, sizes):
         expected += y[a:b] @ eta - logsumexp([sum(way) for way in itertools.combinations(eta, y[a:b].sum())])
     apart = conditional.subjects(x, y, starts, chosen=starts[:-1, None], patterns=np.array([[1.0], [0.0]]))
     for data in (conditional.subjects(x, y, starts), apart):
-        assert conditional.law(beta, data).value == pytest.approx(expected, abs=1e-10)
-        assert_derivatives(lambda at, data=data: conditional.law(at, data), beta, 1e-6)
+        assert conditional.given_totals(beta, data).value == pytest.approx(expected, abs=1e-10)
+        assert_derivatives(lambda at, data=data: conditional.given_totals(at, data), beta, 1e-6)
 
 
 def test_the_recursion_at_200_visits_with_huge_predictors():
     """With one covariate of 0 and 1, the number of events where it is 1 is noncentral hypergeometric."""
     x, y, k = np.repeat([0.0, 1.0], 100)[:, None], np.arange(200) % 2, np.arange(101)
     log_ways = 2 * (gammaln(101) - gammaln(k + 1) - gammaln(101 - k))
-    value = conditional.law(np.array([30.0]), conditional.subjects(x, y, np.array([0, 200]))).value
+    value = conditional.given_totals(np.array([30.0]), conditional.subjects(x, y, np.array([0, 200]))).value
     assert value == pytest.approx(30 * 50 - logsumexp(log_ways + 30 * k), rel=1e-12)

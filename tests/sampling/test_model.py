@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from nonignorable import ConvergenceWarning, DataError, datasets, sampling, studies
 from nonignorable.sampling import Design
-from nonignorable.sampling.fitting import likelihoods
+from nonignorable.sampling.fitting import discrete_likelihoods
 from nonignorable.sampling.paper import simulate
 
 DATA, COHORT = simulate.intercepts(np.random.default_rng(1), size=2000)
@@ -118,7 +118,9 @@ def test_the_sweep_of_one_group():
 def test_the_slope_test_is_a_likelihood_ratio_on_the_boundary():
     slopes, intercepts = (fit(ADHD, "y ~ entry + t", BY_SEX, random=terms) for terms in ("1 + t", "1"))
     statistic = 2 * (slopes.loglik - intercepts.loglik)
-    np.testing.assert_allclose(slopes.test_slope(), [statistic, stats.chi2.sf(statistic, [1, 2]).mean()], rtol=1e-6)
+    np.testing.assert_allclose(
+        slopes.test_slope()[["statistic", "p"]], [statistic, stats.chi2.sf(statistic, [1, 2]).mean()], rtol=1e-6
+    )
     assert not slopes.singular
     with pytest.raises(ValueError, match="no random slope"):
         intercepts.test_slope()
@@ -187,9 +189,9 @@ def test_degenerate_data_are_flagged():
 
 def test_a_lattice_that_is_too_coarse_is_refined_or_reported(monkeypatch):
     accurate = fit()
-    monkeypatch.setattr(likelihoods, "STEPS", (3.0, 2.2, 1.2, 0.8, 0.6))
+    monkeypatch.setattr(discrete_likelihoods, "STEPS", (3.0, 2.2, 1.2, 0.8, 0.6))
     assert_same(fit(), accurate)
-    monkeypatch.setattr(likelihoods, "STEPS", (4.0, 1.0))
+    monkeypatch.setattr(discrete_likelihoods, "STEPS", (4.0, 1.0))
     with pytest.warns(ConvergenceWarning, match="had not settled"):
         fit()
 

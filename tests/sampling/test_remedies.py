@@ -9,7 +9,7 @@ import pytest
 
 from nonignorable import AssumptionWarning, ConvergenceWarning, sampling
 from nonignorable.sampling import Design
-from nonignorable.sampling.fitting.reporting import run
+from nonignorable.sampling.fitting.fitted import run
 from nonignorable.sampling.paper import pairs
 from nonignorable.sampling.paper.scenarios import MODELS, Scenario
 from tests.sampling.test_promises import errors
@@ -135,7 +135,8 @@ def test_one_step_is_close_to_the_refit(family):
     fitted = pairs.analyse(*scenario.sample(np.random.default_rng(0)), scenario, "mixed", check=False)._fitted
     a = fitted.analysis
     for other in a.weighted(), a.with_terms({"first visit": 1.0 * a.rows.is_first}):
-        (quick, _), (full, se) = run(other, near=fitted).coefficients, run(other).coefficients
+        quick = run(other, one_step_from=fitted).beta
+        full, se = run(other).beta, run(other).se
         assert (abs(quick - full) < 0.25 * se).all()
 
 

@@ -2,38 +2,26 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nonignorable._data.aliases import alias
-from nonignorable._data.formulas import Terms, columns_in, model_matrix, split_formula
+from nonignorable._data.formulas import Terms, model_matrix, split_formula
 from nonignorable._data.rows import Rows
-from nonignorable._data.scaling import whiten
-from nonignorable._errors import DataError, listing
-from nonignorable.sampling.fitting import selection_model as selection
-from nonignorable.sampling.fitting.design import Design, Strata, cut_strata, strata
+from nonignorable._errors import DataError
+from nonignorable.sampling.fitting.design import Design
 from nonignorable.sampling.fitting.families import FAMILIES, Discrete, Family
+from nonignorable.sampling.fitting.selection_model import (
+    Patterns,
+    SelectionModel,
+    check_integral,
+    list_patterns,
+    selection_model,
+)
+from nonignorable.sampling.fitting.strata import Strata, strata_by_column, strata_by_cuts
 from nonignorable.sampling.fitting.summaries import Dropped, Summaries, calls, is_outcome, summaries
-
-SPANNED = 1e-5  # a column is nothing new if other terms leave less than this share of it
-
-
-class Whitened(NamedTuple):
-    """Terms, as `whiten` returns them."""
-
-    names: tuple[str, ...]
-    z: np.ndarray
-    back: np.ndarray
-
-    @property
-    def raw(self) -> np.ndarray:
-        """The terms on the user's scale."""
-        return np.linalg.solve(self.back.T, self.z.T).T
-
-    def first(self) -> "Whitened":
-        """The first term alone."""
-        return Whitened(self.names[:1], self.z[:, :1], self.back[:1, :1])
+from nonignorable.sampling.fitting.terms import Whitened, change_within, fixed_terms, in_formula, random_terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,27 +30,64 @@ class Analysis:
 
     formula: str
     outcome: str  #: the formula's left side
-    time: Hashable
+    time: Hashable  #: the name of the time column
     method: str
     family: Family
     rows: Rows
     dropped: Dropped | None
-    y: np.ndarray
-    x: np.ndarray
+    y: np.ndarray  #: the outcome, by row
+    x: np.ndarray  #: all of the formula's terms, by row and on the user's scale
     offset: np.ndarray
-    terms: Terms
+    terms: Terms  #: their names, and how to compute them for new data
     fixed: Whitened  #: the terms that the method can estimate
-    random: Whitened | None
+    random: Whitened | None  #: None for the conditional and marginal methods
     random_formula: str
-    strata: Strata | None = None  #: None for the standard fit
-    summaries: Summaries | None = None  #: of the outcomes, where a likelihood allows for selection on them
-    patterns: selection.Patterns | None = None  #: their values, if they can be listed
-    model: selection.SelectionModel | None = None  #: None where strata were cut on a summary
+
+    # The rest describe the sampling, and keep their defaults in the standard fit.
+    strata: Strata | None = None
+    summaries: Summaries | None = None  #: what selection reads, if the likelihood is to be corrected for it
+    patterns: Patterns | None = None  #: the values that those can take. None for a normal outcome
+    selection: SelectionModel | None = None  #: None where strata were cut on a summary, which needs no model
     fell_back: bool = False  #: whether it is weighted because the mixed likelihood that was asked for does not hold
+    given_first_outcome: bool = False  #: see `_given_first_outcome`
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The number of subjects that each one stands for."""
+        return self.strata.weights if self.strata else np.ones(self.rows.n_subjects)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each row."""
+        return self.rows.values(self.time)
+
+    @property
+    def n_visits(self) -> np.ndarray:
+        """By subject."""
+        return np.diff(self.rows.starts)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where the rows of each of the likelihood's terms start, and where the last ones end.
+
+        Each subject gives one term, unless the fit is `given_first_outcome`: then the first visit is a term of its own.
+        """
+        if self.given_first_outcome:
+            return np.union1d(self.rows.starts, self.rows.starts[:-1] + 1)
+        return self.rows.starts
+
+    @cached_property
+    def strata_seen_once(self) -> str:
+        """In words, the strata that were not followed beyond the first visit. It is empty if there are none."""
+        names = self.strata.seen_once(self.n_visits) if self.strata else []
+        return " and ".join(f"the stratum {name}" for name in names)
 
     def standard(self) -> "Analysis":
         """The same model for a random sample."""
-        return replace(self, strata=None, summaries=None, patterns=None, model=None, fell_back=False)
+        standard = replace(self, strata=None, summaries=None, patterns=None, selection=None, fell_back=False)
+        if self.given_first_outcome:
+            return replace(standard, given_first_outcome=False)._with_estimable_terms()
+        return standard
 
     def weighted(self) -> "Analysis":
         """The same mixed model, fitted by inverse-probability weighting."""
@@ -70,85 +95,157 @@ class Analysis:
 
     def updated(self, **changes: Any) -> "Analysis":
         """The analysis of the same rows, with some arguments of ``fit`` changed."""
-        family = next(name for name, each in FAMILIES.items() if each == self.family)
-        options = {"formula": self.formula, "method": self.method, "random": self.random_formula, "family": family}
-        design = changes.pop("design", self.strata.design if self.strata else None)
-        standard = analysis_of(self.rows, self.y, time=self.time, dropped=self.dropped, **options | changes)
+        options = {
+            "formula": self.formula,
+            "method": self.method,
+            "random": self.random_formula,
+            "family": next(name for name, family in FAMILIES.items() if family == self.family),
+            "design": self.strata.design if self.strata else None,
+            **changes,
+        }
+        design = options.pop("design")
+        standard = analysis_of(self.rows, self.y, time=self.time, dropped=self.dropped, **options)
         return standard.sampled_by(design)
 
-    def with_terms(self, terms: dict[str, np.ndarray]) -> "Analysis | None":
-        """The same, with those of these columns that add to the outcome model. None if none does."""
-        names = self.fixed.names
-        x = self.fixed.raw
-        basis = self.fixed.z
-        for name, column in terms.items():
-            if self.method == "conditional":
-                column = _change(column[:, None], self.y, self.rows, self.family)[:, 0]
-            new = column - basis @ (column @ basis) / len(basis)
-            if np.linalg.norm(new) > SPANNED * np.linalg.norm(column):
-                names = (*names, name)
-                x = np.column_stack([x, column])
-                basis = np.column_stack([basis, new / np.sqrt(np.mean(new**2))])
-        return None if names == self.fixed.names else replace(self, fixed=Whitened(names, *whiten(x, names)))
+    def with_terms(self, columns: dict[str, np.ndarray]) -> "Analysis | None":
+        """The same, with those of these named columns that add to the outcome model. None if none does."""
+        if self.method == "conditional":
+            columns = {
+                name: change_within(column[:, None], self.y, self.starts, self.family)[:, 0]
+                for name, column in columns.items()
+            }
+        fixed = self.fixed.extended(columns)
+        return None if fixed is None else replace(self, fixed=fixed)
 
     def sampled_by(self, design: Design | None) -> "Analysis":
-        """The same model for subjects who were sampled by ``design``."""
+        """From a standard analysis, the same model for subjects who were sampled by ``design``."""
         if design is None:
             return self.standard()
-        if design.cuts is not None:
-            read = cut_summary(design, self)
-            found = cut_strata(design, self.rows, read.of(self.y)[:, 0])
-            if self.method == "weighted" and not found.rates.all():
-                raise DataError(f"No weight can stand for a stratum whose rate is 0. {self._without_weights(read)}")
-            chosen = replace(self, strata=found, model=None)
-            return chosen.weighted() if self.method == "weighted" else chosen._reading(read)
-        chosen = replace(self, strata=(found := strata(design, self.rows)))
-        if self.method in ("marginal", "weighted"):
-            return chosen
-        groups = f" + {chosen.group_term()}" if found.counts_dominate and self.method == "mixed" else ""
-        return chosen.selecting_on(design.model or f"first({self.outcome}){groups}")
+        sampled = self._sampled_on_column(design) if design.cuts is None else self._sampled_on_cuts(design)
+        reads_an_outcome = sampled.summaries is not None and sampled.summaries.n_single > 0
+        if self.method == "conditional" and reads_an_outcome and sampled.strata_seen_once:
+            return sampled._given_first_outcome()
+        return sampled
 
     def selecting_on(self, formula: str) -> "Analysis":
         """The same, with these terms in the selection model."""
+        self._refuse_selection_on_unseen_visits(formula)
         read = summaries(formula, self.rows, self.outcome, self.time, self.dropped)
-        changed = self._reading(read)
-        if changed.patterns is None:
-            selection.check_integral(read)
-        return replace(changed, model=selection.selection_model(formula, read, self.y, changed.patterns))
+        patterns = self._patterns(read)
+        if patterns is None:
+            check_integral(read)
+        selection = selection_model(formula, read, self.y, patterns)
+        return replace(self, summaries=read, patterns=patterns, selection=selection)
+
+    def summary_cut_by(self, design: Design) -> Summaries:
+        """The one summary on which a design's strata were cut."""
+        text = str(design.column).strip()
+        named = list(calls(text))
+        outcome = self.outcome
+        if len(named) != 1 or named[0].text != text or not is_outcome(named[0].argument, outcome):
+            options = f"mean({outcome}), slope({outcome}), first({outcome}) or at({outcome}, 2)"
+            raise DataError(f"Strata must be cut on {options}, not on {text!r}. For a column, use Design(column, ...).")
+        return summaries(text, self.rows, outcome, self.time, self.dropped)
 
     def group_term(self) -> str:
-        """The design's groups as a term of a formula."""
+        """The design's groups as a term of a formula. Three or more numbers must be marked as categories."""
         assert self.strata
         by = self.strata.design.by
-        return f"C({spelt(by)})" if len(self.strata.groups) > 2 and self.rows.frame[by].dtype == float else spelt(by)
+        if len(self.strata.groups) > 2 and self.rows.frame[by].dtype == float:
+            return f"C({in_formula(by)})"
+        return in_formula(by)
 
-    def _without_weights(self, read: Summaries) -> str:
-        if read.whole and isinstance(self.family, Discrete):
-            return "Nor can the likelihood, for such a summary of outcomes that are not normal. Sample every stratum."
-        return 'Use method="mixed".'
+    def _sampled_on_column(self, design: Design) -> "Analysis":
+        strata = strata_by_column(design, self.rows)
+        sampled = replace(self, strata=strata)
+        if self.method == "marginal" and sampled.strata_seen_once:
+            raise DataError(
+                f"Every subject in {sampled.strata_seen_once} has a single visit, so the sample does not show the "
+                'population\'s later outcomes, which a marginal fit averages. Use method="mixed", which takes them '
+                "from its model, and whose predictions(new_data, marginal=True) are the population's."
+            )
+        if self.method in ("marginal", "weighted"):  # these do not use the design's selection model
+            return sampled
+        if design.model:
+            return sampled.selecting_on(design.model)
+        default_model = f"first({self.outcome})"
+        if strata.counts_dominate and self.method == "mixed":
+            default_model += f" + {sampled.group_term()}"
+        return sampled.selecting_on(default_model)
 
-    def _reading(self, read: Summaries) -> "Analysis":
+    def _sampled_on_cuts(self, design: Design) -> "Analysis":
+        read = self.summary_cut_by(design)
+        strata = strata_by_cuts(design, self.rows, read.of(self.y)[:, 0])
+        sampled = replace(self, strata=strata)
+        if self.method != "weighted":
+            return replace(sampled, summaries=read, patterns=sampled._patterns(read))
+        if strata.rates.all():
+            return sampled
+        remedy = 'Use method="mixed".'
+        if read.trajectories and isinstance(self.family, Discrete):
+            remedy = "Nor can the likelihood, for such a summary of outcomes that are not normal. Sample every stratum."
+        raise DataError(f"No weight can stand for a stratum whose rate is 0. {remedy}")
+
+    def _patterns(self, read: Summaries) -> Patterns | None:
+        """The values that the summaries can take, or None for a normal outcome, whose values cannot be listed."""
         if not isinstance(self.family, Discrete):
-            return replace(self, summaries=read, patterns=None)
+            return None
         y = self.y
-        if self.family.poisson and self.random and self.strata and self.strata.design.cuts:
-            y = np.minimum(y, max(0, np.ceil(self.strata.design.cuts[-1])))  # above the last cut, counts are all alike
-        return replace(self, summaries=read, patterns=selection.list_patterns(read, y, self.family))
+        cuts = self.strata.design.cuts if self.strata else None
+        if cuts and self.family.poisson and self.random:  # counts above the last cut are all alike, so list fewer
+            y = np.minimum(y, max(0, np.ceil(cuts[-1])))
+        return list_patterns(read, y, self.family)
+
+    def _refuse_selection_on_unseen_visits(self, formula: str) -> None:
+        """If a stratum was seen once, the data cannot show how selection depends on any visit but the first."""
+        if not self.strata_seen_once:
+            return
+        latest_start = self.times[self.rows.is_first].max()
+        for call in calls(formula):
+            reads_later_visit = call.when is not None and call.when > latest_start
+            if call.reads_all_visits or reads_later_visit:
+                raise DataError(
+                    f"Every subject in {self.strata_seen_once} has a single visit, so the data cannot show how "
+                    f'selection depends on {call.text}. Give the design model="first({self.outcome})", which assumes '
+                    "that it depends on the first outcome alone."
+                )
+
+    def _given_first_outcome(self) -> "Analysis":
+        """The conditional fit where a whole stratum has a single visit.
+
+        The usual correction takes a subject's visits as fixed, but here the stratum decides them. So we condition on
+        the first outcome, as well as on the total of the later ones. Given the first outcome, the stratum says nothing
+        about the later ones (the chapter's assumption 3), and their conditional likelihood needs no correction.
+        """
+        given = replace(self.standard(), strata=self.strata, given_first_outcome=True)
+        try:
+            return given._with_estimable_terms()
+        except DataError as error:
+            raise DataError(
+                f"Every subject in {self.strata_seen_once} has a single visit, so a conditional fit can compare only "
+                'the second and later visits of the others, which do not determine its terms. Use method="mixed".'
+            ) from error
+
+    def _with_estimable_terms(self) -> "Analysis":
+        fixed = fixed_terms(self.x, self.terms.names, self.y, self.starts, self.family, self.method)
+        return replace(self, fixed=fixed)
 
 
 def analysis_of(
     rows: Rows,
     y: np.ndarray,
     formula: str,
+    *,
     time: Hashable,
     method: str,
     random: str,
     family: str,
     dropped: Dropped | None = None,
 ) -> Analysis:
-    """The standard analysis of checked rows."""
-    outcome, right = split_formula(formula)
-    x, terms = model_matrix(right, rows, offsets=True)
+    """The standard analysis of checked rows, which takes them for a random sample."""
+    outcome, right_side = split_formula(formula)
+    x, terms = model_matrix(right_side, rows, is_main=True)
+    has_random_effects = method in ("mixed", "weighted")
     return Analysis(
         formula=formula,
         outcome=outcome,
@@ -161,58 +258,7 @@ def analysis_of(
         x=x,
         offset=terms.fitted_offset,
         terms=terms,
-        fixed=estimable(x, terms.names, y, rows, FAMILIES[family], method),
-        random=_random_terms(random, rows, x, terms.names) if method in ("mixed", "weighted") else None,
+        fixed=fixed_terms(x, terms.names, y, rows.starts, FAMILIES[family], method),
+        random=random_terms(random, rows, x, terms.names) if has_random_effects else None,
         random_formula=random,
     )
-
-
-def cut_summary(design: Design, a: Analysis) -> Summaries:
-    """The one summary on which a design's strata were cut."""
-    text = str(design.column).strip()
-    found = list(calls(text))
-    if len(found) != 1 or found[0].text != text or not is_outcome(found[0].inside, a.outcome):
-        options = f"mean({a.outcome}), slope({a.outcome}), first({a.outcome}) or at({a.outcome}, 2)"
-        raise DataError(f"Strata must be cut on {options}, not on {text!r}. For a column, use Design(column, ...).")
-    return summaries(text, a.rows, a.outcome, a.time, a.dropped)
-
-
-def estimable(
-    x: np.ndarray, names: tuple[str, ...], y: np.ndarray, rows: Rows, family: Family, method: str
-) -> Whitened:
-    """The terms that a method can estimate. The conditional one sees only changes where outcomes are left open."""
-    if method != "conditional":
-        return Whitened(names, *whiten(x, names, "outcome model"))
-    change = _change(x, y, rows, family)
-    varies = np.einsum("jp,jp->p", change, change) > 1e-26 * np.einsum("jp,jp->p", x, x)
-    if not varies.any():
-        raise DataError(
-            f"A conditional fit cannot estimate {listing(names)}: no term changes within a subject whose outcomes "
-            'vary. Use method="mixed".'
-        )
-    kept = tuple(name for name, keep in zip(names, varies, strict=True) if keep)
-    return Whitened(kept, *whiten(change[:, varies], kept, "conditional model, which sees only change within subjects"))
-
-
-def _change(x: np.ndarray, y: np.ndarray, rows: Rows, family: Family) -> np.ndarray:
-    """The terms less their values at the first visit, and 0 for subjects whose total fixes their outcomes."""
-    sizes = np.diff(rows.starts)
-    informative = family.can_vary(np.add.reduceat(y, rows.starts[:-1]), sizes)[rows.subject]
-    return (x - x[rows.starts[:-1]].repeat(sizes, axis=0)) * informative[:, None]
-
-
-def _random_terms(random: str, rows: Rows, x: np.ndarray, fixed: tuple[str, ...]) -> Whitened:
-    names = ("Intercept", *columns_in(random))
-    if random.replace(" ", "") == "+".join(["1", *names[1:]]) and set(names) <= set(fixed):
-        w = x[:, [fixed.index(name) for name in names]]  # the usual case needs no second pass through formulaic
-    else:
-        w, terms = model_matrix(random, rows)
-        names = terms.names
-    if len(names) > 2:
-        raise DataError(f'The limit is 2 random terms, as in "1 + time", and {random!r} has {listing(names)}.')
-    return Whitened(names, *whiten(w, names, "random part"))
-
-
-def spelt(column: Hashable) -> str:
-    """A column's name as a formula needs it."""
-    return str(column) if alias(str(column)) == column else f"`{column}`"

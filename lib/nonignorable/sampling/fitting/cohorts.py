@@ -1,97 +1,171 @@
-"""Drawing subjects from a mixed model, and sampling them by a design."""
+"""Drawing subjects from a mixed model, and sampling them by a design. `plan` and `Population` rest on this."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError
-from nonignorable.sampling.fitting.analysis import Analysis, cut_summary, estimable
-from nonignorable.sampling.fitting.design import Design, edges, stated_rates, strata
+from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.design import Design
 from nonignorable.sampling.fitting.estimation import chances
+from nonignorable.sampling.fitting.fitted import Fitted
 from nonignorable.sampling.fitting.likelihoods import root_of
-from nonignorable.sampling.fitting.reporting import Fitted
 from nonignorable.sampling.fitting.selection_model import SelectionModel
+from nonignorable.sampling.fitting.strata import edges, stated_rates, strata_by_column
+from nonignorable.sampling.fitting.summaries import Summaries
+from nonignorable.sampling.fitting.terms import fixed_terms
 from nonignorable.sampling.maths.correction import log_probabilities
 
-_BATCH = 400_000  # outcomes drawn at once
-_MOST_SCREENED = 2_000  # subjects for each one sampled
+# All of these are judgements. A change in the first two changes which sample a seed gives.
+_MOST_OUTCOMES_IN_BATCH = 400_000  # which bounds the memory
+_BATCH_OVER_SAMPLE = 20  # a batch screens at most this many times the subjects that are wanted
+_MOST_SCREENED = 2_000  # subjects for each one sampled, beyond which we give up
+_FEWEST_TO_JUDGE = 100  # we do not give up before screening enough to have sampled this many
 
 
-@dataclass(frozen=True)
-class World:
+class Sample(NamedTuple):
+    """Simulated subjects."""
+
+    rows: Rows
+    template_rows: np.ndarray  #: the row of the template that each row copies
+    y: np.ndarray
+
+
+class _Accepted(NamedTuple):
+    """Subjects who were screened and then sampled."""
+
+    template_subjects: np.ndarray  #: whose covariates and visits each one has
+    z: np.ndarray  #: by subject
+    y: np.ndarray  #: by row
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortModel:
     """A model for whole cohorts: the covariates and visits of some subjects, and true values on the user's scale."""
 
-    template: Analysis
-    share: np.ndarray  #: how common each of its subjects' covariates are
+    template: Analysis  #: those subjects, of whom each simulated subject is a copy with new outcomes
+    share: np.ndarray  #: how common each of them is in the population, in any units
     beta: np.ndarray
     root: np.ndarray  #: of the random effects' covariance
-    noise: float  #: the value of the family's parameter of that name
-    model: SelectionModel | None = None
-    gamma: np.ndarray | None = None
-    levels: tuple[Any, ...] = (0, 1)
+    noise: float  #: the value of the family's noise parameter
+    selection: SelectionModel | None = None
+    gamma: np.ndarray | None = None  #: the coefficients of the selection model's terms
+    levels: tuple[Any, ...] = (0, 1)  #: the labels of z
 
-    def draw(self, rng: np.random.Generator, n: int, design: Design | None) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """Screen subjects until ``n`` are sampled. Returns their rows, those rows' places in the template, and y."""
-        a, rows, rates = self.template, self.template.rows, self._rates(design)
-        assert a.random
-        read = cut_summary(design, a) if design and design.cuts else None
-        mean, loadings, sizes = a.x @ self.beta + a.offset, a.random.raw @ self.root, np.diff(rows.starts)
-        kept: list[tuple[np.ndarray, ...]] = []
-        m, sampled, screened = max(1, min(_BATCH // len(rows), 20 * n // rows.n_subjects)), 0, 0
-        accept = rates * self.share[:, None] / (rates.max(axis=1) * self.share).max()
-        while sampled < n:
-            if screened > _MOST_SCREENED * max(100, sampled):
-                raise DataError(
-                    f"Under 1 in {_MOST_SCREENED:,} subjects would be sampled. Check the cuts and the rates."
-                )
-            u = rng.normal(size=(rows.n_subjects, len(self.root), m))
-            y = a.family.draw(rng, mean[:, None] + np.einsum("jq,jqm->jm", loadings, u[rows.subject]), self.noise)
-            z = np.zeros((rows.n_subjects, m), dtype=int)
-            if design and read:
-                z = np.searchsorted(edges(design), read.of(y)[..., 0])
-            elif design and self.model and self.gamma is not None:
-                log_r = log_probabilities(self.gamma, self.model.at(self.model.summaries.of(y)).reshape(z.size, -1))
-                z = (log_r + rng.gumbel(size=log_r.shape)).argmax(axis=0).reshape(z.shape)
-            who, copy = np.nonzero(rng.random(z.shape) < np.take_along_axis(accept, z, axis=1))
-            kept.append((who, z[who, copy], y[_rows_of(rows.starts, who), copy.repeat(sizes[who])]))
-            sampled, screened = sampled + len(who), screened + z.size
-        who, z, y = (np.concatenate(part) for part in zip(*kept, strict=True))
-        chosen = rng.permutation(len(who))[:n]
-        y, who, z = y[_rows_of(np.append(0, sizes[who].cumsum()), chosen)], who[chosen], z[chosen]
-        at, subject = _rows_of(rows.starts, who), np.arange(n).repeat(sizes[who])
-        taken = replace(rows.take(at), subject=subject, ids=np.arange(1, n + 1), index=pd.RangeIndex(len(at)))
-        if design and not design.cuts:
-            taken.frame[design.column] = pd.Series(self.levels).to_numpy()[z[subject]]
-        return taken, at, y
+    def draw(self, rng: np.random.Generator, n: int, design: Design | None) -> Sample:
+        """Screen batches of subjects until ``n`` have been sampled, and keep ``n`` of those at random."""
+        accepted = self._screen(rng, n, design)
+        template = self.template.rows
+        n_visits = self.template.n_visits[accepted.template_subjects]
+        kept = rng.permutation(len(n_visits))[:n]
+        y = accepted.y[_rows_of(kept, starts=np.append(0, n_visits.cumsum()))]
+
+        template_rows = _rows_of(accepted.template_subjects[kept], template.starts)
+        subject = np.arange(n).repeat(n_visits[kept])
+        rows = replace(
+            template.take(template_rows), subject=subject, ids=np.arange(1, n + 1), index=pd.RangeIndex(len(subject))
+        )
+        if design is not None and design.cuts is None:
+            labels = pd.Series(self.levels).to_numpy()
+            rows.frame[design.column] = labels[accepted.z[kept][subject]]
+        return Sample(rows, template_rows, y)
 
     def analysis(self, rng: np.random.Generator, n: int, design: Design | None, method: str) -> Analysis:
         """A sample, ready to be fitted with the true model's terms."""
-        a, (rows, at, y) = self.template, self.draw(rng, n, design)
-        assert a.random
-        fixed = estimable(a.x[at], a.terms.names, y, rows, a.family, method)
-        random = None if method == "conditional" else a.random._replace(z=a.random.z[at])
-        changes: dict[str, Any] = {"y": y, "x": a.x[at], "offset": a.offset[at], "fixed": fixed, "random": random}
-        drawn = replace(a.standard(), rows=rows, dropped=None, method=method, **changes)
-        if design and self.model and not design.cuts:
-            design = replace(design, model=design.model or self.model.formula, **self._as_ratio(design))
-        return drawn.sampled_by(design)
+        template = self.template
+        assert template.random
+        rows, template_rows, y = self.draw(rng, n, design)
+        x = template.x[template_rows]
+        random = template.random._replace(matrix=template.random.matrix[template_rows])
+        standard = replace(
+            template.standard(),
+            method=method,
+            rows=rows,
+            dropped=None,
+            y=y,
+            x=x,
+            offset=template.offset[template_rows],
+            fixed=fixed_terms(x, template.terms.names, y, rows.starts, template.family, method),
+            random=None if method == "conditional" else random,
+        )
+        if design is not None and design.cuts is None and self.selection:
+            design = replace(self._with_ratios(design), model=design.model or self.selection.formula)
+        return standard.sampled_by(design)
 
-    def _as_ratio(self, design: Design) -> dict[str, Any]:
-        """A design's rates as ratios. Counts and prevalences give those that they imply for the pilot's own sample."""
+    def _screen(self, rng: np.random.Generator, n: int, design: Design | None) -> _Accepted:
+        """At least ``n`` sampled subjects. Each batch holds several copies of every subject of the template."""
+        rows = self.template.rows
+        # A copy is accepted in proportion to its sampling rate, and to how common its covariates are.
+        acceptance = self._rates(design) * self.share[:, None]
+        acceptance /= acceptance.max()
+        cut_summary = self.template.summary_cut_by(design) if design and design.cuts else None
+        n_copies = max(1, min(_MOST_OUTCOMES_IN_BATCH // len(rows), _BATCH_OVER_SAMPLE * n // rows.n_subjects))
+
+        batches = []
+        n_sampled = 0
+        n_screened = 0
+        while n_sampled < n:
+            if n_screened > _MOST_SCREENED * max(_FEWEST_TO_JUDGE, n_sampled):
+                raise DataError(
+                    f"Under 1 in {_MOST_SCREENED:,} subjects would be sampled. Check the cuts and the rates."
+                )
+            y = self._draw_outcomes(rng, n_copies)
+            z = self._draw_levels(rng, y, design, cut_summary)
+            is_sampled = rng.random(z.shape) < np.take_along_axis(acceptance, z, axis=1)
+            subjects, copies = np.nonzero(is_sampled)
+            copy_of_row = copies.repeat(self.template.n_visits[subjects])
+            batches.append(_Accepted(subjects, z[subjects, copies], y[_rows_of(subjects, rows.starts), copy_of_row]))
+            n_sampled += len(subjects)
+            n_screened += z.size
+        return _Accepted(
+            template_subjects=np.concatenate([batch.template_subjects for batch in batches]),
+            z=np.concatenate([batch.z for batch in batches]),
+            y=np.concatenate([batch.y for batch in batches]),
+        )
+
+    def _draw_outcomes(self, rng: np.random.Generator, n_copies: int) -> np.ndarray:
+        """By the template's row, and copy."""
+        template = self.template
+        assert template.random
+        fixed_part = template.x @ self.beta + template.offset
+        loadings = template.random.raw @ self.root
+        u = rng.normal(size=(template.rows.n_subjects, len(self.root), n_copies))
+        random_part = np.einsum("jq,jqc->jc", loadings, u[template.rows.subject])  # a row, a random term, a copy
+        return template.family.draw(rng, fixed_part[:, None] + random_part, self.noise)
+
+    def _draw_levels(
+        self, rng: np.random.Generator, y: np.ndarray, design: Design | None, cut_summary: Summaries | None
+    ) -> np.ndarray:
+        """The level of z, by the template's subject and copy."""
+        shape = (self.template.rows.n_subjects, y.shape[1])
+        if design is None:
+            return np.zeros(shape, dtype=int)
+        if cut_summary is not None:
+            return np.searchsorted(edges(design), cut_summary.of(y)[..., 0])
+        assert self.selection and self.gamma is not None  # `_rates` has refused a design without them
+        terms = self.selection.at(self.selection.summaries.of(y))
+        log_r = log_probabilities(self.gamma, terms.reshape(-1, terms.shape[2]))
+        # After adding Gumbel noise to the log probabilities, each level is the largest with just its probability.
+        return (log_r + rng.gumbel(size=log_r.shape)).argmax(axis=0).reshape(shape)
+
+    def _with_ratios(self, design: Design) -> Design:
+        """The design stated by ratios. Counts and prevalences give those that they imply for the pilot's own sample."""
         if design.ratio is not None:
-            return {}
+            return design
         if design.column not in self.template.rows.frame:
             raise ValueError("A count or a prevalence says nothing of the rates to be used. Give the design a ratio.")
-        found = strata(design, self.template.rows)
-        ratio = {g: dict(zip(found.levels, row, strict=True)) for g, row in zip(found.groups, found.rates, strict=True)}
-        return {"cohort": None, "prevalence": None, "ratio": ratio[None] if design.by is None else ratio}
+        strata = strata_by_column(design, self.template.rows)
+        by_group = {}
+        for group, rates in zip(strata.groups, strata.rates, strict=True):
+            by_group[group] = dict(zip(strata.levels, rates, strict=True))
+        return replace(design, cohort=None, prevalence=None, ratio=by_group[None] if design.by is None else by_group)
 
     def _rates(self, design: Design | None) -> np.ndarray:
-        """By the template's subjects, and level."""
-        rows, pilot = self.template.rows, self.template.strata
+        """The sampling rates, by the template's subject and level. A design that cannot be simulated is refused."""
+        rows = self.template.rows
         if design is None:
             return np.ones((rows.n_subjects, 1))
         if not isinstance(design, Design):
@@ -99,30 +173,40 @@ class World:
         if design.by is not None and design.by not in rows.frame:
             raise ValueError(f"The model has no column {design.by!r} to sample by. Add it to the formula.")
         if design.cuts:
-            return stated_rates(design, rows, list(range(len(design.cuts) + 1)))
-        if self.model is None or (pilot and pilot.design.column != design.column):
+            return stated_rates(design, rows, levels=list(range(len(design.cuts) + 1)))
+        pilot = self.template.strata
+        if self.selection is None or (pilot and pilot.design.column != design.column):
             raise ValueError(
                 f"Nothing says how {design.column!r} goes with the outcome. Fit the pilot with a design on that column "
                 '(ratio=1 for a random sample) and method="mixed", give a Population its selection, or use from_cuts.'
             )
-        return stated_rates(replace(design, **self._as_ratio(design)), rows, list(self.levels))
+        return stated_rates(self._with_ratios(design), rows, list(self.levels))
 
 
-def world_of(fitted: Fitted) -> World:
+def cohort_model_of(pilot: Fitted) -> CohortModel:
     """The population that a pilot's estimates describe."""
-    a, found = fitted.analysis, fitted.found
-    if a.random is None or not fitted.maximised:
+    analysis = pilot.analysis
+    solution = pilot.solution
+    if analysis.random is None or not pilot.maximised:
         raise ValueError('Planning needs a pilot whose random effects were estimated, with method="mixed".')
-    q, share = len(a.random.names), np.ones(a.rows.n_subjects)
-    if a.strata:
-        share = 1 / chances(a, found).sum(axis=1) if a.summaries else a.strata.weights
-    root = found.unit * a.random.back @ root_of(found.x[found.random][: 2 * q - 1])
-    world = World(a, share, fitted.coefficients[0], root, a.family.noise_value(found.theta[-1], found.unit)[0])
-    if a.model is None or a.strata is None:
-        return world
-    return replace(world, model=a.model, gamma=found.x[found.gamma], levels=tuple(a.strata.levels))
+
+    # A subject's covariates are more common in the population, the less likely they were to be sampled.
+    share = 1 / chances(analysis, solution).sum(axis=1) if analysis.summaries else analysis.weights
+    whitened_root = root_of(solution.values[solution.random], len(analysis.random.names))
+    model = CohortModel(
+        template=analysis,
+        share=share,
+        beta=pilot.beta,
+        root=solution.unit * analysis.random.to_user @ whitened_root,
+        noise=analysis.family.noise_value(solution.theta[-1], solution.unit).value,
+    )
+    if analysis.selection is None or analysis.strata is None:
+        return model
+    return replace(model, selection=analysis.selection, gamma=solution.gamma, levels=tuple(analysis.strata.levels))
 
 
-def _rows_of(starts: np.ndarray, who: np.ndarray) -> np.ndarray:
-    sizes = np.diff(starts)[who]
-    return np.repeat(starts[who] - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())
+def _rows_of(subjects: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The numbers of the rows of these subjects, one subject after another. A subject may be repeated."""
+    sizes = np.diff(starts)[subjects]
+    new_starts = sizes.cumsum() - sizes
+    return np.arange(sizes.sum()) + (starts[subjects] - new_starts).repeat(sizes)

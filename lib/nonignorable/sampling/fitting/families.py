@@ -1,7 +1,10 @@
-"""The families of outcome: what each accepts, its link, its population mean and how to draw from it."""
+"""The families of outcome: what each accepts, its link, its population mean and how to draw from it.
+
+Throughout, ``eta`` is the linear predictor.
+"""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit, logsumexp
@@ -12,6 +15,31 @@ from nonignorable._inference.predictors import IDENTITY, LOG, LOGIT, Link
 
 _LARGEST_COUNT = 10**7  # beyond it, rounding spoils the standard errors
 _NO_DISPERSION = 1e-8  # a search that heads for a dispersion of 0 ends below this
+_LARGEST_PREDICTOR = 50  # keeps exp() and its square finite at a wild trial step
+
+# The grid on which a probability is averaged over a normal effect.
+_GRID_RADIUS = 9  # SDs, beyond which the normal density is under 1e-17
+_GRID_SPACING = 0.6  # at most, both in SDs and on the logit scale. A judgement
+
+# Where a search starts. These are judgements, which affect how long the search takes.
+_TYPICAL_LOGIT_SD = 2.2
+_TYPICAL_ATTENUATION = 1.65  # about sqrt(1 + 0.346 SD^2), by which that SD flattens a plain logistic regression
+_TYPICAL_LOG_SD = 0.8
+_TYPICAL_LOG_SHIFT = 0.3  # about SD^2 / 2, which that SD adds to the log of the mean
+
+_COUNTS_BEYOND_DOUBLE = 10  # sums over a count run this far past twice the largest that was seen. A judgement
+
+ADVICE_ON_HUGE_COUNTS = (
+    "If that is a slip or a code for a missing value, correct it or leave the subject out. Counts that truly run so "
+    'high are all but continuous: take log(y + 1) as the outcome y, with family="gaussian".'
+)
+
+
+class Noise(NamedTuple):
+    """The parameter that sets how far outcomes scatter about their mean."""
+
+    value: float  #: on the user's scale
+    derivative: float  #: in its entry of theta. It is NaN on a boundary, where there is no standard error
 
 
 @dataclass(frozen=True)
@@ -24,16 +52,16 @@ class Family:
     #: The name of the parameter that sets how far outcomes scatter about their mean, if there is one. It ends theta.
     noise: ClassVar[str | None] = None
 
-    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
-        """That parameter on the user's scale, and its derivative in its entry of theta, which is NaN on a boundary."""
-        return 0.0, 0.0
+    def noise_value(self, entry: float, unit: float) -> Noise:
+        """That parameter, from its ``entry`` of theta and the ``unit`` by which the outcome was divided."""
+        return Noise(0.0, 0.0)
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
         """Refuse outcomes that the family cannot have."""
         raise NotImplementedError
 
     def can_vary(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Whether each subject's total leaves their outcomes open."""
+        """Whether each subject's total could have come from more than one record of their size."""
         return sizes > 1
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -58,17 +86,25 @@ class Discrete(Family):
         """The log of the normalising constant, the mean and the variance."""
         raise NotImplementedError
 
-    def level(self, mean: float, offset: np.ndarray) -> float:
+    def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
         """About the intercept that gives this mean."""
         raise NotImplementedError
 
-    def typical(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
-        """From a plain regression to the coefficients and SD of a model with a typical random intercept."""
+    def start_from_regression(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
+        """From a plain regression's ``beta``, the coefficients and the SD of a model with a typical random intercept.
+
+        ``constant`` holds the coefficients that add 1 to every row's linear predictor.
+        """
         raise NotImplementedError
 
 
 class Binomial(Discrete):
-    title, link, ratio, poisson = "logistic", LOGIT, "odds ratio", False
+    """Outcomes of 0 and 1."""
+
+    title = "logistic"
+    link = LOGIT
+    ratio = "odds ratio"
+    poisson = False
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
         remedy = (
@@ -83,32 +119,37 @@ class Binomial(Discrete):
         return (totals > 0) & (totals < sizes)
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        step = 0.6 / 2 ** np.ceil(np.log2(max(1, variance.max(initial=0))) / 2)  # under 0.6 on the logit scale
-        u, events, others = np.arange(-9, 9, step), -np.inf, -np.inf
-        for node in u:  # one at a time, to hold no more in memory than the answer
-            moved = eta + np.sqrt(variance) * node
-            events = np.logaddexp(events, log_expit(moved) - node**2 / 2)
-            others = np.logaddexp(others, log_expit(-moved) - node**2 / 2)
-        return np.subtract(events, others)
+        # The spacing is halved a whole number of times, so that it does not change with a small change in the variance.
+        largest_sd = np.sqrt(max(1, variance.max(initial=0)))
+        spacing = _GRID_SPACING / 2 ** np.ceil(np.log2(largest_sd))
+        log_events = log_non_events = -np.inf
+        for u in np.arange(-_GRID_RADIUS, _GRID_RADIUS, spacing):  # one node at a time, to save memory
+            log_odds = eta + np.sqrt(variance) * u
+            log_density = -(u**2) / 2
+            log_events = np.logaddexp(log_events, log_expit(log_odds) + log_density)
+            log_non_events = np.logaddexp(log_non_events, log_expit(-log_odds) + log_density)
+        return np.subtract(log_events, log_non_events)
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
-        return 1.0 * (rng.random(eta.shape) < expit(eta))
+        return (rng.random(eta.shape) < expit(eta)).astype(float)
 
     def support(self, largest: float) -> np.ndarray:
         return np.array([1, 0])
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        e = np.exp(np.minimum(eta, 50))
-        return np.log1p(e), e / (1 + e), e / (1 + e) ** 2
+        odds = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
+        return np.log1p(odds), odds / (1 + odds), odds / (1 + odds) ** 2
 
-    def level(self, mean: float, offset: np.ndarray) -> float:
+    def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
         return np.log(mean / (1 - mean)) - offset.mean()
 
-    def typical(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
-        return 1.65 * beta, 2.2
+    def start_from_regression(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
+        return _TYPICAL_ATTENUATION * beta, _TYPICAL_LOGIT_SD
 
 
 class Counts(Discrete):
+    """What Poisson and negative binomial outcomes share."""
+
     link = LOG
     ratio = "rate ratio"
     poisson = True
@@ -119,7 +160,11 @@ class Counts(Discrete):
             'For a measurement, use family="gaussian".'
         )
         rows.refuse((y < 0) | (y != np.floor(y)), f"The outcome {outcome!r} is not a count", remedy)
-        rows.refuse(y > _LARGEST_COUNT, f"The outcome {outcome!r} is above the limit of {_LARGEST_COUNT:,}", HUGE)
+        rows.refuse(
+            y > _LARGEST_COUNT,
+            f"The outcome {outcome!r} is above the limit of {_LARGEST_COUNT:,}",
+            ADVICE_ON_HUGE_COUNTS,
+        )
         if not y.any():
             raise DataError(f"The outcome {outcome!r} is 0 in every row, so there are no events to compare.")
 
@@ -130,23 +175,26 @@ class Counts(Discrete):
         return eta + variance / 2
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
-        return 1.0 * rng.poisson(np.exp(np.minimum(eta, np.log(_LARGEST_COUNT))))
+        mean = np.exp(np.minimum(eta, np.log(_LARGEST_COUNT)))
+        return rng.poisson(mean).astype(float)
 
     def support(self, largest: float) -> np.ndarray:
-        return np.arange(2 * int(largest) + 11)
+        return np.arange(2 * int(largest) + _COUNTS_BEYOND_DOUBLE + 1)
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        e = np.exp(np.minimum(eta, 50))
-        return e, e, e
+        mean = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
+        return mean, mean, mean  # for a Poisson count, all three are the same
 
-    def level(self, mean: float, offset: np.ndarray) -> float:
+    def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
         return np.log(mean * len(offset)) - logsumexp(offset)
 
-    def typical(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
-        return beta - 0.3 * constant, 0.8
+    def start_from_regression(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
+        return beta - _TYPICAL_LOG_SHIFT * constant, _TYPICAL_LOG_SD
 
 
 class Poisson(Counts):
+    """Counts whose variance, given the random effects, equals their mean."""
+
     title = "Poisson"
 
 
@@ -156,8 +204,11 @@ class NegativeBinomial(Counts):
     title = "negative binomial"
     noise = "dispersion"
 
-    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
-        return (0.0, np.nan) if entry**2 < _NO_DISPERSION else (entry**2, 2 * entry)
+    def noise_value(self, entry: float, unit: float) -> Noise:
+        dispersion = entry**2
+        if dispersion < _NO_DISPERSION:
+            return Noise(0.0, derivative=np.nan)
+        return Noise(dispersion, derivative=2 * entry)
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
         frailty = rng.gamma(1 / noise, noise, eta.shape) if noise else 1.0
@@ -166,15 +217,19 @@ class NegativeBinomial(Counts):
 
 
 class Gaussian(Family):
-    title, link, ratio = "linear", IDENTITY, None
+    """Normal measurements. The last entry of theta is the log of their SD."""
+
+    title = "linear"
+    link = IDENTITY
+    ratio = None
     noise = "sd(error)"
 
-    def noise_value(self, entry: float, unit: float) -> tuple[float, float]:
+    def noise_value(self, entry: float, unit: float) -> Noise:
         sigma = unit * np.exp(entry)
-        return sigma, sigma
+        return Noise(sigma, derivative=sigma)
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
-        if not np.ptp(y):
+        if np.ptp(y) == 0:
             raise DataError(f"The outcome {outcome!r} is {y[0]:g} in every row, so there is nothing to explain.")
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -190,7 +245,3 @@ FAMILIES: dict[str, Family] = {
     "negative_binomial": NegativeBinomial(),
     "gaussian": Gaussian(),
 }
-HUGE = (
-    "If that is a slip or a code for a missing value, correct it or leave the subject out. Counts that truly run so "
-    'high are all but continuous: take log(y + 1) as the outcome y, with family="gaussian".'
-)

@@ -1,4 +1,7 @@
-"""Groups that were sampled at different rates must not differ in the outcome, beyond what the formula says."""
+"""Groups that were sampled at different rates must not differ in the outcome, beyond what the formula says.
+
+If they do, the fit describes the sample's mixture of the groups, and not the population's.
+"""
 
 from collections.abc import Iterator
 
@@ -6,56 +9,85 @@ import numpy as np
 
 from nonignorable._data.formulas.syntax import parse
 from nonignorable._errors import p_text
-from nonignorable._inference.checks import Check, check
-from nonignorable.sampling.fitting.analysis import Analysis, spelt
-from nonignorable.sampling.fitting.remedies import by_weighting, move_to, p_for_terms, updated
-from nonignorable.sampling.fitting.reporting import Fitted, run
+from nonignorable._inference.checks import Check
+from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.fitted import Fitted, run
+from nonignorable.sampling.fitting.remedies import Repair, by_weighting, failed, move_to, p_for_terms, passed, updated
+from nonignorable.sampling.fitting.terms import in_formula
 
-_SIZE = 0.005
+_SIZE = 0.005  # of the test; see checks.py
 
 
 def groups_alike(fitted: Fitted) -> Iterator[Check]:
-    """Test each group's level and trend. Only weights that compare the groups restore the population's mixture."""
-    a = fitted.analysis
-    strata = a.strata
+    """Test a level and a trend for each group of the design."""
+    analysis = fitted.analysis
+    strata = analysis.strata
     if strata is None or len(strata.groups) < 2:
         return
-    if strata.compares_groups and (a.method == "weighted" or np.allclose(strata.rates, strata.rates[0])):
+    have_same_rates = np.allclose(strata.rates, strata.rates[0])
+    if strata.compares_groups and (analysis.method == "weighted" or have_same_rates):
+        return  # the groups are mixed as in the population, so they may differ
+    columns = _group_columns(analysis)
+    larger = analysis.with_terms(columns)
+    if larger is None:
         return
-    members = np.eye(len(strata.groups))[strata.group[a.rows.subject], 1:].T
-    terms = {f"level of group {k}": member for k, member in enumerate(members)}
-    if a.time in a.terms.columns:
-        t = a.rows.values(a.time) - a.rows.values(a.time).mean()
-        terms |= {f"trend of group {k}": member * t for k, member in enumerate(members)}
-    larger = a.with_terms(terms)
-    if larger is None or np.isnan(p := p_for_terms(fitted, larger, _SIZE)):
+    p = p_for_terms(fitted, larger, _SIZE)
+    if np.isnan(p):
         return
 
     name = "groups sampled at different rates are alike (p)"
     if p > _SIZE:
-        yield check(name, p, True, "")
+        yield passed(name, p)
         return
     advice = (
         f"The groups of {strata.design.by!r} differ in the outcome beyond what the formula says ({p_text(p)}), and the "
         "sample does not mix them as the population does."
     )
-    if strata.compares_groups and a.method != "marginal" and (repair := by_weighting(fitted)):
-        yield check(name, p, False, f"{advice} Weighting restores the mixture.", **repair)
-        return
+    if strata.compares_groups and analysis.method != "marginal":
+        repair = by_weighting(fitted)
+        if repair.remedy:
+            yield failed(name, p, f"{advice} Weighting restores the mixture.", repair)
+            return
     advice += " Give each group its own terms."
     if not strata.compares_groups:
         advice += " To average over them, weighting needs the cohort's counts, or each group's own sampling rates."
-    remedy, larger = _formula_with(terms, a) or (None, larger)
-    yield check(name, p, False, advice, remedy=remedy, move=move_to(run(larger), fitted))
+    yield failed(name, p, advice, _by_adding_groups(fitted, columns, larger))
 
 
-def _formula_with(terms: dict[str, np.ndarray], a: Analysis) -> tuple[dict[str, str], Analysis] | None:
-    """The first way of adding the groups that supplies these terms, and does not repeat one that the formula has."""
-    group, time = a.group_term(), spelt(a.time)
-    trends = [f"{group} * {time}", f"{group} + {group}:{time}", f"{group}:{time}"]
-    trends += [f"{group} * {label}" for label in parse(a.terms.text).variables if time in label]  # such as a spline
-    for added in trends if a.time in a.terms.columns else [group]:
-        remedy = {"formula": f"{a.formula} + {added}"}
-        if (larger := updated(a, remedy)) is not None and larger.with_terms(terms) is None:
-            return remedy, larger
-    return None
+def _group_columns(analysis: Analysis) -> dict[str, np.ndarray]:
+    """For each group but the first: a column for its level, and one for its trend if the formula uses time."""
+    assert analysis.strata
+    group = analysis.strata.group[analysis.rows.subject]
+    others = range(1, len(analysis.strata.groups))
+    columns = {f"level of group {other}": (group == other).astype(float) for other in others}
+    if analysis.time in analysis.terms.columns:
+        centred_time = analysis.times - analysis.times.mean()
+        for other in others:
+            columns[f"trend of group {other}"] = np.where(group == other, centred_time, 0.0)
+    return columns
+
+
+def _by_adding_groups(fitted: Fitted, columns: dict[str, np.ndarray], larger: Analysis) -> Repair:
+    """The first addition to the formula that supplies these ``columns``, and repeats no term that it has.
+
+    If there is none, we can still say how far the answer moves in ``larger``, which has the columns themselves.
+    """
+    analysis = fitted.analysis
+    for addition in _ways_to_add_groups(analysis):
+        remedy = {"formula": f"{analysis.formula} + {addition}"}
+        repaired = updated(analysis, remedy)
+        if repaired is not None and repaired.with_terms(columns) is None:
+            return Repair(remedy, move_to(run(repaired), fitted))
+    return Repair(move=move_to(run(larger), fitted))
+
+
+def _ways_to_add_groups(analysis: Analysis) -> list[str]:
+    group = analysis.group_term()
+    if analysis.time not in analysis.terms.columns:
+        return [group]
+    time = in_formula(analysis.time)
+    ways = [f"{group} * {time}", f"{group} + {group}:{time}", f"{group}:{time}"]
+    for variable in parse(analysis.terms.text).variables:
+        if time in variable:  # a function of time, such as a spline
+            ways.append(f"{group} * {variable}")
+    return ways

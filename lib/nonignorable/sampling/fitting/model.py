@@ -19,6 +19,8 @@ from nonignorable.sampling.fitting.follow_up import run_or_weight
 from nonignorable.sampling.fitting.result import Result, result_of
 from nonignorable.sampling.fitting.summaries import Dropped, columns_read
 
+_METHODS = ("mixed", "conditional", "weighted", "marginal")
+
 
 @repeatable
 @interruptible
@@ -30,7 +32,7 @@ def fit(
     time: Hashable,
     design: Design | None = None,
     method: str = "mixed",
-    random: str = "1",
+    random: str = "auto",
     family: str = "binomial",
     na: str = "raise",
     check: bool = True,
@@ -49,6 +51,8 @@ def fit(
         on outcomes that were seen, if their model is right, random terms included. The other two methods assume that
         it depends on none, and check it. Where selection reads ``mean(y)`` or ``slope(y)``, the mixed likelihood
         assumes that too. If the data speak against it, the fit is the weighted one, and its summary says so.
+        If a whole stratum was seen only once, the mixed and weighted fits take its later course from the model, the
+        conditional fit is also given each subject's first outcome, and the marginal fit is refused.
     formula : str
         The outcome model, such as ``"y ~ arm * time"``, or for a rate ``"y ~ arm + offset(log(weeks))"``. A formula is
         code: never take one from a stranger.
@@ -68,6 +72,7 @@ def fit(
         ``model``.
     random : str
         One or two random terms of the mixed model, such as ``"1"`` or ``"1 + time"``. Two are correlated.
+        ``"auto"`` is a random intercept, for the methods that have random terms.
     family : {"binomial", "poisson", "negative_binomial", "gaussian"}
         Outcomes of 0 and 1 with the logit link, counts with the log link, or normal measurements, fitted by maximum
         likelihood and not REML. Given the random effects, a negative binomial count has the variance
@@ -94,47 +99,78 @@ def fit(
     >>> result.tidy().groupby("part").size().to_dict()
     {'outcome': 3, 'random': 3, 'selection': 2}
     """
+    random = random_formula(random)
     check_options(design, method, random, family)
-    data, (outcome, right) = as_frame(data), split_formula(formula)
-    other: list[Hashable] = [*columns_in(right), *columns_in(random)]
-    if design:
-        other += columns_read(design.model or "1") if method in ("mixed", "conditional") else []
-        other += [*([] if design.cuts else [design.column]), *([] if design.by is None else [design.by])]
-    rows = check_rows(data, subject=subject, time=time, outcome=outcome, other=other, na=na)
+    data = as_frame(data)
+    outcome, terms = split_formula(formula)
+    other_columns = [*columns_in(terms), *columns_in(random), *_design_columns(design, method)]
+    rows = check_rows(data, subject=subject, time=time, outcome=outcome, other=other_columns, na=na)
     y = response(outcome, rows)
     FAMILIES[family].check(y, rows, outcome)
-    dropped = _dropped(data, rows, subject, time, outcome) if design and rows.n_dropped else None
-    analysis = analysis_of(rows, y, formula, time, method, random, family, dropped).sampled_by(design)
-    return result_of(run_or_weight(analysis), check=check)
+
+    dropped = None
+    if design is not None and rows.n_dropped > 0:
+        dropped = _dropped(data, rows, subject, time, outcome)
+    standard = analysis_of(rows, y, formula, time=time, method=method, random=random, family=family, dropped=dropped)
+    fitted = run_or_weight(standard.sampled_by(design))
+    return result_of(fitted, check=check)
+
+
+def random_formula(random: str) -> str:
+    """The terms that the argument ``random`` stands for."""
+    if not isinstance(random, str):
+        raise ValueError(f'random must be terms such as "1" or "1 + time", not {random!r}.')
+    return "1" if random == "auto" else random
 
 
 def check_options(design: Design | None, method: str, random: str, family: str) -> None:
     """Refuse options that are unknown or do not go together."""
-    check_choice("method", method, ("mixed", "conditional", "weighted", "marginal"))
+    check_choice("method", method, _METHODS)
     check_choice("family", family, FAMILIES)
     if not isinstance(design, Design | None):
         raise ValueError(f'design must be None or a Design, such as Design("z", ratio=10), not {design!r}.')
-    if not isinstance(random, str):
-        raise ValueError(f'random must be terms such as "1" or "1 + time", not {random!r}.')
     if method in ("conditional", "marginal") and random.strip() != "1":
         raise ValueError(f'random belongs to the mixed model. Use method="mixed", or random="1" with {method!r}.')
     if method == "conditional" and family == "negative_binomial":
         raise ValueError(
             'Conditioning on the total does not remove the level of negative binomial counts. Use method="mixed".'
         )
-    if method == "marginal" and (family != "binomial" or (design and design.cuts)):
-        other = "weighted" if design and design.cuts and family != "gaussian" else "mixed"  # which takes any summary
+    has_cuts = design is not None and design.cuts is not None
+    if method == "marginal" and (family != "binomial" or has_cuts):
+        # Unless the outcome is normal, only weighting takes strata that were cut on any summary.
+        alternative = "weighted" if has_cuts and family != "gaussian" else "mixed"
         raise ValueError(
-            f'The marginal method is for binary outcomes and a selection variable. Use method="{other}", whose '
-            "predictions(new, marginal=True) are the population's."
+            f'The marginal method is for binary outcomes and a selection variable. Use method="{alternative}", whose '
+            "predictions(new_data, marginal=True) are the population's."
         )
 
 
+def _design_columns(design: Design | None, method: str) -> list[Hashable]:
+    """The columns of the data that this method needs for the design."""
+    if design is None:
+        return []
+    columns: list[Hashable] = []
+    if design.model and method in ("mixed", "conditional"):
+        columns += columns_read(design.model)
+    if design.cuts is None:
+        columns.append(design.column)
+    if design.by is not None:
+        columns.append(design.by)
+    return columns
+
+
 def _dropped(data: pd.DataFrame, rows: Rows, subject: Hashable, time: Hashable, outcome: str) -> Dropped:
-    times = pd.Series(pd.to_numeric(data[time], errors="coerce").to_numpy(dtype=float, na_value=np.nan))
-    who, first = factorize(data[subject])[0], rows.position[rows.starts[:-1]]
-    seen = data[columns_in(outcome)].notna().all(axis=1).to_numpy(copy=True)
-    seen[rows.position] = False
+    """Compare the user's frame with the rows that were kept, to find who lost a row that selection may have read."""
+    subject_codes, _ = factorize(data[subject])
+    first_kept = rows.position[rows.starts[:-1]]  # for each subject, a position in the user's frame
+
+    times = pd.to_numeric(data[time], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    earliest_time = pd.Series(times).groupby(subject_codes).transform("min").to_numpy()
+
+    is_dropped = np.ones(len(data), dtype=bool)
+    is_dropped[rows.position] = False
+    has_outcome = data[columns_in(outcome)].notna().all(axis=1).to_numpy()
     return Dropped(
-        times.groupby(who).transform("min").to_numpy()[first] < times.to_numpy()[first], np.isin(who[first], who[seen])
+        lost_first_visit=earliest_time[first_kept] < times[first_kept],
+        lost_an_outcome=np.isin(subject_codes[first_kept], subject_codes[is_dropped & has_outcome]),
     )

@@ -13,16 +13,18 @@ from nonignorable._errors import AssumptionWarning, check_choice, check_count, l
 from nonignorable._inference.checks import MOST_MOVE
 from nonignorable._inference.hypotheses import find
 from nonignorable._progress import in_threads
-from nonignorable.sampling.fitting.cohorts import World, world_of
+from nonignorable.sampling.fitting.cohorts import CohortModel, cohort_model_of
 from nonignorable.sampling.fitting.conditional_sandwich import sandwich_errors
-from nonignorable.sampling.fitting.design import Design
-from nonignorable.sampling.fitting.population import Population, is_number
+from nonignorable.sampling.fitting.design import Design, is_number
+from nonignorable.sampling.fitting.fitted import Fitted, run
+from nonignorable.sampling.fitting.population import Population
 from nonignorable.sampling.fitting.remedies import MOST_UNDERSTATED
-from nonignorable.sampling.fitting.reporting import Fitted, run
 from nonignorable.sampling.fitting.result import Result
 
+# These three are judgements.
 _LARGE = 10_000  # subjects in the sample whose information stands for the expected one
 _BEYOND_CHANCE = 3.5  # standard errors by which that sample's estimate must miss the truth to show a bias
+_LARGEST_STUDY = 10**9  # subjects
 
 
 @interruptible
@@ -83,33 +85,42 @@ def plan(
     >>> sampling.plan(pilot, candidates, n=300, term="year", effect=0.2)["design"].tolist()
     ['simple random', 'ten to one']
     """
-    check_count("n", n, 2, 10**9)
+    check_count("n", n, 2, _LARGEST_STUDY)
     check_choice("method", method, ("mixed", "conditional", "weighted"))
     if not isinstance(fit, Result | Population):
         raise ValueError(f"fit must be a result of sampling.fit or a Population, not {type(fit).__name__}.")
     if not isinstance(designs, Mapping):
         raise ValueError('Give designs by name, as in {"extremes": Design.from_cuts("mean(y)", [-1, 1], [1, 0.2, 1])}.')
-    if not (is_number(alpha) and 0 < alpha < 1) or not (effect is None or is_number(effect)):
+    is_alpha_valid = is_number(alpha) and 0 < alpha < 1
+    is_effect_valid = effect is None or is_number(effect)
+    if not (is_alpha_valid and is_effect_valid):
         raise ValueError(f"alpha must be between 0 and 1, and effect a number or None, not {alpha!r} and {effect!r}.")
-    world = fit._world if isinstance(fit, Population) else world_of(fit._fitted)
-    names = world.template.terms.names
-    term, beta = find(term, list(names)), world.beta.copy()
-    beta[names.index(term)] = effect = beta[names.index(term)] if effect is None else effect
+
+    truth = fit._cohort_model if isinstance(fit, Population) else cohort_model_of(fit._fitted)
+    names = truth.template.terms.names
+    term = find(term, list(names))
+    beta = truth.beta.copy()
+    if effect is not None:
+        beta[names.index(term)] = effect
+    truth = replace(truth, beta=beta)
+
     if all(design is not None for design in designs.values()):
         designs = {"simple random": None, **designs}
-    stream = np.random.default_rng(seed).integers(2**63)  # one for all, so no row depends on the others
-
-    truth = replace(world, beta=beta)
+    shared_seed = np.random.default_rng(seed).integers(2**63)  # one for all, so that no row depends on the others
 
     def foresee(design: Design | None) -> _Outlook:
-        return _outlook(run(truth.analysis(np.random.default_rng(stream), _LARGE, design, method)), truth, term, n)
+        large_sample = truth.analysis(np.random.default_rng(shared_seed), _LARGE, design, method)
+        return _outlook(run(large_sample), truth, term, n)
 
     outlooks = in_threads(foresee, list(designs.values()), n_jobs=n_jobs, what="Planning", unit="design")
     _warn(dict(zip(designs, outlooks, strict=True)), term, method)
-    se = np.array([each.se for each in outlooks])
-    z = (effect + np.array([each.bias for each in outlooks])) / se
+
+    se = np.array([outlook.se for outlook in outlooks])
+    bias = np.array([outlook.bias for outlook in outlooks])
+    expected_z = (beta[names.index(term)] + bias) / se
     critical = ndtri(1 - alpha / 2)
-    return pd.DataFrame({"design": list(designs), "se": se, "power": ndtr(z - critical) + ndtr(-z - critical)})
+    power = ndtr(expected_z - critical) + ndtr(-expected_z - critical)
+    return pd.DataFrame({"design": list(designs), "se": se, "power": power})
 
 
 class _Outlook(NamedTuple):
@@ -120,33 +131,38 @@ class _Outlook(NamedTuple):
     bias: float  #: 0 unless the large sample shows one
 
 
-def _outlook(large: Fitted, truth: World, term: str, n: int) -> _Outlook:
-    a = large.analysis
-    if term not in a.fixed.names:
+def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
+    """Scale the fit of a large sample down to a study of ``n`` subjects."""
+    analysis = large.analysis
+    if term not in analysis.fixed.names:
         raise ValueError(f'A conditional fit cannot estimate {term!r}. Use method="mixed".')
     if not large.maximised:
-        return _Outlook(np.nan, np.nan, 0.0)
-    at = a.fixed.names.index(term)
-    estimates, reported = large.coefficients
+        return _Outlook(se=np.nan, reported_se=np.nan, bias=0.0)
+
+    place = analysis.fixed.names.index(term)
+    reported_se = large.se[place]
     assert truth.template.random
-    is_model_wrong = a.method == "conditional" and truth.template.random.names != ("Intercept",)
-    se = sandwich_errors(a, large.found)[at] if is_model_wrong else reported[at]
-    error = estimates[at] - truth.beta[a.terms.names.index(term)]
+    lacks_random_slope = analysis.method == "conditional" and truth.template.random.names != ("Intercept",)
+    se = sandwich_errors(analysis, large.solution)[place] if lacks_random_slope else reported_se
+
+    error = large.beta[place] - truth.beta[analysis.terms.names.index(term)]
+    bias = error if abs(error) > _BEYOND_CHANCE * se else 0.0
     scale = np.sqrt(_LARGE / n)
-    return _Outlook(scale * se, scale * reported[at], error if abs(error) > _BEYOND_CHANCE * se else 0.0)
+    return _Outlook(se=scale * se, reported_se=scale * reported_se, bias=bias)
 
 
 def _warn(outlooks: Mapping[str, _Outlook], term: str, method: str) -> None:
     """One warning, of designs that determine nothing, or else of those whose analysis would mislead."""
-    if hopeless := [name for name, each in outlooks.items() if np.isnan(each.se)]:
+    hopeless = [name for name, outlook in outlooks.items() if np.isnan(outlook.se)]
+    if hopeless:
         warn(f"Even {_LARGE:,} subjects do not determine {term!r} under {listing(hopeless)}. Sample more widely.")
         return
-    for name, each in outlooks.items():
+    for name, outlook in outlooks.items():
         faults = []
-        if each.se > MOST_UNDERSTATED * each.reported_se:
-            faults.append(f"report a standard error of {each.reported_se:.2g} where the truth is {each.se:.2g}")
-        if abs(each.bias) > MOST_MOVE * each.se:
-            faults.append(f"be biased by {each.bias:.2g}")
+        if outlook.se > MOST_UNDERSTATED * outlook.reported_se:
+            faults.append(f"report a standard error of {outlook.reported_se:.2g} where the truth is {outlook.se:.2g}")
+        if abs(outlook.bias) > MOST_MOVE * outlook.se:
+            faults.append(f"be biased by {outlook.bias:.2g}")
         if faults:
             remedy = 'Plan with method="mixed".' if method == "conditional" else "Check the design's selection model."
             warn(

@@ -1,4 +1,4 @@
-"""The figures of a sampling fit."""
+"""The figure of a sampling fit."""
 
 from typing import TYPE_CHECKING
 
@@ -10,18 +10,32 @@ from nonignorable.style import GREY, literal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MARKERS = "os^Dv"  # one for each fit on the axes
+_SHIFT = 0.18  # of a row's height, from one fit to the next, so that five fits share a row without touching
+
 
 def coefficients(ax: "Axes", table: pd.DataFrame, label: str | None, scale: str) -> "Axes":
-    """A row for each term, shared with any fit that is already on the axes."""
-    earlier, terms = len(ax.containers), [literal(term) for term in table["term"]]
-    names = list(dict.fromkeys([tick.get_text() for tick in ax.get_yticklabels() if earlier] + terms))
-    height = np.array([names.index(term) for term in terms]) + 0.18 * earlier
-    errors = table[["lower", "upper"]].sub(table["estimate"], axis=0).abs().to_numpy().T
-    label = None if label is None else literal(label)
-    ax.errorbar(table["estimate"], height, xerr=errors, marker="os^Dv"[earlier % 5], ms=5, ls="none", label=label)
+    """Each estimate and interval of ``table`` in its term's row, which it shares with any fit already on the axes."""
+    n_earlier_fits = len(ax.containers)
+    earlier_terms = [tick.get_text() for tick in ax.get_yticklabels()] if n_earlier_fits else []
+    terms = [literal(term) for term in table["term"]]
+    row_names = list(dict.fromkeys(earlier_terms + terms))  # in order, and without repeats
+
+    height = np.array([row_names.index(term) for term in terms]) + _SHIFT * n_earlier_fits
+    below = (table["estimate"] - table["lower"]).abs()
+    above = (table["upper"] - table["estimate"]).abs()
+    ax.errorbar(
+        table["estimate"],
+        height,
+        xerr=np.array([below, above]),
+        marker=_MARKERS[n_earlier_fits % len(_MARKERS)],
+        markersize=5,
+        linestyle="none",
+        label=None if label is None else literal(label),
+    )
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="-", zorder=0)
-    ax.set_yticks(range(len(names)), names)
-    ax.set(xlabel=scale, ylim=(len(names) - 0.3, -0.5))
+    ax.set_yticks(range(len(row_names)), row_names)
+    ax.set(xlabel=scale, ylim=(len(row_names) - 0.3, -0.5))  # reversed, so that the first term is at the top
     if label is not None:
         ax.legend(frameon=False)
     return ax

@@ -1,24 +1,25 @@
 """A population whose parameters are stated, for planning without a pilot."""
 
-import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import columns_in, split_formula
-from nonignorable._data.rows import check_rows
+from nonignorable._data.rows import Rows, check_rows
 from nonignorable._errors import check_count, listing, suggestion
 from nonignorable.sampling.fitting.analysis import analysis_of
-from nonignorable.sampling.fitting.cohorts import World
-from nonignorable.sampling.fitting.design import Design
-from nonignorable.sampling.fitting.model import check_options
+from nonignorable.sampling.fitting.cohorts import CohortModel
+from nonignorable.sampling.fitting.design import Design, is_number
+from nonignorable.sampling.fitting.model import check_options, random_formula
 from nonignorable.sampling.fitting.selection_model import unwhitened
 from nonignorable.sampling.fitting.summaries import columns_read, summaries
+
+_LARGEST_SAMPLE = 10**6  # subjects. A judgement, which keeps a mistyped n from filling the memory
+_MOST_TERMS_LISTED = 20  # in an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,60 +68,96 @@ class Population:
     corr: float = 0.0
     sigma: float | None = None
     dispersion: float | None = None
-    random: str = "1"
+    random: str = "auto"
     family: str = "binomial"
     selection: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        self._world  # noqa: B018 (so that a mistake is refused where it is made)
+        self._cohort_model  # noqa: B018 (so that a mistake is refused where it is made)
 
     def sample(self, n: int, design: Design | None = None, *, seed: int | np.random.Generator = 0) -> pd.DataFrame:
         """Synthetic data on ``n`` subjects, sampled by ``design`` or at random, with a row for each visit."""
-        check_count("n", n, 1, 10**6)
-        rows, _, y = self._world.draw(np.random.default_rng(seed), n, design)
-        outcome = columns_in(self._world.template.outcome)[0]
-        return pd.DataFrame({self.subject: rows.ids[rows.subject], **rows.frame, outcome: y})
+        check_count("n", n, 1, _LARGEST_SAMPLE)
+        sample = self._cohort_model.draw(np.random.default_rng(seed), n, design)
+        ids = sample.rows.ids[sample.rows.subject]
+        outcome = columns_in(self._cohort_model.template.outcome)[0]
+        return pd.DataFrame({self.subject: ids, **sample.rows.frame, outcome: sample.y})
 
     @cached_property
-    def _world(self) -> World:
-        check_options(None, "mixed", self.random, self.family)
-        (outcome, right), stated = split_formula(self.formula), self.selection or {}
-        if columns_in(outcome) != [outcome.strip("`")]:
+    def _cohort_model(self) -> CohortModel:
+        """The stated values, checked, in the form from which cohorts are drawn."""
+        random = random_formula(self.random)
+        check_options(None, "mixed", random, self.family)
+        outcome, terms = split_formula(self.formula)
+        outcome_column = outcome.strip("`")
+        if columns_in(outcome) != [outcome_column]:
             raise ValueError(f"A population's outcome must be a plain name, such as y, not {outcome!r}.")
-        selection = " + ".join(term for term in stated if term != "Intercept") or "1"
-        used = [name for name in columns_read(selection) if name != outcome.strip("`")]
-        used = [*columns_in(right), *columns_in(self.random), *used]
-        rows = check_rows(as_frame(self.data), subject=self.subject, time=self.time, other=used)
-        a = analysis_of(rows, np.zeros(len(rows)), self.formula, self.time, "mixed", self.random, self.family)
-        assert a.random
-        sd, q = np.ravel(self.sd), len(a.random.names)
-        if len(sd) != q or not all(is_number(each) and each >= 0 for each in sd):
-            raise ValueError(f"sd needs a number from 0 up for each of {listing(a.random.names)}, not {self.sd!r}.")
-        if not is_number(self.corr) or abs(self.corr) > q - 1:
-            raise ValueError(f"corr must be from -1 to 1, and needs two random terms. It is {self.corr!r}.")
-        if (self.family == "gaussian") != (self.sigma is not None) or (self.sigma is not None and not self.sigma > 0):
-            raise ValueError('Give a positive sigma when the family is "gaussian", and only then.')
-        is_valid = self.dispersion is not None and is_number(self.dispersion) and self.dispersion >= 0
-        if not is_valid if self.family == "negative_binomial" else self.dispersion is not None:
-            raise ValueError('Give a dispersion from 0 up when the family is "negative_binomial", and only then.')
-        root = sd[:, None] * np.array([[1, 0], [self.corr, np.sqrt(1 - self.corr**2)]])[:q, :q]
-        beta = _in_order(self.coefficients, a.terms.names, "coefficients")
-        world = World(a, np.ones(rows.n_subjects), beta, root, self.sigma or self.dispersion or 0.0)
+
+        selection_covariates = [name for name in columns_read(self._selection_formula()) if name != outcome_column]
+        columns = [*columns_in(terms), *columns_in(random), *selection_covariates]
+        rows = check_rows(as_frame(self.data), subject=self.subject, time=self.time, other=columns)
+        no_outcomes = np.zeros(len(rows))
+        template = analysis_of(
+            rows, no_outcomes, self.formula, time=self.time, method="mixed", random=random, family=self.family
+        )
+        assert template.random
+        model = CohortModel(
+            template=template,
+            share=np.ones(rows.n_subjects),
+            root=self._root(template.random.names),
+            noise=self._noise(),
+            beta=_in_order(self.coefficients, template.terms.names, "coefficients"),
+        )
+        return self._with_selection(model, rows, outcome)
+
+    def _selection_formula(self) -> str:
+        terms = [term for term in self.selection or {} if term != "Intercept"]
+        return " + ".join(terms) if terms else "1"
+
+    def _with_selection(self, model: CohortModel, rows: Rows, outcome: str) -> CohortModel:
         if self.selection is None:
-            return world
-        read = summaries(selection, rows, outcome, self.time, None)
-        model = unwhitened(selection, read, read.of(np.tile([0.0, 1.0], (len(rows), 1))))
-        return replace(world, model=model, gamma=_in_order(stated, model.names, "selection"))
+            return model
+        formula = self._selection_formula()
+        read = summaries(formula, rows, outcome, self.time, dropped=None)
+        two_records = np.tile([0.0, 1.0], (len(rows), 1))  # all 0 and all 1: some outcomes on which to name the terms
+        selection = unwhitened(formula, read, read.of(two_records))
+        return replace(model, selection=selection, gamma=_in_order(self.selection, selection.names, "selection"))
+
+    def _root(self, random_terms: tuple[str, ...]) -> np.ndarray:
+        """The lower triangular root of the random effects' covariance."""
+        sd = np.ravel(self.sd)
+        if len(sd) != len(random_terms) or not all(is_number(each) and each >= 0 for each in sd):
+            raise ValueError(f"sd needs a number from 0 up for each of {listing(random_terms)}, not {self.sd!r}.")
+        largest_corr = 1 if len(random_terms) == 2 else 0
+        if not is_number(self.corr) or abs(self.corr) > largest_corr:
+            raise ValueError(f"corr must be from -1 to 1, and needs two random terms. It is {self.corr!r}.")
+        if len(random_terms) == 1:
+            return sd[:, None].astype(float)
+        root_of_correlation = np.array([[1, 0], [self.corr, np.sqrt(1 - self.corr**2)]])
+        return sd[:, None] * root_of_correlation
+
+    def _noise(self) -> float:
+        """Sigma or the dispersion, whichever the family has, and 0 if it has neither."""
+        has_positive_sigma = self.sigma is not None and self.sigma > 0
+        is_sigma_right = has_positive_sigma if self.family == "gaussian" else self.sigma is None
+        if not is_sigma_right:
+            raise ValueError('Give a positive sigma when the family is "gaussian", and only then.')
+
+        if self.family == "negative_binomial":
+            is_dispersion_right = self.dispersion is not None and is_number(self.dispersion) and self.dispersion >= 0
+        else:
+            is_dispersion_right = self.dispersion is None
+        if not is_dispersion_right:
+            raise ValueError('Give a dispersion from 0 up when the family is "negative_binomial", and only then.')
+        return self.sigma or self.dispersion or 0.0
 
 
-def is_number(value: Any) -> bool:
-    """Whether it is a finite number."""
-    return isinstance(value, numbers.Real) and bool(np.isfinite(float(value)))
-
-
-def _in_order(stated: Mapping[str, float], names: tuple[str, ...], what: str) -> np.ndarray:
-    if isinstance(stated, Mapping | pd.Series) and (unknown := [name for name in dict(stated) if name not in names]):
-        raise ValueError(f"{what} has {unknown[0]!r}, which is not a term. {suggestion(unknown[0], names)}")
-    if not isinstance(stated, Mapping | pd.Series) or not all(is_number(stated.get(name)) for name in names):
-        raise ValueError(f"{what} must be a dict with a number for each of {listing(names, 20)}.")
-    return np.array([stated[name] for name in names], dtype=float)
+def _in_order(stated: Mapping[str, float], names: tuple[str, ...], argument: str) -> np.ndarray:
+    """The values that the user gave as ``argument``, in the order of the model's terms."""
+    values = dict(stated) if isinstance(stated, Mapping | pd.Series) else {}
+    for name in values:
+        if name not in names:
+            raise ValueError(f"{argument} has {name!r}, which is not a term. {suggestion(name, names)}")
+    if not all(is_number(values.get(name)) for name in names):
+        raise ValueError(f"{argument} must be a dict with a number for each of {listing(names, _MOST_TERMS_LISTED)}.")
+    return np.array([values[name] for name in names], dtype=float)

@@ -1,7 +1,7 @@
 """What the checks share: a test for more terms, and how far a remedy would change the answer."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -9,55 +9,81 @@ from scipy.special import chdtrc
 from nonignorable._data.formulas import model_matrix
 from nonignorable._data.formulas.syntax import parse
 from nonignorable._errors import DataError
-from nonignorable._inference.checks import Move, largest_move
-from nonignorable.sampling.fitting.analysis import SPANNED, Analysis, spelt
-from nonignorable.sampling.fitting.reporting import Fitted, run
+from nonignorable._inference.checks import Check, Move, check, largest_move
+from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.fitted import Fitted, run
+from nonignorable.sampling.fitting.terms import SPANNED, in_formula
 
 #: If the true standard error is this many times the reported one, a 95% interval covers 90% of the time.
 MOST_UNDERSTATED = 1.19
-#: With fewer subjects than this, a sandwich's intervals are too narrow.
+#: With fewer subjects than this, a sandwich's intervals are too narrow. It is a rule of thumb.
 FEWEST_FOR_SANDWICH = 30
-#: One Newton step is trusted to say that a test passes if its p-value is this many times the test's size.
+#: One Newton step is trusted to say that a test passes if its p-value is this many times the test's size. A judgement.
 SCREEN_MARGIN = 3
+
+
+class Repair(NamedTuple):
+    """What a failed check offers. The defaults say that nothing repairs it."""
+
+    remedy: Mapping[str, Any] | None = None  #: the arguments of ``update``
+    move: Move | None = None  #: how far the remedy shifts the answer
+    at_risk: bool | np.bool_ | None = None  #: whether to warn however small that is. None warns if it was not measured
+
+
+def passed(name: str, value: float) -> Check:
+    """The row of a check that found nothing."""
+    return check(name, value, True, "")
+
+
+def failed(name: str, value: float, advice: str, repair: Repair | None = None) -> Check:
+    """The row of a check that found something."""
+    remedy, move, at_risk = repair or Repair()
+    return check(name, value, False, advice, remedy=remedy, move=move, at_risk=at_risk)
 
 
 def p_for_terms(fitted: Fitted, larger: Analysis, size: float) -> float:
     """The p-value for the fixed terms that ``larger`` adds, or NaN if it cannot be fitted.
 
-    A likelihood gives the score test, and the likelihood ratio where that is near ``size``. A sandwich gives Wald's.
+    With a likelihood, one Newton step gives the score test, and the full likelihood ratio follows only if that comes
+    close to ``size``. With a sandwich, the test is Wald's.
     """
-    old = len(fitted.analysis.fixed.names)
-    new = slice(old, len(larger.fixed.names))
-    freedom = new.stop - old
+    n_added = len(larger.fixed.names) - len(fitted.analysis.fixed.names)
     if larger.method in ("mixed", "conditional"):
-        p = chdtrc(freedom, run(larger, near=fitted).gain_over(fitted))
-        return float(p if p > SCREEN_MARGIN * size else chdtrc(freedom, run(larger).gain_over(fitted)))
+        p = chdtrc(n_added, run(larger, one_step_from=fitted).gain_over(fitted))
+        if p > SCREEN_MARGIN * size:
+            return float(p)
+        return float(chdtrc(n_added, run(larger).gain_over(fitted)))
+
     refit = run(larger)
     if not refit.maximised:
         return np.nan
-    beta = refit.found.x[new] + np.broadcast_to(refit.found.centre, new.stop)[new] / refit.found.unit
-    return float(chdtrc(freedom, beta @ np.linalg.pinv(refit.found.cov[new, new]) @ beta))
+    solution = refit.solution
+    added = slice(solution.n_fixed - n_added, solution.n_fixed)
+    coefficients = solution.whitened_beta[added] / solution.unit  # in the units of the solution's covariance
+    wald = coefficients @ np.linalg.pinv(solution.cov[added, added]) @ coefficients
+    return float(chdtrc(n_added, wald))
 
 
 def move_to(refit: Fitted, fitted: Fitted) -> Move:
-    """How far the coefficients of ``refit`` are from those of ``fitted``. The intercept counts only if it is alone."""
+    """How far the reported coefficients of ``refit`` are from those of ``fitted``."""
     if not refit.maximised:
         return Move()
-    names, ours, theirs = _reported(fitted, refit)
-    shifts = refit.coefficients[0][theirs] - fitted.coefficients[0][ours]
-    return largest_move([repr(name) for name in names], shifts, fitted.coefficients[1][ours])
+    names = _reported_terms(fitted, refit)
+    before = _places(names, fitted)
+    shifts = refit.beta[_places(names, refit)] - fitted.beta[before]
+    return largest_move([repr(name) for name in names], shifts, fitted.se[before])
 
 
 def error_ratios(refit: Fitted, fitted: Fitted) -> np.ndarray:
-    """The standard errors of the same coefficients in ``refit``, over those in ``fitted``."""
-    _, ours, theirs = _reported(fitted, refit)
-    return refit.coefficients[1][theirs] / fitted.coefficients[1][ours]
+    """The standard errors of the reported coefficients in ``refit``, over those in ``fitted``."""
+    names = _reported_terms(fitted, refit)
+    return refit.se[_places(names, refit)] / fitted.se[_places(names, fitted)]
 
 
-def updated(a: Analysis, remedy: Mapping[str, Any]) -> Analysis | None:
+def updated(analysis: Analysis, remedy: Mapping[str, Any]) -> Analysis | None:
     """The analysis that a remedy gives, or None if ``fit`` would refuse it, so that it is no remedy."""
     try:
-        return a.updated(**remedy)
+        return analysis.updated(**remedy)
     except (DataError, KeyError):  # the latter from a column whose name is not text, which no formula can read
         return None
 
@@ -68,53 +94,67 @@ def refit_with(remedy: Mapping[str, Any], fitted: Fitted) -> Fitted | None:
     return None if changed is None else run(changed)
 
 
-def consequence(remedy: Mapping[str, Any] | None, refit: Fitted | None, fitted: Fitted) -> dict[str, Any]:
-    """The keywords of a failed check whose remedy gives ``refit``, a larger model whose standard errors are right."""
+def by_larger_model(remedy: Mapping[str, Any] | None, refit: Fitted | None, fitted: Fitted) -> Repair:
+    """The repair by ``refit``, whose standard errors are right. If ours are too small, that alone warns."""
     if refit is None:
-        return {}
-    too_narrow = error_ratios(refit, fitted).max() > MOST_UNDERSTATED
-    return {"remedy": remedy, "move": move_to(refit, fitted), "at_risk": too_narrow or not refit.maximised}
+        return Repair()
+    are_too_narrow = error_ratios(refit, fitted).max() > MOST_UNDERSTATED
+    return Repair(remedy, move_to(refit, fitted), at_risk=are_too_narrow or not refit.maximised)
 
 
-def as_mixed(a: Analysis) -> dict[str, Any]:
+def by_weighting(fitted: Fitted) -> Repair:
+    """The repair by ``method="weighted"``, if that is one."""
+    if not can_weight(fitted.analysis):
+        return Repair()
+    remedy = {**as_mixed(fitted.analysis), "method": "weighted"}
+    refit = refit_with(remedy, fitted)
+    return Repair() if refit is None else Repair(remedy, move_to(refit, fitted))
+
+
+def as_mixed(analysis: Analysis) -> dict[str, Any]:
     """The arguments that make a conditional fit a mixed one. There are none for a fit that has random effects.
 
     A conditional formula such as ``y ~ t + t:arm`` has no use for ``arm`` itself, but a mixed one is biased without it.
+    So we add each of the formula's variables that is constant within subjects, and that its terms do not yet span.
     """
-    if a.random:
+    if analysis.random:
         return {}
-    formula, x = a.formula, a.x
-    for label in ("1", *parse(a.terms.text).variables):
-        term = spelt(label) if label in a.terms.columns else label
-        values = model_matrix(term, a.rows)[0]
-        is_constant = np.array_equal(values, values[a.rows.starts[a.rows.subject]])
-        unexplained = values - x @ np.linalg.lstsq(x, values, rcond=None)[0]
-        if is_constant and np.linalg.norm(unexplained) > SPANNED * np.linalg.norm(values):
+    rows = analysis.rows
+    own_first_row = rows.starts[rows.subject]
+    formula = analysis.formula
+    x = analysis.x
+    for variable in ("1", *parse(analysis.terms.text).variables):
+        term = in_formula(variable) if variable in analysis.terms.columns else variable
+        columns, _ = model_matrix(term, rows)
+        if not np.array_equal(columns, columns[own_first_row]):
+            continue
+        coefficients, *_ = np.linalg.lstsq(x, columns, rcond=None)
+        if np.linalg.norm(columns - x @ coefficients) > SPANNED * np.linalg.norm(columns):
             formula += f" + {term}"
-            x = np.column_stack([x, values])
-    return {"method": "mixed"} if formula == a.formula else {"method": "mixed", "formula": formula}
+            x = np.column_stack([x, columns])
+    if formula == analysis.formula:
+        return {"method": "mixed"}
+    return {"method": "mixed", "formula": formula}
 
 
-def effective_subjects(a: Analysis) -> float:
-    """The number of equally weighted subjects that the weighted sample is worth."""
-    weights = a.strata.weights if a.strata else np.ones(a.rows.n_subjects)
+def effective_subjects(analysis: Analysis) -> float:
+    """The number of equally weighted subjects that the weighted sample is worth: Kish's effective sample size."""
+    weights = analysis.weights
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def can_weight(a: Analysis) -> bool:
-    """Whether weighting is a remedy: it must exist, and pass its own check, or the advice would go round."""
-    return a.strata is not None and bool(a.strata.rates.all()) and effective_subjects(a) >= FEWEST_FOR_SANDWICH
+def can_weight(analysis: Analysis) -> bool:
+    """Whether weighting is a remedy. It must exist, and pass its own check, or the advice would be circular."""
+    if analysis.strata is None or not analysis.strata.rates.all():
+        return False
+    return effective_subjects(analysis) >= FEWEST_FOR_SANDWICH
 
 
-def by_weighting(fitted: Fitted) -> dict[str, Any]:
-    """The keywords of a failed check that weighting repairs. There are none if it cannot."""
-    remedy = {**as_mixed(fitted.analysis), "method": "weighted"}
-    refit = refit_with(remedy, fitted) if can_weight(fitted.analysis) else None
-    return {} if refit is None else {"remedy": remedy, "move": move_to(refit, fitted)}
+def _reported_terms(fitted: Fitted, refit: Fitted) -> list[str]:
+    """The terms that both fits have. A paper seldom reports the intercept, so that counts only if it is alone."""
+    shared = [name for name in fitted.analysis.fixed.names if name in refit.analysis.fixed.names]
+    return [name for name in shared if name != "Intercept"] or shared
 
 
-def _reported(fitted: Fitted, refit: Fitted) -> tuple[list[str], list[int], list[int]]:
-    ours, theirs = fitted.analysis.fixed.names, refit.analysis.fixed.names
-    shared = [name for name in ours if name in theirs]
-    names = [name for name in shared if name != "Intercept"] or shared
-    return names, [ours.index(name) for name in names], [theirs.index(name) for name in names]
+def _places(names: list[str], fitted: Fitted) -> list[int]:
+    return [fitted.analysis.fixed.names.index(name) for name in names]

@@ -12,16 +12,16 @@ from nonignorable import _released, style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.formulas import model_matrix
-from nonignorable._errors import listing, warn
+from nonignorable._errors import warn
 from nonignorable._inference.checks import Check
-from nonignorable._inference.comparison import Likelihood
 from nonignorable._inference.effects import Mixed
+from nonignorable._inference.likelihood import Likelihood
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
 from nonignorable.sampling.fitting import checks, plots, reporting, sensitivity
-from nonignorable.sampling.fitting.likelihoods import likelihood_of
-from nonignorable.sampling.fitting.reporting import Fitted, run
+from nonignorable.sampling.fitting.estimation import likelihood_of
+from nonignorable.sampling.fitting.fitted import Fitted, run
 from nonignorable.sampling.fitting.sensitivity import FACTORS
 from nonignorable.sampling.fitting.slope_check import slope_test
 
@@ -46,12 +46,14 @@ class Result(Mixed, _released.OfSampling):
     @cached_property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's expected random effects given their outcomes, with a column for each random term."""
-        a = self._fitted.analysis
-        if a.random is None:
+        analysis = self._fitted.analysis
+        if analysis.random is None:
             raise ValueError('This fit has no random effects. Use method="mixed".')
-        values = likelihood_of(a).effects(self._fitted.found.theta) @ a.random.back.T
-        order = np.argsort(np.minimum.reduceat(a.rows.position, a.rows.starts[:-1]))
-        return pd.DataFrame(values[order], pd.Index(list(a.rows.ids[order]), name="subject"), list(a.random.names))
+        whitened = likelihood_of(analysis).effects(self._fitted.solution.theta)
+        effects = whitened @ analysis.random.to_user.T
+        order = analysis.rows.order_given
+        subjects = pd.Index(list(analysis.rows.ids[order]), name="subject")
+        return pd.DataFrame(effects[order], index=subjects, columns=list(analysis.random.names))
 
     def predict(self, new_data: pd.DataFrame) -> pd.Series:
         """The linear predictor, with any offset, on the index of ``new_data``: a log odds, a log mean or a mean.
@@ -60,9 +62,10 @@ class Result(Mixed, _released.OfSampling):
         ``predictions(new_data, marginal=True, scale="response")``. A conditional fit has no intercept, so only
         differences between the rows of one subject mean anything.
         """
-        a, new_data = self._fitted.analysis, as_frame(new_data, "new data")
-        x = a.terms.matrix(new_data)[:, [a.terms.names.index(name) for name in a.fixed.names]]
-        eta = x @ self._fitted.coefficients[0] + a.terms.offset(new_data)
+        new_data = as_frame(new_data, "new data")
+        terms = self._fitted.analysis.terms
+        estimated = [terms.names.index(name) for name in self._fitted.analysis.fixed.names]
+        eta = terms.matrix(new_data)[:, estimated] @ self._fitted.beta + terms.offset(new_data)
         return pd.Series(eta, new_data.index, name="linear predictor")
 
     def uncorrected(self) -> "Result":
@@ -70,9 +73,10 @@ class Result(Mixed, _released.OfSampling):
 
         For a weighted fit this is the standard mixed model. To keep the sandwich, use ``update(design=None)``.
         """
-        a = self._fitted.analysis
-        method = "mixed" if a.method == "weighted" else a.method
-        standard = result_of(run(replace(a.standard(), method=method)), check=False, is_derived=True)
+        analysis = self._fitted.analysis
+        method = "mixed" if analysis.method == "weighted" else analysis.method
+        refit = run(replace(analysis.standard(), method=method))
+        standard = result_of(refit, check=False, is_derived=True)
         return self._derive(standard, design=None, method=method, check=False)
 
     def test_slope(self) -> pd.Series:
@@ -81,14 +85,15 @@ class Result(Mixed, _released.OfSampling):
         A variance of 0 is on the boundary, so the reference is an equal mixture of chi-squares on 1 and 2 degrees of
         freedom. Both numbers are NaN if either likelihood could not be maximised.
         """
-        a = self._fitted.analysis
-        if a.random is None or len(a.random.names) < 2:
+        analysis = self._fitted.analysis
+        if analysis.random is None or len(analysis.random.names) < 2:
             raise ValueError('There is no random slope to test. Fit a mixed model with random="1 + time".')
-        if a.fell_back:
+        if analysis.fell_back:
             raise ValueError("The fit is weighted, and has no likelihood. See the slope's SD in variance_components().")
         if self.loglik is None:
             raise ValueError('A weighted fit has no likelihood. Test the slope with method="mixed".')
-        statistic, p = slope_test(run(replace(a, random=a.random.first())), self._fitted)
+        without_slope = run(replace(analysis, random=analysis.random.first()))
+        statistic, p = slope_test(without_slope, self._fitted)
         return _released.StatisticAndP.of(statistic, p)
 
     def sweep(
@@ -115,83 +120,86 @@ class Result(Mixed, _released.OfSampling):
         return checks.further(self._fitted)
 
     def _predictors(self) -> Mapping[str, Predictor]:
-        a = self._fitted.analysis
-        return {"outcome": Predictor(a.terms, a.outcome, a.rows, a.time, a.family.link)}
+        analysis = self._fitted.analysis
+        predictor = Predictor(analysis.terms, analysis.outcome, analysis.rows, analysis.time, analysis.family.link)
+        return {"outcome": predictor}
 
     def _marginal(self, new: pd.DataFrame) -> Surface:
-        a, found, parameters = self._fitted[:3]
-        if a.method == "conditional":
+        """A function from draws of the parameters to the link of the population's mean outcome, at each new row."""
+        analysis, solution, parameters, *_ = self._fitted
+        if analysis.method == "conditional":
             raise ValueError('A conditional fit says nothing of the population\'s level. Use method="mixed".')
-        eta = self._surface(new, "outcome")
-        if a.random is None:
-            return eta
-        w, at = model_matrix(a.random_formula, a.rows)[1].matrix(new), found.random
-        on_boundary = np.isnan(np.diag(parameters.cov)[at]) & (self.singular or self._fitted.has_no_dispersion)
+        linear_predictor = self._surface(new, "outcome")
+        if analysis.random is None:  # a marginal fit describes the population already
+            return linear_predictor
+        _, random_terms = model_matrix(analysis.random_formula, analysis.rows)
+        w = random_terms.matrix(new)
 
-        def averaged(b: np.ndarray) -> np.ndarray:
-            spread = np.where(on_boundary, parameters.estimate[at], b[:, at])
-            parts = spread[:, None, : w.shape[1]] * w
-            cross = 2 * spread[:, 2:3] * parts.prod(axis=2) if w.shape[1] == 2 else 0
-            return a.family.averaged(eta(b), np.maximum((parts**2).sum(axis=2) + cross, 0)[..., None])
+        # A parameter on its boundary has no standard error, so every draw keeps it at its estimate.
+        lacks_error = np.isnan(np.diag(parameters.cov)[solution.random])
+        is_on_boundary = lacks_error & (self.singular or self._fitted.has_no_dispersion)
+
+        def averaged(draws: np.ndarray) -> np.ndarray:
+            random_part = np.where(is_on_boundary, parameters.estimate[solution.random], draws[:, solution.random])
+            variance = _variance_of_random_effects(random_part, w)
+            return analysis.family.averaged(linear_predictor(draws), variance[..., None])
 
         return averaged
 
     def _likelihood(self) -> Likelihood:
-        a = self._fitted.analysis
-        index = pd.MultiIndex.from_arrays([a.rows.ids[a.rows.subject], a.rows.values(a.time)])
-        kind, observed = f"the standard {a.method} {a.family.title} likelihood", {"y": a.y}
-        spans = {"outcome": a.x if a.random else a.fixed.z, **({"random": a.random.z} if a.random else {})}
-        if a.strata:
-            counted = "" if a.strata.cohort is None or not a.random else f" in a cohort of {a.strata.cohort.sum():,.0f}"
-            kind = f"the {a.method} {a.family.title} likelihood for the sampling ratios {a.strata.describe()}{counted}"
-            observed["z"] = a.strata.z[a.rows.subject]
-        if a.model:
-            spans["selection"] = a.model.own[a.rows.subject]
-        frames = {part: pd.DataFrame(span, index) for part, span in spans.items()}
-        offsets = {"outcome": pd.Series(a.offset, index)}
-        return Likelihood(kind, pd.DataFrame(observed, index), len(index), frames, offsets=offsets)
+        """What `nonignorable.compare` needs, to tell whether two likelihoods are comparable and their models nested."""
+        analysis = self._fitted.analysis
+        rows = analysis.rows
+        index = pd.MultiIndex.from_arrays([rows.ids[rows.subject], rows.values(analysis.time)])
+
+        observed = pd.DataFrame({"y": analysis.y}, index)
+        if analysis.strata:
+            observed["z"] = analysis.strata.z[rows.subject]
+
+        if analysis.random:
+            matrices = {"outcome": analysis.x, "random": analysis.random.matrix}
+        else:
+            matrices = {"outcome": analysis.fixed.matrix}
+        if analysis.selection:
+            matrices["selection"] = analysis.selection.observed[rows.subject]
+        frames = {part: pd.DataFrame(matrix, index) for part, matrix in matrices.items()}
+
+        offsets = {"outcome": pd.Series(analysis.offset, index)}
+        return Likelihood(reporting.likelihood_name(analysis), observed, len(index), frames, offsets=offsets)
 
 
 def result_of(fitted: Fitted, *, check: bool, is_derived: bool = False) -> Result:
     """The result, with a warning of what it finds. One that ``is_derived`` does not repeat its parent's remarks."""
-    a = fitted.analysis
-    notes = _remarks(fitted)
+    remarks = reporting.remarks(fitted)
     if not is_derived:
-        for note in notes:
-            warn(note, UserWarning)
-    if a.fell_back:
-        notes.append(
-            "Subjects' visits depend on their outcomes, and selection reads whole trajectories. The likelihood does "
-            'not allow for that, so this is the fit of method="weighted", which does.'
-        )
-    if fitted.has_no_dispersion:
-        notes.append("The dispersion is 0 and has no standard error: these counts vary no more than Poisson counts.")
-    title, facts = reporting.facts(fitted)
-    loglik = fitted.found.loglik
-    quick = checks.quick(fitted) if check else None
+        for remark in remarks:
+            warn(remark, UserWarning)
+    description = describe(
+        reporting.title(fitted.analysis),
+        fitted.analysis.rows,
+        reporting.facts(fitted),
+        checks=checks.quick(fitted) if check else None,
+        problems=reporting.problems(fitted),
+        notes=remarks + reporting.notes(fitted),
+    )
+    loglik = fitted.solution.loglik
+    n_parameters = len(fitted.parameters.labels)
     return Result(
-        **describe(title, a.rows, facts, problems=reporting.problems(fitted), checks=quick, notes=notes),
+        **description,
         loglik=loglik,
-        aic=None if loglik is None else 2 * (len(fitted.parameters.labels) - loglik),
+        aic=None if loglik is None else 2 * (n_parameters - loglik),
         singular=fitted.singular,
         _parameters=fitted.parameters,
         _fitted=fitted,
     )
 
 
-def _remarks(fitted: Fitted) -> list[str]:
-    """What the table lacks, although the fit converged."""
-    a = fitted.analysis
-    said = []
-    if lost := [name for name in a.terms.names if name not in (*a.fixed.names, "Intercept")]:
-        said.append(
-            f"A conditional fit cannot estimate {listing(lost, 20)}, for want of change within the subjects "
-            'whose outcomes vary. Take such terms out of the formula, or use method="mixed".'
-        )
-    if a.random and fitted.singular:
-        if len(a.random.names) > 1:
-            what = "a correlation is ±1 or an SD is 0, and has no standard error. Fewer random terms may fit as well"
-        else:
-            what = "the SD is 0, and has no standard error. Subjects differ no more than chance explains"
-        said.append(f"The fit is singular: {what}.")
-    return said
+def _variance_of_random_effects(random_part: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """The variance of w'b, by draw and row. Each draw in ``random_part`` has the SDs, and then any correlation."""
+    n_terms = w.shape[1]
+    sd_times_term = random_part[:, None, :n_terms] * w
+    variance = (sd_times_term**2).sum(axis=2)
+    if n_terms == 2:
+        correlation = random_part[:, [2]]
+        variance += 2 * correlation * sd_times_term.prod(axis=2)
+    return np.maximum(variance, 0)

@@ -1,4 +1,8 @@
-"""The selection model's terms for each subject, at any values that the outcomes in it could have taken."""
+"""The selection model's terms for each subject, at any values that the outcomes in it could have taken.
+
+The chapter calls this the referral model, r(z | y1). A *pattern* is one set of values for the outcomes that it reads.
+Binary outcomes and counts have a list of patterns to sum over, and normal outcomes need an integral.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -9,11 +13,15 @@ import numpy as np
 from nonignorable._data.formulas import Terms, model_matrix
 from nonignorable._data.scaling import whiten
 from nonignorable._errors import DataError
-from nonignorable.sampling.fitting.families import HUGE, Discrete
+from nonignorable.sampling.fitting.families import ADVICE_ON_HUGE_COUNTS, Discrete
 from nonignorable.sampling.fitting.summaries import Summaries
 
-MOST_PATTERNS = 4096
-MOST_CELLS = 20_000_000  # subjects times patterns
+# These two limits are judgements, which bound a fit's time and memory.
+_MOST_PATTERNS = 4096
+_MOST_SUBJECTS_TIMES_PATTERNS = 20_000_000
+#: About how many nodes the finest lattice has, over one normal summary and over two.
+_NODES = {1: 220, 2: 1500}
+_USUAL_QUANTILE = 0.95  # counts up to this quantile are taken to be ordinary ones, and no slip
 _WEIGHTED = 'method="weighted", which needs no such sum'
 
 
@@ -21,10 +29,10 @@ class Patterns(NamedTuple):
     """Every way for the binary outcomes or counts that selection reads to turn out."""
 
     values: np.ndarray  #: by pattern and outcome
-    seen: np.ndarray  #: each subject's own pattern
+    seen: np.ndarray  #: the number of each subject's own pattern
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SelectionModel:
     """The regression of z on summaries of the outcomes, and on covariates."""
 
@@ -32,75 +40,120 @@ class SelectionModel:
     summaries: Summaries
     names: tuple[str, ...]
     terms: Terms | None  #: None for an intercept and the first outcome, which need no pass through formulaic
-    back: np.ndarray  #: as from `whiten`
-    own: np.ndarray  #: the whitened terms at each subject's own outcomes
-    listed: np.ndarray  #: and, by subject and pattern, at each of `Patterns`, or for a normal outcome at its own
+    to_user: np.ndarray  #: carries whitened coefficients to the user's scale, and the user's terms to whitened ones
+    observed: np.ndarray  #: the whitened terms at each subject's own outcomes, by subject and term
+    #: The same by subject, pattern and term. For a normal outcome the only pattern here is the subject's own.
+    by_pattern: np.ndarray
 
     def at(self, values: np.ndarray) -> np.ndarray:
-        """The whitened terms at other values of the summaries, by subject and pattern."""
-        n, m, _ = values.shape
+        """The whitened terms at other ``values``, which are by subject, pattern and summary."""
         if self.terms is None:
-            return np.concatenate([np.ones((n, m, 1)), values], axis=2) @ self.back
-        stack, context = self.summaries.stack(values)
-        return self.terms.matrix(stack.frame, context)[: n * m].reshape(n, m, -1) @ self.back
+            return _with_intercept(values) @ self.to_user
+        rows, readers = self.summaries.made_up_rows(values)
+        return _first_layer(self.terms.matrix(rows.frame, readers), values) @ self.to_user
 
 
 def selection_model(formula: str, read: Summaries, y: np.ndarray, patterns: Patterns | None) -> SelectionModel:
     """Evaluate ``formula``, which reads the summaries ``read``, and whiten its terms on the sample."""
     raw = unwhitened(formula, read, read.of(y)[:, None])
-    listed = raw.listed if patterns is None else raw.at(np.tile(patterns.values, (read.rows.n_subjects, 1, 1)))
-    back = whiten(raw.own, raw.names, "selection model")[1]
-    return replace(raw, back=back, own=raw.own @ back, listed=listed @ back)
+    by_pattern = raw.by_pattern
+    if patterns is not None:
+        by_pattern = raw.at(np.tile(patterns.values, (read.rows.n_subjects, 1, 1)))
+    _, to_user = whiten(raw.observed, raw.names, "selection model")
+    return replace(raw, to_user=to_user, observed=raw.observed @ to_user, by_pattern=by_pattern @ to_user)
 
 
 def unwhitened(formula: str, read: Summaries, values: np.ndarray) -> SelectionModel:
-    """The model on the user's scale, with its terms fixed on these values of the summaries."""
-    (n, m, _), terms = values.shape, None
-    if read.code == f"first({read.column})":
-        names: tuple[str, ...] = ("Intercept", formula)
-        matrix = np.concatenate([np.ones((n, m, 1)), values], axis=2)
+    """The model on the user's scale. Terms that learn from data, such as splines, learn from these ``values``."""
+    names: tuple[str, ...]
+    if read.formula == f"first({read.outcome_column})":
+        terms = None
+        names = ("Intercept", formula)
+        by_pattern = _with_intercept(values)
     else:
-        stack, context = read.stack(values)
-        matrix, terms = model_matrix(read.code, stack, context=context)
-        names, matrix = tuple(map(read.spell, terms.names)), matrix[: n * m].reshape(n, m, -1)
-    return SelectionModel(formula, read, names, terms, np.eye(len(names)), matrix[:, 0], matrix)
+        rows, readers = read.made_up_rows(values)
+        matrix, terms = model_matrix(read.formula, rows, context=readers)
+        names = tuple(read.spell(name) for name in terms.names)
+        by_pattern = _first_layer(matrix, values)
+    return SelectionModel(
+        formula=formula,
+        summaries=read,
+        names=names,
+        terms=terms,
+        to_user=np.eye(len(names)),
+        observed=by_pattern[:, 0],
+        by_pattern=by_pattern,
+    )
 
 
 def list_patterns(read: Summaries, y: np.ndarray, family: Discrete) -> Patterns:
-    """List them, or refuse if they are too many."""
-    rows = read.rows
-    if read.whole:
+    """List the patterns, or refuse if they are too many."""
+    if read.trajectories:
         raise DataError(
-            f"The chance of being sampled on {read.spelt[read.whole[0]]} is a sum over every whole record, unless the "
-            f'family is "gaussian". Use {_WEIGHTED}.'
+            f"The chance of being sampled on {read.spell(read.trajectories[0])} is a sum over every whole record, "
+            f'unless the family is "gaussian". Use {_WEIGHTED}.'
         )
-    seen, most = y[read.chosen].astype(int), min(MOST_PATTERNS, MOST_CELLS // rows.n_subjects)
+    outcomes = y[read.single_rows].astype(int)  # by subject and summary
+    _check_number_of_patterns(outcomes, read, family)
+    supports = [family.support(largest) for largest in outcomes.max(axis=0)]
 
-    def count(largest: np.ndarray) -> float:
-        return float(np.prod([float(len(family.support(min(top, MOST_PATTERNS)))) for top in largest]))
-
-    if (size := count(seen.max(axis=0))) > most:
-        usual = np.quantile(seen, 0.95, axis=0, method="lower")
-        if count(usual) <= most or (seen.shape[1] == 1 and family.poisson):
-            problem = f"Selection depends on a count of {seen.max():,}, which is too large to sum over,"
-            remedy = f"{HUGE} Or use {_WEIGHTED}."
-            rows.refuse((seen.max(axis=1) == seen.max())[rows.subject], problem, remedy)
-        raise DataError(
-            f"The outcomes in the selection model can take {size:,.0f} patterns, and the limit for {rows.n_subjects:,} "
-            f"subjects is {most:,}. Let selection depend on fewer visits, or use {_WEIGHTED}."
-        )
-    values, own = [family.support(top) for top in seen.max(axis=0)], np.zeros(rows.n_subjects, dtype=int)
-    for options, observed in zip(values, seen.T, strict=True):
-        own = own * len(options) + options.argsort()[observed]
-    return Patterns(np.array(list(itertools.product(*values)), dtype=float), own)
+    # Number each subject's pattern as itertools.product does: the outcomes are its digits, and the last runs fastest.
+    seen = np.zeros(read.rows.n_subjects, dtype=int)
+    for support, outcome in zip(supports, outcomes.T, strict=True):
+        place_of_value = support.argsort()
+        seen = seen * len(support) + place_of_value[outcome]
+    return Patterns(np.array(list(itertools.product(*supports)), dtype=float), seen)
 
 
 def check_integral(read: Summaries) -> None:
     """Refuse normal summaries whose integral would be too large."""
-    k, n = read.weights.shape[1], read.rows.n_subjects
-    if k > 2 or n > (most := MOST_CELLS // (1500 if k == 2 else 220)):
-        limit = "2 summaries of a normal outcome" if k > 2 else f"{most:,} subjects with this model"
-        raise DataError(
-            f"The selection model is too large to integrate over: the limit is {limit}. Let it read fewer, as in "
-            'first(y) + mean(y), or use method="weighted", which needs no selection model.'
-        )
+    if read.n_summaries > 2:
+        limit = "2 summaries of a normal outcome"
+    else:
+        most_subjects = _MOST_SUBJECTS_TIMES_PATTERNS // _NODES[max(read.n_summaries, 1)]
+        if read.rows.n_subjects <= most_subjects:
+            return
+        limit = f"{most_subjects:,} subjects with this model"
+    raise DataError(
+        f"The selection model is too large to integrate over: the limit is {limit}. Let it read fewer, as in "
+        'first(y) + mean(y), or use method="weighted", which needs no selection model.'
+    )
+
+
+def _check_number_of_patterns(outcomes: np.ndarray, read: Summaries, family: Discrete) -> None:
+    """Refuse too many patterns. If a few huge counts are the cause, name the subjects who have the largest."""
+    rows = read.rows
+    limit = min(_MOST_PATTERNS, _MOST_SUBJECTS_TIMES_PATTERNS // rows.n_subjects)
+    n_patterns = _count_patterns(outcomes.max(axis=0), family)
+    if n_patterns <= limit:
+        return
+
+    usual_largest = np.quantile(outcomes, _USUAL_QUANTILE, axis=0, method="lower")
+    is_one_count = read.n_single == 1 and family.poisson
+    if is_one_count or _count_patterns(usual_largest, family) <= limit:
+        has_largest = outcomes.max(axis=1) == outcomes.max()
+        problem = f"Selection depends on a count of {outcomes.max():,}, which is too large to sum over,"
+        rows.refuse(has_largest[rows.subject], problem, f"{ADVICE_ON_HUGE_COUNTS} Or use {_WEIGHTED}.")
+    raise DataError(
+        f"The outcomes in the selection model can take {n_patterns:,.0f} patterns, and the limit for "
+        f"{rows.n_subjects:,} subjects is {limit:,}. Let selection depend on fewer visits, or use {_WEIGHTED}."
+    )
+
+
+def _count_patterns(largest_outcomes: np.ndarray, family: Discrete) -> float:
+    """The number of patterns, as a float since it can be vast. No support is listed far beyond the limit."""
+    count = 1.0
+    for largest in largest_outcomes:
+        count *= len(family.support(min(largest, _MOST_PATTERNS)))
+    return count
+
+
+def _with_intercept(values: np.ndarray) -> np.ndarray:
+    n_subjects, n_patterns, _ = values.shape
+    return np.concatenate([np.ones((n_subjects, n_patterns, 1)), values], axis=2)
+
+
+def _first_layer(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """From a model matrix of `Summaries.made_up_rows` to the terms by subject, pattern and term."""
+    n_subjects, n_patterns, _ = values.shape
+    return matrix[: n_subjects * n_patterns].reshape(n_subjects, n_patterns, -1)

@@ -1,6 +1,5 @@
 """Refits under other sampling rates, which is the assumption that data can hardly check."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,39 +11,59 @@ from nonignorable._errors import listing, warn
 from nonignorable._inference.parameters import check_level
 from nonignorable._inference.resampling import check_seed
 from nonignorable._progress import in_threads
-from nonignorable.sampling.fitting.reporting import Fitted, problems, run
+from nonignorable.sampling.fitting.design import is_number
+from nonignorable.sampling.fitting.fitted import Fitted, run
+from nonignorable.sampling.fitting.reporting import problems
+from nonignorable.sampling.fitting.strata import Strata
 
-FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
+FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)  #: the paper halves and doubles a rate, and we go one step further
 
 
 def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_jobs: int) -> pd.DataFrame:
     """The table of ``Result.sweep``."""
     check_level(level)
     check_seed(None, n_jobs)
-    a = fitted.analysis
-    if a.strata is None:
+    strata = fitted.analysis.strata
+    if strata is None:
         raise ValueError("The standard fit assumes no sampling ratio. Give fit a design.")
     factors = list(np.ravel(factors))
-    if not factors or not all(isinstance(factor, numbers.Real) and 0 < factor < np.inf for factor in factors):
+    if not factors or not all(is_number(factor) and factor > 0 for factor in factors):
         raise ValueError("factors must be positive numbers, such as [0.5, 1, 2].")
-    designs, reference, tables = [a.strata.scaled(factor, group) for factor in factors], a.strata.reference, []
-    changed = [replace(a, strata=each) for factor, each in zip(factors, designs, strict=True) if factor != 1]
-    refits = iter(in_threads(run, changed, n_jobs=n_jobs, what="sweep", unit="fit"))
-    known = problems(fitted)  # the fit has warned of these
-    troubles: dict[float, str] = {}
-    for factor, assumed in zip(factors, designs, strict=True):
-        refit = fitted if factor == 1 else next(refits)
-        rates = assumed.rates[assumed.place(group)]
-        failed = problems(refit)
-        if new := [problem for problem in failed if problem not in known]:
-            troubles[factor] = new[0]
-        others = np.unique(np.delete(rates[0], reference))
-        ratio = others[0] / rates[0, reference] if len(rates) == len(others) == 1 else np.nan
-        tables.append(
-            pd.DataFrame({"factor": factor, "ratio": ratio, "converged": not failed, **refit.parameters.table(level)})
-        )
-    if troubles:
-        warn(f"At the factors {listing(troubles)} the refit failed. {next(iter(troubles.values()))}")
+
+    assumed = {factor: strata.scaled(factor, group) for factor in factors}
+    to_refit = [factor for factor in assumed if factor != 1]
+    analyses = [replace(fitted.analysis, strata=assumed[factor]) for factor in to_refit]
+    refits = in_threads(run, analyses, n_jobs=n_jobs, what="sweep", unit="fit")
+    fits = {1.0: fitted, **dict(zip(to_refit, refits, strict=True))}
+    _warn_of_new_problems({factor: fits[factor] for factor in factors}, already_reported=problems(fitted))
+
+    tables = []
+    for factor in factors:
+        refit = fits[factor]
+        setting = {"factor": factor, "ratio": _ratio(assumed[factor], group), "converged": not problems(refit)}
+        tables.append(pd.DataFrame({**setting, **refit.parameters.table(level)}))
     swept = pd.concat(tables, ignore_index=True)
     swept.attrs["setting"] = "factor on the stated ratios"
     return swept
+
+
+def _ratio(strata: Strata, group: Any) -> float:
+    """The other levels' rate over the reference level's, if that is a single number, and otherwise NaN."""
+    rates = strata.rates[strata.rows_of(group)]
+    other_rates = np.unique(np.delete(rates[0], strata.reference))
+    if len(rates) > 1 or len(other_rates) > 1:
+        return np.nan
+    return other_rates[0] / rates[0, strata.reference]
+
+
+def _warn_of_new_problems(fits: dict[float, Fitted], already_reported: list[str]) -> None:
+    """One warning, which lists the factors whose refits failed and gives the first reason."""
+    failed_factors = []
+    reasons = []
+    for factor, refit in fits.items():
+        new = [problem for problem in problems(refit) if problem not in already_reported]
+        if new:
+            failed_factors.append(factor)
+            reasons += new
+    if failed_factors:
+        warn(f"At the factors {listing(failed_factors)} the refit failed. {reasons[0]}")

@@ -1,145 +1,241 @@
-"""Do subjects differ in their trend? A cheap screen spares most fits the refit with a random slope that decides."""
+"""Do subjects differ in their trend? A refit with a random slope decides, and a cheap screen spares most fits that.
+
+A random slope shows in two ways. Subjects' trends scatter more than chance explains, which is the slope's variance. Or
+their trends go with their levels, which is its covariance with the intercept. Each of the three screens tests both.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from nonignorable._data.scaling import whiten
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import p_text
-from nonignorable._inference.checks import Check, check
-from nonignorable.sampling.fitting.analysis import Whitened, spelt
+from nonignorable._inference.checks import Check
+from nonignorable._inference.scores import score_test
+from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.discrete_likelihoods import blocks
 from nonignorable.sampling.fitting.families import Discrete
-from nonignorable.sampling.fitting.likelihoods import blocks
-from nonignorable.sampling.fitting.remedies import as_mixed, consequence, refit_with
-from nonignorable.sampling.fitting.reporting import Fitted, run
+from nonignorable.sampling.fitting.fitted import Fitted, UnreadRows, run
+from nonignorable.sampling.fitting.remedies import Repair, as_mixed, by_larger_model, failed, passed, refit_with
+from nonignorable.sampling.fitting.terms import Whitened, in_formula
 from nonignorable.sampling.maths import conditional, marginal, mixed, normal
 from nonignorable.sampling.maths.correction import log_probabilities
 
-_SIZE = 0.01  # of the screen, and of the test
-_NORMAL_SCREEN = 0.1  # wider, since that screen gives up the outcomes that selection reads
+_SIZE = 0.01  # of the test, and of the screens for binary outcomes and counts; see checks.py
+_NORMAL_SCREEN_SIZE = 0.1  # larger, since that screen gives up whatever selection reads, and so has less power
+_NO_TREND_LEFT = 1e-9  # a share of time's sum of squares that is only rounding
+_ADDED_TO_MEAN = 0.1  # keeps the log of a subject's mean finite when they have no events. A judgement
+_CANNOT_TELL = 0.0  # the p-value of a screen that must leave the decision to the refit
 
 
-def slope_test(without: Fitted, sloped: Fitted) -> tuple[float, float]:
-    """The likelihood ratio for a second random term, and its p."""
-    statistic = sloped.gain_over(without)
-    return statistic, float(chdtrc([1, 2], statistic).mean())
+class SlopeTest(NamedTuple):
+    statistic: float
+    p: float
+
+
+def slope_test(without: Fitted, with_slope: Fitted) -> SlopeTest:
+    """The likelihood-ratio test for a second random term."""
+    statistic = with_slope.gain_over(without)
+    return SlopeTest(statistic, _p_on_boundary(statistic))
 
 
 def one_trend(fitted: Fitted) -> Iterator[Check]:
-    """The check, if the model has no random slope. That of a conditional fit compares the two mixed models."""
-    a = fitted.analysis
-    if (a.random and a.random.names != ("Intercept",)) or np.diff(a.rows.starts).max() < 2:
+    """The check, if the model has no random slope. That of a conditional fit compares two mixed models."""
+    analysis = fitted.analysis
+    has_other_random_terms = analysis.random is not None and analysis.random.names != ("Intercept",)
+    if has_other_random_terms or analysis.n_visits.max() < 2:
         return
     name = "subjects share one trend (p for a random slope)"
-    if isinstance(a.family, Discrete):
-        p = _score_screen(fitted, a.family) if a.random else _screen_given_totals(fitted, a.family)
-        is_clear = p >= _SIZE
-    else:
-        p = _normal_screen(fitted)
-        is_clear = p >= _NORMAL_SCREEN
-    if is_clear:
-        yield check(name, p, True, "")
+    p = _screen(fitted)
+    screen_size = _SIZE if isinstance(analysis.family, Discrete) else _NORMAL_SCREEN_SIZE
+    if p >= screen_size:
+        yield passed(name, p)
         return
 
-    without = fitted if a.random else refit_with(as_mixed(a), fitted)
-    repair = {}
-    if without is not None:
-        t = a.rows.values(a.time)
-        names = ("Intercept", str(a.time))
-        random = Whitened(names, *whiten(np.column_stack([np.ones(len(t)), t]), names))
-        sloped = run(replace(without.analysis, random=random))
-        p = slope_test(without, sloped)[1]
-        remedy = {**as_mixed(a), "random": f"1 + {spelt(a.time)}"} if isinstance(a.time, str) else None
-        repair = consequence(remedy, sloped, fitted)
-    elif p == 0:  # the screen could not tell either
+    without = fitted if analysis.random else refit_with(as_mixed(analysis), fitted)
+    if without is None and p == _CANNOT_TELL:
         return
+    repair = Repair()
+    if without is not None:  # otherwise no mixed model can be fitted, and the screen's verdict stands
+        with_slope = run(_with_random_slope(without.analysis))
+        p = slope_test(without, with_slope).p
+        repair = by_larger_model(_remedy(analysis), with_slope, fitted)
+    if np.isnan(p) or p >= _SIZE:
+        yield passed(name, p)
+        return
+    harm = "standard errors too small"
+    if analysis.strata:
+        harm += ", and the correction for sampling wrong"
     advice = (
-        f"Subjects differ in their trend over {a.time!r} ({p_text(p)}), and the model has no random slope. That makes "
-        f"standard errors too small{', and the correction for sampling wrong' * bool(a.strata)}."
+        f"Subjects differ in their trend over {analysis.time!r} ({p_text(p)}), and the model has no random slope. That "
+        f"makes {harm}."
     )
-    yield check(name, p, not p < _SIZE, advice, **repair)
+    yield failed(name, p, advice, repair)
+
+
+def _with_random_slope(analysis: Analysis) -> Analysis:
+    w = np.column_stack([np.ones(len(analysis.times)), analysis.times])
+    return replace(analysis, random=Whitened.of(w, ("Intercept", str(analysis.time))))
+
+
+def _remedy(analysis: Analysis) -> dict[str, str] | None:
+    if not isinstance(analysis.time, str):  # no formula can name such a column
+        return None
+    return {**as_mixed(analysis), "random": f"1 + {in_formula(analysis.time)}"}
+
+
+def _screen(fitted: Fitted) -> float:
+    """The p-value of the screen that suits the fit."""
+    family = fitted.analysis.family
+    if not isinstance(family, Discrete):
+        return _normal_screen(fitted)
+    if fitted.analysis.random:
+        return _mixed_screen(fitted, family)
+    return _conditional_screen(fitted, family)
 
 
 def _normal_screen(fitted: Fitted) -> float:
-    """Do subjects' trends scatter more than the noise explains, or follow their levels?
+    """Take each subject's trend at right angles to their level and to all that selection reads.
 
-    A trend is taken at right angles to the subject's level and to all that selection reads. Without a random slope it
-    is then pure noise, whatever the design.
+    Without a random slope that trend is pure noise, whatever the design.
     """
-    a, found = fitted.analysis, fitted.found
-    first, who = a.rows.starts[:-1], a.rows.subject
-    residual = (a.y - a.offset - a.fixed.z @ found.centre) / found.unit - a.fixed.z @ found.x[found.beta]
-    residual /= np.exp(found.theta[-1])
-    t = a.rows.values(a.time) - a.rows.values(a.time)[first][who]
-    apart = np.column_stack([np.ones(len(t)), *([a.summaries.weights] if a.summaries else [])])
-    along = normal.project(apart, apart, apart, t, a.rows.starts)
-    contrast = t - (along.basis * along.y[who]).sum(axis=1)
-    variance = np.add.reduceat(contrast**2, first)
-    if variance.sum() < 1e-9 * (t @ t):  # selection reads the trend itself, so only the refit can tell
-        return 0.0
+    analysis = fitted.analysis
+    solution = fitted.solution
+    rows = analysis.rows
+    sigma = solution.unit * np.exp(solution.theta[-1])
+    residual = (analysis.y - analysis.offset - analysis.fixed.matrix @ solution.whitened_beta) / sigma
 
-    trend = np.add.reduceat(contrast * residual, first)
-    trend -= variance * trend.sum() / variance.sum()
-    level = np.add.reduceat(a.y, first) / np.diff(a.rows.starts)
-    level -= level @ variance / variance.sum()
-    spread = (trend**2 - variance).sum() / np.sqrt(2 * variance @ variance)
-    with np.errstate(invalid="ignore"):  # where everyone has one level
-        tilt = level @ trend / np.sqrt(level**2 @ variance)
-    return float(np.nanmin([1, 2 * ndtr(-spread), 4 * ndtr(-abs(tilt))]))
+    directions = [np.ones(len(rows))]
+    if analysis.summaries:
+        directions.append(analysis.summaries.weights)
+    if analysis.given_first_outcome:
+        directions.append(rows.is_first)
+    set_aside = np.column_stack(directions)
+    t = _time_since_first_visit(analysis)
+    no_terms = np.empty((len(rows), 0))
+    projection = normal.project(set_aside, x=no_terms, w=no_terms, y=t, starts=rows.starts)
+    contrast = t - (projection.basis * projection.y[rows.subject]).sum(axis=1)
+
+    variance = sum_by_subject(contrast**2, rows.subject, rows.n_subjects)
+    if variance.sum() < _NO_TREND_LEFT * (t @ t):  # selection reads the trend itself
+        return _CANNOT_TELL
+    trend = _less_common_trend(sum_by_subject(contrast * residual, rows.subject, rows.n_subjects), variance)
+    scatter = (trend**2 - variance).sum() / np.sqrt(2 * variance @ variance)
+    return _combined_p(scatter, _trend_with_level(trend, variance, level=_mean_outcomes(analysis)))
 
 
-def _score_screen(fitted: Fitted, family: Discrete) -> float:
+def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
     """The score test of the slope's covariance with the intercept, and of its variance.
 
-    Those scores are second derivatives of f, over f, for shifts in a subject's level and trend. Taking them given the
-    outcomes that selection reads frees them of the design.
+    Those scores are second derivatives of f, divided by f, for shifts in a subject's level and trend. Taking them given
+    the outcomes that selection reads frees them of the design.
     """
-    a, theta = fitted.analysis, fitted.found.theta
-    assert a.random
-    t = a.rows.values(a.time) - a.rows.values(a.time)[a.rows.starts[a.rows.subject]]
-    x = np.column_stack([np.ones(len(t)), t / t.std(), a.offset, a.fixed.z])
+    analysis = fitted.analysis
+    assert analysis.random
+    w = analysis.random.matrix
+    t = _time_since_first_visit(analysis)
+    # Three terms go in front of the model's own: the two shifts, whose coefficients are 0, and the offset.
+    x = np.column_stack([np.ones(len(t)), t / t.std(), analysis.offset, analysis.fixed.matrix])
+    parameters = np.append([0, 0, 1], fitted.solution.theta)
+    level = 0
+    trend = 1
+    theta = slice(3, None)
 
-    def scores(at: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        data = blocks(family, x[at], w[at], a.y[at], starts)
-        _, first, second = mixed.each_subject(np.append([0, 0, 1], theta), data)
-        return np.column_stack([second[:, :2, 1] + first[:, :2] * first[:, 1:2], first[:, 3:]])
+    def scores_of(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """By subject: the scores for theta, for the covariance and for the variance, from these rows alone."""
+        _, score, hessian = mixed.each_subject(parameters, blocks(family, x[rows], w[rows], analysis.y[rows], starts))
+        for_covariance = hessian[:, level, trend] + score[:, level] * score[:, trend]
+        for_variance = hessian[:, trend, trend] + score[:, trend] ** 2
+        return np.column_stack([score[:, theta], for_covariance, for_variance])
 
-    w, n = a.random.z, a.rows.n_subjects
-    found = scores(np.arange(len(t)), a.rows.starts)
-    if a.summaries and a.summaries.chosen.size:
-        found -= scores(a.summaries.chosen.ravel(), a.summaries.chosen.shape[1] * np.arange(n + 1))
-    if not np.isfinite(found).all():
-        return 0.0
-    # What the model's own scores leave of each, in standard errors.
-    basis, lengths = np.linalg.qr(np.vstack([np.roll(found, -2, axis=1), 1e-9 * np.eye(found.shape[1])]))
-    tilt, spread = (basis[:n].sum(axis=0) * np.sign(np.diag(lengths)))[-2:]
-    return float(chdtrc([1, 2], tilt**2 + max(spread, 0) ** 2).mean())
+    scores = scores_of(np.arange(len(t)), analysis.rows.starts)
+    read = analysis.summaries
+    if read and read.n_single > 0:
+        scores -= scores_of(read.single_rows.ravel(), read.n_single * np.arange(analysis.rows.n_subjects + 1))
+    if not np.isfinite(scores).all():
+        return _CANNOT_TELL
+
+    # A variance cannot be negative, so its score counts only if what the other scores leave of it points upwards.
+    for_theta = scores[:, :-2]
+    all_but_variance = scores[:, :-1]
+    for_variance = scores[:, -1]
+    coefficients, *_ = np.linalg.lstsq(all_but_variance, for_variance, rcond=None)
+    points_upwards = (for_variance - all_but_variance @ coefficients).sum() > 0
+    tested = scores[:, -2:] if points_upwards else scores[:, -2:-1]
+    return _p_on_boundary(score_test(tested, for_theta).statistic)
 
 
-def _screen_given_totals(fitted: Fitted, family: Discrete) -> float:
-    """Given their totals, are subjects' events early or late beyond chance, or according to their level?"""
-    a, (at, who, starts, eta) = fitted.analysis, fitted.unread()
-    if a.model and a.strata and a.summaries and a.model.listed.shape[1] == 2:
-        # One binary outcome is read. Its visit can stay, since sampling only adds kappa to its log odds.
-        gamma, rates = fitted.found.x[fitted.found.gamma], a.strata.rates[a.strata.group].T
-        r1, r0 = (np.exp(log_probabilities(gamma, a.model.listed[:, pattern])) for pattern in (0, 1))
-        at, who, starts, eta = fitted._replace(analysis=a.standard()).unread()
-        eta[a.summaries.chosen[:, 0]] += marginal.offset(r0, r1, rates)
-    if len(at) == len(who):
+def _conditional_screen(fitted: Fitted, family: Discrete) -> float:
+    """Given their totals, are subjects' events earlier or later than chance explains?"""
+    analysis = fitted.analysis
+    usable = _rows_for_conditional_screen(fitted)
+    if len(usable.rows) == len(usable.subjects):  # nobody has two
         return 1.0
-    t, y = a.rows.values(a.time)[at], a.y[at]
-    t = t - t[starts[:-1]].repeat(np.diff(starts))
-    mean, variance = conditional.moments(eta, t, y, starts, family.poisson)
+    first_places = usable.starts[:-1]
+    y = analysis.y[usable.rows]
+    t = analysis.times[usable.rows]
+    t = t - t[first_places].repeat(np.diff(usable.starts))
+    mean, variance = conditional.moments(usable.eta, t, y, usable.starts, family.poisson)
     if not variance.sum() > 0:
         return 1.0
-    score = np.add.reduceat(y * t, starts[:-1]) - mean
-    score -= variance * score.sum() / variance.sum()
-    level = np.log(0.1 + np.add.reduceat(a.y, a.rows.starts[:-1]) / np.diff(a.rows.starts))[who]
-    level -= level @ variance / variance.sum()
-    excess = score**2 - variance
+
+    trend = _less_common_trend(np.add.reduceat(y * t, first_places) - mean, variance)
+    excess = trend**2 - variance
+    # The variance of the total excess is the smaller of two estimates: the observed one, and that for normal trends.
     with np.errstate(invalid="ignore", divide="ignore"):  # where everyone is alike
-        spread = excess.sum() / np.sqrt(min(excess @ excess, 2 * variance @ variance))
-        tilt = level @ score / np.sqrt(level**2 @ variance)
-    return float(np.nanmin([1, 2 * ndtr(-spread), 4 * ndtr(-abs(tilt))]))
+        scatter = excess.sum() / np.sqrt(min(excess @ excess, 2 * variance @ variance))
+    level = np.log(_ADDED_TO_MEAN + _mean_outcomes(analysis))[usable.subjects]
+    return _combined_p(scatter, _trend_with_level(trend, variance, level))
+
+
+def _rows_for_conditional_screen(fitted: Fitted) -> UnreadRows:
+    """The rows that selection does not read, or all of them if it reads a single binary outcome.
+
+    In that case sampling only adds kappa to the log odds at one visit, as the chapter's "Step 3" shows.
+    """
+    analysis = fitted.analysis
+    selection = analysis.selection
+    if selection is None or analysis.strata is None or selection.by_pattern.shape[1] != 2:
+        return fitted.unread()
+    rates = analysis.strata.rates[analysis.strata.group].T
+    r1 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 0]))  # the first pattern is y = 1
+    r0 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 1]))
+    all_rows = fitted._replace(analysis=analysis.standard()).unread()
+    all_rows.eta[selection.summaries.single_rows[:, 0]] += marginal.offset(r0, r1, rates)
+    return all_rows
+
+
+def _time_since_first_visit(analysis: Analysis) -> np.ndarray:
+    own_first_row = analysis.rows.starts[analysis.rows.subject]
+    return analysis.times - analysis.times[own_first_row]
+
+
+def _mean_outcomes(analysis: Analysis) -> np.ndarray:
+    return sum_by_subject(analysis.y, analysis.rows.subject, analysis.rows.n_subjects) / analysis.n_visits
+
+
+def _less_common_trend(trend: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Subjects' scores for a trend, less what one trend for everybody would explain."""
+    return trend - variance * trend.sum() / variance.sum()
+
+
+def _trend_with_level(trend: np.ndarray, variance: np.ndarray, level: np.ndarray) -> float:
+    """The z statistic for subjects' trends going with their levels. It is NaN if everyone has the same level."""
+    centred = level - level @ variance / variance.sum()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return centred @ trend / np.sqrt(centred**2 @ variance)
+
+
+def _combined_p(scatter: float, trend_with_level: float) -> float:
+    """Bonferroni's bound for two z statistics, of which the first is one-sided. One that is NaN is left out."""
+    p_scatter = ndtr(-scatter)
+    p_with_level = 2 * ndtr(-abs(trend_with_level))
+    return float(np.nanmin([1, 2 * p_scatter, 2 * p_with_level]))
+
+
+def _p_on_boundary(statistic: float) -> float:
+    """A variance of 0 is on a boundary, so the reference is an equal mixture of chi-squares on 1 and 2 degrees."""
+    return float(chdtrc([1, 2], statistic).mean())

@@ -1,6 +1,10 @@
-"""What selection reads of a subject's outcomes: ``first(y)``, ``at(y, 3)``, ``mean(y)`` and ``slope(y)``."""
+"""What selection reads of a subject's outcomes: ``first(y)``, ``at(y, 3)``, ``mean(y)`` and ``slope(y)``.
 
-import itertools
+Each is a weighted sum of the subject's outcomes. The correction for sampling needs a selection model's terms not only
+at the values that were seen, but at any that might have been. So we find these calls in its formula, and can then
+evaluate the formula on made-up values.
+"""
+
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -11,126 +15,174 @@ import pandas as pd
 
 from nonignorable._data.formulas import columns_in, history
 from nonignorable._data.rows import Rows
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._data.times import same_times
 from nonignorable._errors import DataError
 
 _OUTCOME = "_outcome_"  # the column that stands for an outcome such as log(y)
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_START_OF_CALL = re.compile(r"(?<![\w.])(first|at|last|mean|slope)\s*\(")  # "last" is matched only to be refused
+_NEEDS_THAT_VISIT = "Selection depends on that visit: fill it in, or leave these subjects out."
 
 
 class Dropped(NamedTuple):
-    """Which subjects lost a row that selection may have read, under ``na="drop"``."""
+    """By subject, whether ``na="drop"`` took out a row that selection may have read."""
 
-    first: np.ndarray  #: their earliest
-    seen: np.ndarray  #: one whose outcome was recorded
+    lost_first_visit: np.ndarray
+    lost_an_outcome: np.ndarray  #: a row whose outcome was recorded, so that a mean or a slope would have used it
 
 
-@dataclass(frozen=True)
+class Call(NamedTuple):
+    """One summary in a formula."""
+
+    text: str  #: such as "at(y, 3)"
+    function: str  #: "at"
+    argument: str  #: "y"
+    when: float | None  #: 3.0, and None for the other functions
+
+    @property
+    def reads_all_visits(self) -> bool:
+        """Whether it is a mean or a slope."""
+        return self.function in ("mean", "slope")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Summaries:
-    """The k linear summaries of the outcomes that a formula reads: single visits, and then whole trajectories."""
+    """The summaries of the outcomes that a formula reads. Single outcomes come first, and then means and slopes."""
 
-    code: str  #: the formula, with stand-in columns
-    spelt: dict[str, str]  #: what the user wrote for each of those
-    column: str  #: the outcome's
+    formula: str  #: with stand-in columns for means, slopes and a transformed outcome
+    spellings: dict[str, str]  #: from each stand-in to what the user wrote
+    outcome_column: str  #: the outcome's own name, or its stand-in
     rows: Rows
-    visits: dict[float | None, np.ndarray]  #: the rows at each time that is named, for covariates too
-    chosen: np.ndarray  #: the rows of the single outcomes, by subject
-    whole: tuple[str, ...]  #: the stand-ins for means and slopes
+    #: From each time that the formula names, or None for the first visit, to each subject's row at that time. A visit
+    #: may be named only for a covariate.
+    visits: dict[float | None, np.ndarray]
+    single_rows: np.ndarray  #: the rows whose outcome is read on its own, by subject and summary
+    trajectories: tuple[str, ...]  #: the stand-ins for means and slopes
     weights: np.ndarray  #: by row and summary
 
+    @property
+    def n_summaries(self) -> int:
+        return self.weights.shape[1]
+
+    @property
+    def n_single(self) -> int:
+        """How many outcomes are read on their own."""
+        return self.single_rows.shape[1]
+
     def of(self, y: np.ndarray) -> np.ndarray:
-        """The summaries by subject, and by pattern too if ``y`` has a column for each."""
-        return np.add.reduceat(np.einsum("j...,jk->j...k", y, self.weights), self.rows.starts[:-1])
+        """The values by subject and summary. If ``y`` has several columns, they are by subject, column and summary."""
+        weighted = np.einsum("j...,jk->j...k", y, self.weights)
+        return np.add.reduceat(weighted, self.rows.starts[:-1])
 
-    def stack(self, values: np.ndarray) -> tuple[Rows, dict[str, Any]]:
-        """Rows and functions with which to evaluate `code` at ``values``, given by subject, pattern and summary.
+    def made_up_rows(self, values: np.ndarray) -> tuple[Rows, dict[str, Any]]:
+        """Rows on which to evaluate `formula` at ``values``, and the functions ``first`` and ``at`` that read them.
 
-        There is a layer for each visit that is read, and each has every subject at every pattern.
+        ``values`` is by subject, pattern and summary. The rows come in layers, one for each visit that is named, and a
+        layer has every subject at every pattern. The formula's terms are then the model matrix's first layer.
         """
-        layers, (n, m, _) = list(self.visits.values()) or [self.rows.starts[:-1]], values.shape
-        stack, made_up = self.rows.take(np.concatenate(layers).repeat(m)), np.zeros((len(layers), n, m))
-        for (layer, at), (k, read) in itertools.product(enumerate(layers), enumerate(self.chosen.T)):
-            made_up[layer, at == read] = values[at == read, :, k]
-        stack.frame[self.column] = made_up.ravel()
-        for k, name in enumerate(self.whole, self.chosen.shape[1]):
-            stack.frame[name] = np.tile(values[..., k].ravel(), len(layers))
-        place = np.arange(len(stack)) % (n * m)
-        readers = history(**{str(when): place + k * n * m for k, when in enumerate(self.visits)})
-        return stack, {"first": readers.get("None"), "at": lambda column, when: readers[str(float(when))](column)}
+        n_subjects, n_patterns, _ = values.shape
+        layers = list(self.visits.values()) or [self.rows.starts[:-1]]
+        stacked = self.rows.take(np.concatenate(layers).repeat(n_patterns))
+
+        outcomes = np.zeros((len(layers), n_subjects, n_patterns))
+        for layer, layer_rows in enumerate(layers):
+            for summary in range(self.n_single):
+                is_this_visit = layer_rows == self.single_rows[:, summary]
+                outcomes[layer, is_this_visit] = values[is_this_visit, :, summary]
+        stacked.frame[self.outcome_column] = outcomes.ravel()
+        for summary, name in enumerate(self.trajectories, start=self.n_single):
+            stacked.frame[name] = np.tile(values[..., summary].ravel(), len(layers))
+
+        # From any row, a visit's reader looks up the same subject and pattern in that visit's layer.
+        layer_size = n_subjects * n_patterns
+        place_in_layer = np.arange(len(stacked)) % layer_size
+        sources = {str(when): place_in_layer + layer * layer_size for layer, when in enumerate(self.visits)}
+        readers = history(**sources)
+
+        def at(column: Any, when: float) -> Any:
+            return readers[str(float(when))](column)
+
+        return stacked, {"first": readers.get(str(None)), "at": at}
 
     def spell(self, name: str) -> str:
         """A term's name as the user would write it."""
-        for stand_in, text in self.spelt.items():
+        for stand_in, text in self.spellings.items():
             name = name.replace(stand_in, text)
         return name
 
 
-class Call(NamedTuple):
-    """One ``first``, ``at``, ``mean`` or ``slope`` in a formula."""
-
-    text: str
-    function: str
-    inside: str
-    when: float | None
-
-
 def summaries(formula: str, rows: Rows, outcome: str, time: Hashable, dropped: Dropped | None) -> Summaries:
     """Find what ``formula`` reads, and refuse subjects who lack it."""
-    columns = columns_in(outcome)
-    column = columns[0] if columns == [outcome.strip("`")] else _OUTCOME
-    code, spelt, visits, read, whole = formula, {_OUTCOME: outcome}, {}, [], {}
+    outcome_columns = columns_in(outcome)
+    is_transformed = outcome_columns != [outcome.strip("`")]
+    rewritten = formula
+    spellings = {_OUTCOME: outcome}
+    visits = {}
+    outcome_rows = []
+    trajectory_weights = {}
     for call in calls(formula):
-        is_plain = is_outcome(call.inside, outcome)
-        uses_outcome = bool(set(columns_in(f"I({call.inside})")) & set(columns))
-        if call.function in ("mean", "slope"):
-            if not is_plain:
+        if call.reads_all_visits:
+            if not is_outcome(call.argument, outcome):
                 raise DataError(f"{call.text} must be about the outcome, as in {call.function}({outcome}).")
-            name = f"_{call.function}_"
-            code, spelt[name] = code.replace(call.text, name), call.text
-            whole[name] = _weights(call, rows, time, dropped)
+            stand_in = f"_{call.function}_"
+            rewritten = rewritten.replace(call.text, stand_in)
+            spellings[stand_in] = call.text
+            trajectory_weights[stand_in] = _trajectory_weights(call, rows, time, dropped)
             continue
-        visits[call.when] = _rows_at(rows, time, call.when, dropped)
-        read += [visits[call.when]] * uses_outcome
-        if is_plain and column == _OUTCOME:
-            code = code.replace(call.text, call.text.replace(call.inside, _OUTCOME, 1))
-        elif uses_outcome and column == _OUTCOME:
-            raise DataError(f"In {call.text}, write the outcome as the formula has it, as in first({outcome}).")
-    for name in columns_in(code, outside=("first", "at")):
-        if name in columns:
-            raise DataError(f"Say which visit's {name!r} selection depends on, as in first({name}) or at({name}, 2).")
-        if name not in whole:
-            rows.baseline(name, f"In the selection model, say which visit is meant, as in first({name}).")
-    chosen = np.array(list({at.tobytes(): at for at in read}.values()), dtype=int).reshape(-1, rows.n_subjects).T
-    twice = (np.diff(np.sort(chosen), axis=1) == 0).any(axis=1)
-    rows.refuse(twice[rows.subject], "The selection model reads one visit as both first and at", "Use at alone.")
-    single = np.zeros((len(rows), chosen.shape[1]))
-    single[chosen, np.arange(chosen.shape[1])] = 1
+
+        visits[call.when] = _first_rows(rows, time, dropped) if call.when is None else _rows_at(rows, time, call.when)
+        if set(columns_in(f"I({call.argument})")).isdisjoint(outcome_columns):  # it reads a covariate
+            continue
+        outcome_rows.append(visits[call.when])
+        if is_transformed:
+            if not is_outcome(call.argument, outcome):
+                raise DataError(f"In {call.text}, write the outcome as the formula has it, as in first({outcome}).")
+            rewritten = rewritten.replace(call.text, call.text.replace(call.argument, _OUTCOME, 1))
+
+    _check_bare_columns(rewritten, rows, outcome_columns, stand_ins=list(trajectory_weights))
+    single_rows = _distinct_visits(outcome_rows, rows)
+    single_weights = np.zeros((len(rows), single_rows.shape[1]))
+    single_weights[single_rows, np.arange(single_rows.shape[1])] = 1
     return Summaries(
-        code, spelt, column, rows, visits, chosen, tuple(whole), np.column_stack([single, *whole.values()])
+        formula=rewritten,
+        spellings=spellings,
+        outcome_column=_OUTCOME if is_transformed else outcome_columns[0],
+        rows=rows,
+        visits=visits,
+        single_rows=single_rows,
+        trajectories=tuple(trajectory_weights),
+        weights=np.column_stack([single_weights, *trajectory_weights.values()]),
     )
 
 
 def columns_read(formula: str) -> list[str]:
-    """The data columns in a selection model, but for the outcome's inside a mean or slope."""
-    for call in list(calls(formula)):
-        formula = formula.replace(call.text, "_whole_") if call.function in ("mean", "slope") else formula
-    return [name for name in columns_in(formula) if name != "_whole_"]
+    """The data columns in a selection model, apart from the outcome's inside a mean or a slope."""
+    stand_in = "_trajectory_"
+    rewritten = formula
+    for call in calls(formula):
+        if call.reads_all_visits:
+            rewritten = rewritten.replace(call.text, stand_in)
+    return [name for name in columns_in(rewritten) if name != stand_in]
 
 
 def calls(formula: str) -> Iterator[Call]:
     """The summaries that a formula names."""
-    masked = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", lambda name: "_" * len(name[0]), formula)
-    for call in re.finditer(r"(?<![\w.])(first|at|last|mean|slope)\s*\(", masked):
-        depths = list(itertools.accumulate((mark == "(") - (mark == ")") for mark in masked[call.end() :]))
-        if -1 not in depths:
+    # Blank out whatever is quoted, keeping its length, so that a column's name is never taken for a call or a bracket.
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), formula)
+    for opening in _START_OF_CALL.finditer(masked):
+        function = opening[1]
+        closing = _closing_bracket(masked, opening.end())
+        if closing is None:
             raise ValueError(f"In {formula!r}, a bracket is not closed.")
-        end = call.end() + depths.index(-1)
-        inside, when = formula[call.end() : end], None
-        if call[1] in ("at", "last"):
-            inside, _, text = inside.rpartition(",")
-            when = float(pd.to_numeric(text.strip(), errors="coerce"))
-            if call[1] == "last" or not inside or np.isnan(when):
+        argument = formula[opening.end() : closing]
+        when = None
+        if function in ("at", "last"):
+            argument, _, time_text = argument.rpartition(",")
+            when = float(pd.to_numeric(time_text.strip(), errors="coerce"))
+            if function == "last" or not argument or np.isnan(when):
                 raise ValueError(f"In {formula!r}, name a visit as first(y), or by its time as in at(y, 2).")
-        yield Call(formula[call.start() : end + 1], call[1], inside, when)
+        yield Call(formula[opening.start() : closing + 1], function, argument, when)
 
 
 def is_outcome(text: str, outcome: str) -> bool:
@@ -141,32 +193,82 @@ def is_outcome(text: str, outcome: str) -> bool:
 def _bare(text: str) -> str:
     """Text without its spaces, backticks, kind of quotation mark or outer ``I()``."""
     text = re.sub(r"[\s`]", "", text).replace('"', "'")
-    return text[2:-1] if re.fullmatch(r"I\(.*\)", text) else text
+    wrapped = re.fullmatch(r"I\((.*)\)", text)
+    return wrapped[1] if wrapped else text
 
 
-def _weights(call: Call, rows: Rows, time: Hashable, dropped: Dropped | None) -> np.ndarray:
-    if dropped:
+def _closing_bracket(text: str, start: int) -> int | None:
+    """The position of the bracket that closes the one just before ``start``."""
+    depth = 1
+    for position in range(start, len(text)):
+        if text[position] == "(":
+            depth += 1
+        elif text[position] == ")":
+            depth -= 1
+        if depth == 0:
+            return position
+    return None
+
+
+def _check_bare_columns(formula: str, rows: Rows, outcome_columns: list[str], stand_ins: list[str]) -> None:
+    """A column that is not inside ``first`` or ``at`` must be a covariate with one value for each subject."""
+    for name in columns_in(formula, outside=("first", "at")):
+        if name in outcome_columns:
+            raise DataError(f"Say which visit's {name!r} selection depends on, as in first({name}) or at({name}, 2).")
+        if name not in stand_ins:
+            rows.baseline(name, f"In the selection model, say which visit is meant, as in first({name}).")
+
+
+def _distinct_visits(outcome_rows: list[np.ndarray], rows: Rows) -> np.ndarray:
+    """Put the visits side by side, by subject, without those that repeat another for every subject."""
+    distinct = {visit.tobytes(): visit for visit in outcome_rows}
+    by_subject = np.array(list(distinct.values()), dtype=int).reshape(-1, rows.n_subjects).T
+    has_repeat = (np.diff(np.sort(by_subject), axis=1) == 0).any(axis=1)
+    rows.refuse(has_repeat[rows.subject], "The selection model reads one visit as both first and at", "Use at alone.")
+    return by_subject
+
+
+def _trajectory_weights(call: Call, rows: Rows, time: Hashable, dropped: Dropped | None) -> np.ndarray:
+    """Each row's weight in its subject's mean, or least-squares slope."""
+    if dropped is not None:
+        problem = f"A dropped row has an outcome that {call.text} used"
         remedy = "Fill in the row's other values, or leave these subjects out."
-        rows.refuse(dropped.seen[rows.subject], f"A dropped row has an outcome that {call.text} used", remedy)
-    share = 1 / np.diff(rows.starts)[rows.subject]
+        rows.refuse(dropped.lost_an_outcome[rows.subject], problem, remedy)
+    n_visits = np.diff(rows.starts)[rows.subject]
+    mean_weights = 1 / n_visits
     if call.function == "mean":
-        return share
-    rows.refuse(share == 1, f"One visit gives no {call.text}", "Leave these subjects out.")
-    t = rows.values(time) - np.bincount(rows.subject, share * rows.values(time))[rows.subject]
-    return t / np.bincount(rows.subject, t**2)[rows.subject]
+        return mean_weights
+
+    rows.refuse(n_visits == 1, f"One visit gives no {call.text}", "Leave these subjects out.")
+    times = rows.values(time)
+    mean_time = sum_by_subject(mean_weights * times, rows.subject, rows.n_subjects)
+    centred = times - mean_time[rows.subject]
+    sum_of_squares = sum_by_subject(centred**2, rows.subject, rows.n_subjects)
+    return centred / sum_of_squares[rows.subject]
 
 
-def _rows_at(rows: Rows, time: Hashable, when: float | None, dropped: Dropped | None) -> np.ndarray:
-    times, remedy = rows.values(time), "Selection depends on that visit: fill it in, or leave these subjects out."
-    if when is not None:
-        at = np.flatnonzero(np.equal(*same_times(times, when)))
-        rows.refuse(~np.isin(rows.subject, rows.subject[at]), f"There is no outcome at {time!r} = {when:g}", remedy)
-        return at
-    first = times[rows.starts[:-1]]
-    if dropped:
-        rows.refuse(dropped.first[rows.subject], "The first visit has a missing value", remedy)
-    if np.unique(first, return_counts=True)[1].max() > len(first) / 2:  # most start together, so there is a schedule
-        remedy += " If subjects enter at different times, give as time a column that counts from each one's entry."
-        problem = f"There is no outcome at the first visit ({time!r} = {first.min():g})"
-        rows.refuse((first > first.min())[rows.subject], problem, remedy)
-    return rows.starts[:-1]
+def _rows_at(rows: Rows, time: Hashable, when: float) -> np.ndarray:
+    """Each subject's row at this time."""
+    times, wanted = same_times(rows.values(time), when)
+    matching_rows = np.flatnonzero(times == wanted)
+    lacks_visit = ~np.isin(rows.subject, rows.subject[matching_rows])
+    rows.refuse(lacks_visit, f"There is no outcome at {time!r} = {when:g}", _NEEDS_THAT_VISIT)
+    return matching_rows
+
+
+def _first_rows(rows: Rows, time: Hashable, dropped: Dropped | None) -> np.ndarray:
+    """Each subject's first row. If most subjects start together there is a schedule, and a late start is refused."""
+    if dropped is not None:
+        rows.refuse(dropped.lost_first_visit[rows.subject], "The first visit has a missing value", _NEEDS_THAT_VISIT)
+    first_rows = rows.starts[:-1]
+    first_times = rows.values(time)[first_rows]
+    _, n_starting = np.unique(first_times, return_counts=True)
+    if n_starting.max() > rows.n_subjects / 2:
+        starts_late = first_times > first_times.min()
+        problem = f"There is no outcome at the first visit ({time!r} = {first_times.min():g})"
+        remedy = (
+            f"{_NEEDS_THAT_VISIT} If subjects enter at different times, give as time a column that counts from each "
+            "one's entry."
+        )
+        rows.refuse(starts_late[rows.subject], problem, remedy)
+    return first_rows

@@ -1,14 +1,19 @@
 r"""The likelihood of binary or Poisson outcomes given each subject's total, which is free of the subject's intercept.
 
-Equation 9 of Neuhaus, Scott, Wild, Jiang, McCulloch and Boylan (2014), Biometrics 70:44, and the law of the outcomes
-that selection depends on, which their equation 12 needs. For binary outcomes it is R's clogit(method="exact").
+Equation 9 of Neuhaus, Scott, Wild, Jiang, McCulloch and Boylan (2014), Biometrics 70:44, and the distribution of the
+outcomes that selection depends on, which their equation 12 needs. For binary outcomes it is R's clogit(method="exact").
+
+As in the chapter's "Step 1", x holds the terms by row, y the outcomes, eta = x beta is the linear predictor, and A_s is
+the sum of exp(sum of y eta) over all records with the total s. Subject i has the rows from starts[i] up to
+starts[i + 1]. The derivatives of log A_s in beta are the mean and the covariance, given the total, of the sufficient
+statistic, the sum of y x. A *pattern* is one set of values for the outcomes that selection reads.
 
 This file runs alone, with NumPy, SciPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 One event in two visits falls on the second with probability 3/4, if its odds are three times those of the first:
 
 >>> data = subjects(x=np.array([[0.0], [1.0]]), y=np.array([0.0, 1.0]), starts=np.array([0, 2]))
->>> round(float(np.exp(law(np.log([3.0]), data).value)), 6)
+>>> round(float(np.exp(given_totals(np.log([3.0]), data).value)), 6)
 0.75
 """
 
@@ -20,29 +25,49 @@ import numpy as np
 from numba import njit
 from scipy.special import gammaln
 
+_LOG_OF_ZERO = -1e30  # stands for minus infinity where that would be multiplied by 0
+_CACHE = __name__.startswith("nonignorable.")  # a cache remembers its module's name, so a copy must not keep one
+
 
 class Subjects(NamedTuple):
-    """The data, with the visits that selection depends on set apart from the rest."""
+    """The data, with the visits that selection reads set apart from the other visits."""
 
     x: np.ndarray  #: the terms at the other visits
     starts: np.ndarray  #: where each subject's other visits start
-    totals: np.ndarray
+    totals: np.ndarray  #: each subject's total, over all visits
     patterns: np.ndarray  #: the values that the outcomes set apart can take, by pattern and visit
-    x_patterns: np.ndarray  #: what each pattern adds to the sum of y x, by subject and pattern
-    statistic: np.ndarray  #: the observed sum of y x
-    log_factorials: float
+    x_patterns: np.ndarray  #: what each pattern adds to the sum of y x, by subject, pattern and term
+    statistic: np.ndarray  #: the observed sum of y x, over all subjects
+    log_factorials: float  #: the sum of log y!, which is 0 for binary outcomes
     poisson: bool
 
 
-class Law(NamedTuple):
-    """The standard conditional log-likelihood, and the law of each subject's pattern given their total."""
+class GivenTotals(NamedTuple):
+    """The standard conditional log-likelihood, and the distribution of each subject's pattern given their total."""
 
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
-    mass: np.ndarray  #: by subject and pattern
-    slope: np.ndarray  #: its gradients
-    curvature: Callable[[np.ndarray], np.ndarray]  #: from weights to the weighted sum of its Hessians
+    mass: np.ndarray  #: the probability of each pattern, by subject and pattern
+    slope: np.ndarray  #: its gradient, by subject, pattern and term
+    curvature: Callable[
+        [np.ndarray], np.ndarray
+    ]  #: from weights, shaped like mass, to the weighted sum of its Hessians
+
+
+class Moments(NamedTuple):
+    """The mean and the variance of one statistic, by subject."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class _OtherVisits(NamedTuple):
+    """Sums over the ways in which a subject's other visits can supply the events that a pattern leaves to them."""
+
+    log_sum: np.ndarray  #: log A, by subject and pattern
+    mean: np.ndarray  #: the mean of their sum of y x, by subject, pattern and term
+    weighted_cov: Callable[[np.ndarray], np.ndarray]  #: from weights to the weighted sum of its covariances
 
 
 def subjects(
@@ -54,116 +79,202 @@ def subjects(
     patterns: np.ndarray | None = None,
 ) -> Subjects:
     """Prepare rows sorted by subject. ``chosen`` has, for each subject, the rows to which ``patterns`` refer."""
-    n = len(starts) - 1
-    if chosen is None or patterns is None:
-        chosen, patterns = np.empty((n, 0), dtype=int), np.empty((1, 0))
-    rest = np.delete(x, chosen.ravel(), axis=0).astype(float, order="C")
-    totals = np.add.reduceat(y, starts[:-1]).astype(np.int64)
-    edges = starts - chosen.shape[1] * np.arange(n + 1)
-    return Subjects(rest, edges, totals, patterns, patterns @ x[chosen], y @ x, gammaln(y + 1).sum(), poisson)
+    n_subjects = len(starts) - 1
+    if chosen is None or patterns is None:  # selection reads nothing, so there is a single, empty pattern
+        chosen = np.empty((n_subjects, 0), dtype=int)
+        patterns = np.empty((1, 0))
+    rows_set_apart_before = chosen.shape[1] * np.arange(n_subjects + 1)
+    return Subjects(
+        x=np.delete(x, chosen.ravel(), axis=0).astype(float, order="C"),
+        starts=starts - rows_set_apart_before,
+        totals=np.add.reduceat(y, starts[:-1]).astype(np.int64),
+        patterns=patterns,
+        x_patterns=patterns @ x[chosen],
+        statistic=y @ x,
+        log_factorials=gammaln(y + 1).sum(),
+        poisson=poisson,
+    )
 
 
-def law(beta: np.ndarray, data: Subjects) -> Law:
-    """Sum over the patterns, and for each over the ways in which the other visits can make up the total."""
-    log_rest, mean, variance = (_counts if data.poisson else _binary)(data.x @ beta, data)
-    height = log_rest + data.x_patterns @ beta - gammaln(data.patterns + 1).sum(axis=1)
-    top = height.max(axis=1, keepdims=True)
-    mass = np.exp(height - top)
-    total = mass.sum(axis=1, keepdims=True)
-    mass /= total
-    score = mean + data.x_patterns
-    expected = np.einsum("im,imp->ip", mass, score)
-    score -= expected[:, None]
-    flat = score.reshape(-1, len(beta))
+def given_totals(beta: np.ndarray, data: Subjects) -> GivenTotals:
+    """Find A_s by summing over the patterns, and for each over the ways in which the other visits make up the total."""
+    eta = data.x @ beta
+    others = _other_counts(eta, data) if data.poisson else _other_binary_outcomes(eta, data)
 
-    def spread(weights: np.ndarray) -> np.ndarray:
-        return flat.T * weights.ravel() @ flat + variance(weights)
+    # Each pattern's share of A_s is its probability given the total.
+    log_parts = others.log_sum + data.x_patterns @ beta - gammaln(data.patterns + 1).sum(axis=1)
+    largest = log_parts.max(axis=1, keepdims=True)
+    parts = np.exp(log_parts - largest)
+    whole = parts.sum(axis=1, keepdims=True)
+    log_A = largest + np.log(whole)
+    mass = parts / whole
+
+    # The gradient of a pattern's log probability is the mean of sum(y x) given the pattern, less its overall mean.
+    mean_given_pattern = others.mean + data.x_patterns
+    mean = np.einsum("im,imp->ip", mass, mean_given_pattern)
+    deviation = mean_given_pattern - mean[:, None]
+    deviation_rows = deviation.reshape(-1, len(beta))
+
+    def second_moment(weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of second moments about the overall mean: between the patterns, plus within them."""
+        between = deviation_rows.T * weights.ravel() @ deviation_rows
+        return between + others.weighted_cov(weights)
 
     def curvature(weights: np.ndarray) -> np.ndarray:
-        return spread(mass * (weights - np.einsum("im,im->i", mass, weights)[:, None]))
+        mean_weight = np.einsum("im,im->i", mass, weights)
+        return second_moment(mass * (weights - mean_weight[:, None]))
 
-    value = data.statistic @ beta - data.log_factorials - (top + np.log(total)).sum()
-    return Law(value, data.statistic - expected.sum(axis=0), -spread(mass), mass, mass[..., None] * score, curvature)
+    return GivenTotals(
+        value=data.statistic @ beta - data.log_factorials - log_A.sum(),
+        gradient=data.statistic - mean.sum(axis=0),
+        hessian=-second_moment(mass),
+        mass=mass,
+        slope=mass[..., None] * deviation,
+        curvature=curvature,
+    )
 
 
-def moments(
-    eta: np.ndarray, t: np.ndarray, y: np.ndarray, starts: np.ndarray, poisson: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each subject's sum of y t, given their total and the linear predictor ``eta``."""
-    first, sizes = starts[:-1], np.diff(starts)
-    totals = np.add.reduceat(y, first).astype(np.int64)
-    if poisson:
-        share = shares(eta, starts)
-        centre = np.add.reduceat(share * t, first)
-        return totals * centre, totals * np.add.reduceat(share * (t - centre.repeat(sizes)) ** 2, first)
-    n, most = len(first), totals.max() + 1
-    out = np.empty((n, 1)), np.zeros((n, 1, 1)), np.zeros((n, 1, 1, 1))
-    work = np.empty(most), np.zeros((most, 1)), np.zeros((most, 1, 1)), np.empty(1)
-    symmetric_polynomials(eta, np.array(t, dtype=float).reshape(-1, 1), starts, totals, *out, *work)
-    return out[1].ravel(), out[2].ravel()
+def moments(eta: np.ndarray, t: np.ndarray, y: np.ndarray, starts: np.ndarray, poisson: bool = False) -> Moments:
+    """The mean and variance of each subject's sum of y t given their total, for any one term ``t``, such as time."""
+    first_rows = starts[:-1]
+    totals = np.add.reduceat(y, first_rows).astype(np.int64)
+    if not poisson:
+        column = np.array(t, dtype=float).reshape(-1, 1)
+        _, mean, cov = _sums_over_records(eta, column, starts, totals, n_totals=1)
+        return Moments(mean.ravel(), cov.ravel())
+
+    # Given their total, counts are multinomial: each event falls on a visit independently of the others.
+    share = shares(eta, starts)
+    mean_of_one_event = np.add.reduceat(share * t, first_rows)
+    deviation = t - mean_of_one_event.repeat(np.diff(starts))
+    variance_of_one_event = np.add.reduceat(share * deviation**2, first_rows)
+    return Moments(totals * mean_of_one_event, totals * variance_of_one_event)
 
 
 def shares(eta: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Each visit's expected share of its subject's total count."""
-    return np.exp(eta - np.logaddexp.reduceat(eta, starts[:-1]).repeat(np.diff(starts)))
+    log_sum = np.logaddexp.reduceat(eta, starts[:-1])
+    return np.exp(eta - log_sum.repeat(np.diff(starts)))
 
 
-_Rest = tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]
+def _other_counts(eta: np.ndarray, data: Subjects) -> _OtherVisits:
+    """Counts are multinomial given their total s, so A_s has the closed form (sum of exp(eta))^s / s!."""
+    n_subjects = len(data.totals)
+    subject = np.repeat(np.arange(n_subjects), np.diff(data.starts))
+    log_sum_exp = np.full(n_subjects, _LOG_OF_ZERO)  # a subject may have no other visit
+    np.logaddexp.at(log_sum_exp, subject, eta)
+
+    share = np.exp(eta - log_sum_exp[subject])
+    mean_x = np.zeros((n_subjects, data.x.shape[1]))
+    np.add.at(mean_x, subject, share[:, None] * data.x)
+    centred_x = data.x - mean_x[subject]
+
+    events_left = data.totals[:, None] - data.patterns.sum(axis=1)  # negative if the pattern exceeds the total
+    log_A = events_left * log_sum_exp[:, None] - gammaln(np.abs(events_left) + 1)
+
+    def weighted_cov(weights: np.ndarray) -> np.ndarray:
+        weighted_events = (weights * events_left).sum(axis=1)
+        return centred_x.T * (share * weighted_events[subject]) @ centred_x
+
+    return _OtherVisits(
+        log_sum=np.where(events_left >= 0, log_A, -np.inf),
+        mean=events_left[..., None] * mean_x[:, None],
+        weighted_cov=weighted_cov,
+    )
 
 
-def _counts(eta: np.ndarray, data: Subjects) -> _Rest:
-    """Counts are multinomial given their total t, so the sum over the ways is (sum of exp(eta))^t / t!."""
-    n = len(data.totals)
-    subject = np.repeat(np.arange(n), np.diff(data.starts))
-    log_sum, centre = np.full(n, -1e30), np.zeros((n, data.x.shape[1]))
-    np.logaddexp.at(log_sum, subject, eta)
-    share = np.exp(eta - log_sum[subject])
-    np.add.at(centre, subject, share[:, None] * data.x)
-    left, x = data.totals[:, None] - data.patterns.sum(axis=1), data.x - centre[subject]
-    log_rest = np.where(left >= 0, left * log_sum[:, None] - gammaln(np.abs(left) + 1), -np.inf)
-    return log_rest, left[..., None] * centre[:, None], lambda a: x.T * (share * (a * left).sum(axis=1)[subject]) @ x
+def _other_binary_outcomes(eta: np.ndarray, data: Subjects) -> _OtherVisits:
+    """A pattern matters to the other visits only through how many of the subject's events it uses up."""
+    events_used = data.patterns.sum(axis=1).astype(int)
+    n_totals = events_used.max() + 1
+    log_A, mean, cov = _sums_over_records(eta, data.x, data.starts, data.totals, n_totals)
+
+    def weighted_cov(weights: np.ndarray) -> np.ndarray:
+        weights_by_events_used = weights @ (events_used[:, None] == np.arange(n_totals))
+        return np.tensordot(weights_by_events_used, cov, 2)
+
+    return _OtherVisits(log_A[:, events_used], mean[:, events_used], weighted_cov)
 
 
-def _binary(eta: np.ndarray, data: Subjects) -> _Rest:
-    used = data.patterns.sum(axis=1).astype(int)
-    shape, p, most = (len(data.totals), used.max() + 1), data.x.shape[1], data.totals.max() + 1
-    log_e, mean, cov = np.full(shape, -np.inf), np.zeros((*shape, p)), np.zeros((*shape, p, p))
-    work = np.empty(most), np.zeros((most, p)), np.zeros((most, p, p)), np.empty(p)
-    symmetric_polynomials(eta, data.x, data.starts, data.totals, log_e, mean, cov, *work)
-    return log_e[:, used], mean[:, used], lambda a: np.tensordot(a @ (used[:, None] == np.arange(shape[1])), cov, 2)
+def _sums_over_records(
+    eta: np.ndarray, x: np.ndarray, starts: np.ndarray, totals: np.ndarray, n_totals: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """log A, and the mean and covariance of sum(y x), by subject and by k, for the subject's total less k events.
 
-
-@njit(cache=__name__.startswith("nonignorable."), nogil=True, error_model="numpy")
-def symmetric_polynomials(
-    eta: np.ndarray, x: np.ndarray, starts: np.ndarray, totals: np.ndarray,
-    out_log_e: np.ndarray, out_mean: np.ndarray, out_cov: np.ndarray,
-    log_e: np.ndarray, mean: np.ndarray, cov: np.ndarray, gap: np.ndarray,
-) -> None:  # fmt: skip
-    """For each subject, log e_t and its two derivatives, for t = total, total - 1, ... as far as the outputs go.
-
-    The derivatives are the mean and covariance of the sum of y x given t events. Each visit makes them a mixture
-    of two cases: no event at this visit, or an event here and t - 1 before.
+    The arrays are made here, because numba is slow to compile their allocation.
     """
-    p, depth = x.shape[1], out_log_e.shape[1]
-    for i in range(len(totals)):
-        low, high, total = starts[i], starts[i + 1], totals[i]
-        for t in range(total + 1):
-            log_e[t] = -math.inf if t else 0.0
-        for j in range(low, high):
-            fewest = total - depth + 1 - (high - 1 - j)  # with fewer events the total is out of reach
-            for t in range(min(total, j - low + 1), max(fewest, 1) - 1, -1):
-                without, with_event = log_e[t], log_e[t - 1] + eta[j]
-                odds = math.exp(-abs(without - with_event))
-                log_e[t] = max(without, with_event) + math.log(1 + odds)
-                a = (1 if with_event > without else odds) / (1 + odds)
-                for r in range(p):
-                    gap[r] = mean[t - 1, r] + x[j, r] - mean[t, r]
-                    mean[t, r] += a * gap[r]
-                    for c in range(r + 1):
-                        cov[t, r, c] = (1 - a) * (cov[t, r, c] + a * gap[r] * gap[c]) + a * cov[t - 1, r, c]
-        for k in range(min(depth, total + 1)):
-            out_log_e[i, k] = log_e[total - k]
-            for r in range(p):
-                out_mean[i, k, r] = mean[total - k, r]
-                for c in range(r + 1):
-                    out_cov[i, k, r, c] = out_cov[i, k, c, r] = cov[total - k, r, c]
+    n_terms = x.shape[1]
+    shape = (len(totals), n_totals)
+    log_A = np.full(shape, -np.inf)
+    mean = np.zeros((*shape, n_terms))
+    cov = np.zeros((*shape, n_terms, n_terms))
+
+    room = totals.max() + 1
+    workspace = (np.empty(room), np.zeros((room, n_terms)), np.zeros((room, n_terms, n_terms)), np.empty(n_terms))
+    symmetric_polynomials(eta, x, starts, totals, log_A, mean, cov, *workspace)
+    return log_A, mean, cov
+
+
+@njit(cache=_CACHE, nogil=True, error_model="numpy")
+def symmetric_polynomials(
+    eta: np.ndarray,
+    x: np.ndarray,
+    starts: np.ndarray,
+    totals: np.ndarray,
+    out_log_e: np.ndarray,
+    out_mean: np.ndarray,
+    out_cov: np.ndarray,
+    log_e: np.ndarray,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    gap: np.ndarray,
+) -> None:
+    """Fill in the three outputs of `_sums_over_records`, by adding one visit at a time. The last four are workspace.
+
+    For binary outcomes A_s is the elementary symmetric polynomial e_s of the odds. ``log_e[s]``, ``mean[s]`` and
+    ``cov[s]`` describe the records that have s events in the visits so far. A new visit makes those a mixture of two
+    cases: s events before and none now, or s - 1 events before and one now.
+    """
+    n_terms = x.shape[1]
+    n_totals = out_log_e.shape[1]
+    for subject in range(len(totals)):
+        total = totals[subject]
+        log_e[0] = 0.0  # before any visit, the only record is the one without events
+        for s in range(1, total + 1):
+            log_e[s] = -math.inf
+
+        for row in range(starts[subject], starts[subject + 1]):
+            visits_so_far = row - starts[subject] + 1
+            visits_to_come = starts[subject + 1] - row - 1
+            most = min(total, visits_so_far)
+            fewest = max(1, total - (n_totals - 1) - visits_to_come)  # with fewer, no wanted total can be reached
+            for s in range(most, fewest - 1, -1):  # downwards, so that entry s - 1 still describes the earlier visits
+                log_without = log_e[s]
+                log_with = log_e[s - 1] + eta[row]
+                smaller_over_larger = math.exp(-abs(log_without - log_with))
+                log_e[s] = max(log_without, log_with) + math.log(1 + smaller_over_larger)
+                if log_with > log_without:
+                    p_event = 1 / (1 + smaller_over_larger)
+                else:
+                    p_event = smaller_over_larger / (1 + smaller_over_larger)
+
+                # The mean and covariance of a mixture, where gap is the difference between its two cases' means.
+                for a in range(n_terms):
+                    gap[a] = mean[s - 1, a] + x[row, a] - mean[s, a]
+                    mean[s, a] += p_event * gap[a]
+                    for b in range(a + 1):
+                        within = (1 - p_event) * cov[s, a, b] + p_event * cov[s - 1, a, b]
+                        cov[s, a, b] = within + p_event * (1 - p_event) * gap[a] * gap[b]
+
+        for k in range(min(n_totals, total + 1)):
+            out_log_e[subject, k] = log_e[total - k]
+            for a in range(n_terms):
+                out_mean[subject, k, a] = mean[total - k, a]
+                for b in range(a + 1):
+                    out_cov[subject, k, a, b] = cov[total - k, a, b]
+                    out_cov[subject, k, b, a] = cov[total - k, a, b]
+
+
+# The names under which these were released.
+Law = GivenTotals
+law = given_totals

@@ -1,13 +1,16 @@
 r"""The population-averaged logistic model under outcome-related sampling, with working independence.
 
 The method of Schildcrout and Rathouz (2010), Biometrics 66:365, as used for Table 3 of Neuhaus et al. (2014). A model
-for z given each visit's outcome gives an offset, and a logistic regression with that offset gives beta.
+for z given each visit's outcome gives an offset, and a logistic regression with that offset gives beta. The
+symbols are the chapter's: r is the probability of z, gamma its coefficients, and kappa the offset.
 
 This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
 
 If z is the outcome itself and is sampled at ten times the rate, the offset is log 10, as in a case-control study:
 
->>> never, always, rates = np.array([[1.0], [0.0]]), np.array([[0.0], [1.0]]), np.array([[1.0], [10.0]])
+>>> never = np.array([[1.0], [0.0]])
+>>> always = np.array([[0.0], [1.0]])
+>>> rates = np.array([[1.0], [10.0]])
 >>> np.exp(offset(never, always, rates)).round(6).tolist()
 [10.0]
 """
@@ -21,12 +24,18 @@ def offset(r0: np.ndarray, r1: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
     ``r0`` and ``r1`` are the probabilities of z given y = 0 and y = 1. All three arrays are by level of z and row.
     """
-    return np.log((rates * r1).sum(axis=0) / (rates * r0).sum(axis=0))
+    chance_if_0 = (rates * r0).sum(axis=0)
+    chance_if_1 = (rates * r1).sum(axis=0)
+    return np.log(chance_if_1 / chance_if_0)
 
 
 def offset_slope(r: np.ndarray, terms: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The gradient of log(sum of rates times r) in gamma, by row. Kappa's is this at y = 1 less this at y = 0."""
-    return by_level(rates * r / (rates * r).sum(axis=0) - r, terms)
+    """For each row, the gradient in gamma of the log chance of being sampled, at one value of y.
+
+    The gradient of kappa is this at y = 1 less this at y = 0. ``terms`` are the selection model's, by row and term.
+    """
+    r_in_sample = rates * r / (rates * r).sum(axis=0)
+    return by_level(r_in_sample - r, terms)
 
 
 def by_level(residuals: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -45,12 +54,28 @@ def stacked_sandwich(
 ) -> np.ndarray:
     """The covariance of (beta, gamma), clustered by subject, with no small-sample factor.
 
-    ``eta`` includes the offset, and ``bread`` is the inverse information of the logistic regression. By row,
-    ``kappa_slope`` is the offset's gradient in gamma, and ``gamma_influence`` gamma's score over its information.
+    Parameters
+    ----------
+    x, y, eta
+        By row: the terms, the outcome, and the fitted log odds with the offset included.
+    starts
+        Subject ``i`` has the rows from ``starts[i]`` up to ``starts[i + 1]``.
+    bread
+        The inverse information of the logistic regression.
+    kappa_slope
+        By row, the gradient of the offset in gamma.
+    gamma_influence
+        By row, the score for gamma times its inverse information.
     """
-    mu = expit(eta)
-    gamma = np.add.reduceat(gamma_influence, starts[:-1])
-    score = np.add.reduceat(x * (y - mu)[:, None], starts[:-1])
-    beta = (score - gamma @ (kappa_slope.T * (mu * (1 - mu)) @ x)) @ bread
-    influence = np.hstack([beta, gamma])
+    first_rows = starts[:-1]
+    mean = expit(eta)
+    variance = mean * (1 - mean)
+    score = np.add.reduceat(x * (y - mean)[:, None], first_rows)
+
+    # A subject moves beta directly, through their own score, and also by moving gamma, which moves every row's offset.
+    influence_on_gamma = np.add.reduceat(gamma_influence, first_rows)
+    fall_in_score_per_gamma = kappa_slope.T * variance @ x
+    influence_on_beta = (score - influence_on_gamma @ fall_in_score_per_gamma) @ bread
+
+    influence = np.hstack([influence_on_beta, influence_on_gamma])
     return influence.T @ influence

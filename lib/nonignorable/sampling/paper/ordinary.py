@@ -11,8 +11,17 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._ordinary import score, watch
 
+# Every number in this file is our own choice.
 TRUTH = {"t": 0.2, "arm": 0.5}
 _INTERCEPTS = {"binomial": (-3.0, 1.8), "poisson": (-0.7, 0.7), "gaussian": (0.0, 1.0)}  # the intercept and its SD
+_SELECTION = {"binomial": (-3, 2.5), "poisson": (-3.5, 0.4), "gaussian": (-3, 1)}  # z's intercept and slope
+_N_VISITS = 6
+_REGISTRY = 50_000  # subjects
+_COHORT_OVER_STRATUM = 20  # otherwise, the cohort is this many times the number sampled at each level
+_SHARE_OFF_SCHEDULE = 0.3
+_LARGEST_SHIFT = 0.45  # of a visit that is off its schedule
+_CUTS = (-0.5, 2.0)  # of the mean outcome
+_CUT_RATES = (0.25, 0.05, 0.25)
 
 
 def generate(
@@ -38,49 +47,95 @@ def generate(
     after an event. ``registry`` samples within arms of a cohort of 50,000, and ``cut`` on the mean outcome. With
     ``keen`` those with a high random intercept are likelier to join.
     """
-    size, (level, sd), selects = 50_000 if registry else 20 * each, _INTERCEPTS[family], selects or {}
-    t, arm = np.tile(np.arange(6.0), (size, 1)), 1 * (rng.random((size, 1)) < treated)
-    if heaped:  # most come on schedule, and the rest early or late
-        t[:, 1:] += (rng.random((size, 5)) < 0.3) * rng.uniform(-0.45, 0.45, (size, 5)).round(1)
-    u = rng.exponential(size=(size, 1)) - 1 if skewed else rng.normal(size=(size, 1))
-    eta = level + TRUTH["t"] * t + TRUTH["arm"] * arm + sd * u + slope * rng.normal(size=(size, 1)) * t
+    size = _REGISTRY if registry else _COHORT_OVER_STRATUM * each
+    arm = (rng.random(size) < treated).astype(int)
+    t = _times(rng, size, heaped)
+    trait = rng.exponential(size=size) - 1 if skewed else rng.normal(size=size)
+    intercept, sd = _INTERCEPTS[family]
+    eta = intercept + TRUTH["t"] * t + TRUTH["arm"] * arm[:, None] + sd * trait[:, None]
+    eta += slope * rng.normal(size=(size, 1)) * t
     weeks = rng.choice([1, 2, 4], t.shape)
-    if family == "binomial":
-        y = 1.0 * (rng.random(t.shape) < expit(eta))
-        logit = -3 + 2.5 * y[:, 0]
-    elif family == "poisson":
-        y = 1.0 * rng.poisson(weeks * np.exp(eta) * (rng.gamma(2, 0.5, t.shape) if noise == "gamma" else 1))
-        logit = -3.5 + 0.4 * y[:, 0]
-    else:
-        y = eta + (rng.standard_t(3, t.shape) / np.sqrt(3) if noise == "t" else rng.normal(size=t.shape))
-        logit = -3 + y[:, 0]
-    others = {"second": y[:, 1], "arm": arm[:, 0], "trait": u[:, 0]}
-    z = 1 * (rng.random(size) < expit(logit + sum(effect * others[name] for name, effect in selects.items())))
+    y = _outcomes(rng, eta, weeks, family, noise)
 
-    group, who = arm[:, 0] * registry, []
-    counts = {g: dict(enumerate(np.bincount(z[group == g]).tolist())) for g in range(1 + registry)}
-    for g, k in np.ndindex(len(counts), 2):
-        pool = np.flatnonzero((group == g) & (z == k))
-        will = np.exp(keen * k * u[pool, 0])
-        who += [*rng.choice(pool, min(each // len(counts), len(pool)), replace=False, p=will / will.sum())]
+    selection_intercept, on_first_outcome = _SELECTION[family]
+    log_odds = selection_intercept + on_first_outcome * y[:, 0]
+    causes = {"second": y[:, 1], "arm": arm, "trait": trait}
+    for name, effect in (selects or {}).items():
+        log_odds += effect * causes[name]
+    z = (rng.random(size) < expit(log_odds)).astype(int)
+
+    group = arm if registry else np.zeros(size, dtype=int)
+    sampled, counts = _sample_strata(rng, z, group, each, willingness=np.exp(keen * z * trait))
     design = Design("z", by="arm", cohort=counts) if registry else Design("z", cohort=counts[0])
-    if cut:
-        design = Design.from_cuts("mean(y)", [-0.5, 2.0], [0.25, 0.05, 0.25])
-        who = [*np.flatnonzero(rng.random(size) < np.where(abs(y.mean(axis=1) - 0.75) > 1.25, 0.25, 0.05))]
+    if cut:  # this sample takes the place of the one above
+        design = Design.from_cuts("mean(y)", _CUTS, _CUT_RATES)
+        rate = np.take(_CUT_RATES, np.searchsorted(_CUTS, y.mean(axis=1)))
+        sampled = np.flatnonzero(rng.random(size) < rate)
 
-    stays = np.cumsum((y > 0) & (rng.random(t.shape) < leaving), axis=1) == 0
-    subject, visit = np.nonzero(np.column_stack([np.ones(size, dtype=bool), stays[:, :-1]])[who])
-    i = np.array(who)[subject]
-    columns = {"t": t[i, visit], "arm": arm[i, 0], "weeks": weeks[i, visit], "z": z[i], "y": y[i, visit]}
-    data = pd.DataFrame({"id": subject + 1, **columns})
+    leaves_after = (y > 0) & (rng.random(t.shape) < leaving)
+    is_seen = np.ones(t.shape, dtype=bool)
+    is_seen[:, 1:] = leaves_after.cumsum(axis=1)[:, :-1] == 0
+    number, visit = np.nonzero(is_seen[sampled])
+    subject = sampled[number]
+    data = pd.DataFrame(
+        {
+            "id": number + 1,
+            "t": t[subject, visit],
+            "arm": arm[subject],
+            "weeks": weeks[subject, visit],
+            "z": z[subject],
+            "y": y[subject, visit],
+        }
+    )
     if noise == "999":
         data.loc[rng.integers(len(data)), "y"] = 999
     return data, design
 
 
+def _times(rng: np.random.Generator, size: int, heaped: bool) -> np.ndarray:
+    """By subject and visit. If they are ``heaped``, most later visits are on schedule, and the rest early or late."""
+    t = np.tile(np.arange(_N_VISITS, dtype=float), (size, 1))
+    if heaped:
+        shape = (size, _N_VISITS - 1)
+        is_off_schedule = rng.random(shape) < _SHARE_OFF_SCHEDULE
+        shifts = rng.uniform(-_LARGEST_SHIFT, _LARGEST_SHIFT, shape).round(1)
+        t[:, 1:] += np.where(is_off_schedule, shifts, 0)
+    return t
+
+
+def _outcomes(rng: np.random.Generator, eta: np.ndarray, weeks: np.ndarray, family: str, noise: str) -> np.ndarray:
+    """Outcomes with the linear predictor ``eta``. The noise "gamma" overdisperses counts, and "t" has heavy tails."""
+    if family == "binomial":
+        return (rng.random(eta.shape) < expit(eta)).astype(float)
+    if family == "poisson":
+        frailty = rng.gamma(2, 0.5, eta.shape) if noise == "gamma" else 1
+        return rng.poisson(weeks * np.exp(eta) * frailty).astype(float)
+    if noise == "t":
+        return eta + rng.standard_t(3, eta.shape) / np.sqrt(3)  # scaled to a variance of 1
+    return eta + rng.normal(size=eta.shape)
+
+
+def _sample_strata(
+    rng: np.random.Generator, z: np.ndarray, group: np.ndarray, each: int, willingness: np.ndarray
+) -> tuple[np.ndarray, dict[int, dict[int, int]]]:
+    """``each`` subjects at each level of z, shared equally between the groups, and the counts by group and level."""
+    n_groups = group.max() + 1
+    drawn = []
+    counts: dict[int, dict[int, int]] = {}
+    for number in range(n_groups):
+        counts[number] = {}
+        for level in (0, 1):
+            stratum = np.flatnonzero((group == number) & (z == level))
+            counts[number][level] = len(stratum)
+            chances = willingness[stratum] / willingness[stratum].sum()
+            drawn.append(rng.choice(stratum, min(each // n_groups, len(stratum)), replace=False, p=chances))
+    return np.concatenate(drawn), counts
+
+
 def _replicate(rng: np.random.Generator, *, kind: str, **settings: Any) -> dict[Key, float]:
-    (data, design), family = generate(rng, **settings), settings.get("family", "binomial")
-    formula = "y ~ t + arm" + " + offset(log(weeks))" * (family == "poisson")
+    data, design = generate(rng, **settings)
+    family = settings.get("family", "binomial")
+    formula = "y ~ t + arm + offset(log(weeks))" if family == "poisson" else "y ~ t + arm"
     result, warned = watch(lambda: fit(data, formula, subject="id", time="t", design=design, family=family))
     table = result.tidy().query("part == 'outcome'").set_index("term")[["estimate", "lower", "upper"]]
     return score({term: tuple(table.loc[term]) for term in TRUTH}, TRUTH, warned)

@@ -30,7 +30,9 @@ FACTORS: dict[str, list[Any]] = {
 
 def allowed(settings: Settings) -> bool:
     """Leave out what ``fit`` refuses whatever the data are."""
-    family, method, design = settings["family"], settings["method"], settings["design"]
+    family = settings["family"]
+    method = settings["method"]
+    design = settings["design"]
     reads_all_visits = design in ("z on mean", "mean cut", "slope cut", "tails")
     if design == "none" and settings["groups"] != "none":
         return False
@@ -46,9 +48,12 @@ def allowed(settings: Settings) -> bool:
 def analyse(data: pd.DataFrame, design: Design | None, scenario: Scenario, method: str, **changes: Any) -> Result:
     """The fit with the true model's terms, as far as the method has them."""
     formula = "y ~ t + t:arm" if method == "conditional" else "y ~ t * arm"
+    if scenario.exposure:
+        formula += " + offset(log(weeks))"
+    has_random_slope = scenario.slope > 0 and method in ("mixed", "weighted")
     options: dict[str, Any] = {
-        "formula": formula + " + offset(log(weeks))" * scenario.exposure,
-        "random": "1 + t" if scenario.slope and method in ("mixed", "weighted") else "1",
+        "formula": formula,
+        "random": "1 + t" if has_random_slope else "1",
         "family": scenario.family,
     }
     return fit(data, subject="id", time="t", design=design, method=method, **options | changes)
@@ -57,11 +62,12 @@ def analyse(data: pd.DataFrame, design: Design | None, scenario: Scenario, metho
 def truth_of(scenario: Scenario, method: str) -> dict[str, float]:
     """The effects that the method estimates."""
     beta = scenario.marginal_truth() if method == "marginal" else MODELS[scenario.family].beta
-    return {term: beta[term] for term in (["t", "t:arm"] if method == "conditional" else ["t", "arm", "t:arm"])}
+    terms = ["t", "t:arm"] if method == "conditional" else ["t", "arm", "t:arm"]
+    return {term: beta[term] for term in terms}
 
 
 def judge(rng: np.random.Generator, scenario: Scenario, method: str, **changes: Any) -> dict[Key, float]:
-    """One replicate's record."""
+    """Draw one sample and fit it. Record whether the intervals cover the truth, and whether the fit warned."""
     data, design = scenario.sample(rng)
     try:
         result, warned = watch(lambda: analyse(data, design, scenario, method, **changes))

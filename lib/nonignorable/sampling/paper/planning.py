@@ -19,7 +19,9 @@ TERM = "t:arm"
 def population_of(scenario: Scenario) -> Population:
     """The scenario's true model, as `plan` takes it."""
     model = MODELS[scenario.family]
-    arm = np.repeat([0, 1], len(TIMES))
+    sd_intercept, sd_slope = model.sd
+    selection_intercept, selection_coefficient = model.selection
+    arm = np.repeat([0, 1], len(TIMES))  # one subject in each arm
     return Population(
         pd.DataFrame({"id": arm, "arm": arm, "t": np.tile(TIMES, 2)}),
         "y ~ t * arm",
@@ -28,10 +30,10 @@ def population_of(scenario: Scenario) -> Population:
         family=scenario.family,
         coefficients=model.beta,
         random="1 + t" if scenario.slope else "1",
-        sd=[model.sd[0], scenario.slope * model.sd[1]] if scenario.slope else model.sd[0],
+        sd=[sd_intercept, scenario.slope * sd_slope] if scenario.slope else sd_intercept,
         sigma=1 if scenario.family == "gaussian" else None,
         dispersion=DISPERSION if scenario.family == "negative_binomial" else None,
-        selection={"Intercept": model.selection[0], "first(y)": model.selection[1]},
+        selection={"Intercept": selection_intercept, "first(y)": selection_coefficient},
     )
 
 
@@ -61,7 +63,8 @@ def _summarise(draws: pd.DataFrame, **_settings: Any) -> Iterator[Cell]:
     estimates = draws["fit", TERM, "estimate"]
     yield spread("fit", TERM, "sd", estimates)
     yield mean("fit", TERM, "mean se", draws["fit", TERM, "se"])
-    yield mean("fit", TERM, "power", 1.0 * (estimates.dropna().abs() > Z95 * estimates.std()))
+    rejects = estimates.dropna().abs() > Z95 * estimates.std()
+    yield mean("fit", TERM, "power", rejects.astype(float))
 
 
 def _settings(family: str, method: str, design: str, **more: Any) -> dict[str, Any]:

@@ -2,35 +2,54 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonignorable.sampling import Design, Result, fit
-from nonignorable.sampling.paper import beyond, ordinary, pairs, planning, simulate, standin, warning_rule
+from nonignorable.sampling.paper import (
+    beyond,
+    findings,
+    ordinary,
+    pairs,
+    planning,
+    simulate,
+    single_visit,
+    warning_rule,
+)
 from nonignorable.studies import Study
-from nonignorable.studies._measures import Cell, Key, averages, covers, mean, spread
+from nonignorable.studies._measures import Cell, Key, covers, mean, spread
 
+
+class _Model(NamedTuple):
+    options: dict[str, str]  #: of its mixed fit
+    truth: dict[str, float]  #: under the paper's names
+
+
+#: The paper's names for its estimators, and the options of `_analyse` that give each. PL is the profile likelihood, and
+#: CML the conditional likelihood, with a c when it is corrected.
 _ROLES: dict[str, dict[str, Any]] = {
     "PL": {},
     "standard mixed": {"corrected": False},
     "CMLc": {"method": "conditional"},
     "CML": {"method": "conditional", "corrected": False},
 }
-#: For each function of `simulate`: the options of its mixed fit, and its true values.
-_MODELS: dict[str, tuple[dict[str, str], dict[str, float]]] = {
-    "intercepts": (
+#: For each function of `simulate`.
+_MODELS = {
+    "intercepts": _Model(
         {"formula": "y ~ t + x_bin"},
         {"Intercept": -5.5, "t": 0.2, "x_bin": -1, "x_norm": 0.5, "log sd0": 1, "gamma0": -3.2, "gamma1": 3},
     ),
-    "slopes": (
+    "slopes": _Model(
         {"formula": "y ~ t * group", "random": "1 + t"},
         {"Intercept": -4.5, "t": 1, "group": 1, "t:group": 1, "log sd0": 1, "sd1": 1, "gamma0": -4.5, "gamma1": 4},
     ),
-    "counts": ({"formula": "y ~ t + group", "family": "poisson"}, {"Intercept": -1, "t": 0.2, "group": 0.5}),
-    "three_levels": ({"formula": "y ~ t + group"}, {"Intercept": -4, "t": 0.2, "group": 0.5}),
+    "counts": _Model({"formula": "y ~ t + group", "family": "poisson"}, {"Intercept": -1, "t": 0.2, "group": 0.5}),
+    "three_levels": _Model({"formula": "y ~ t + group"}, {"Intercept": -4, "t": 0.2, "group": 0.5}),
 }
+#: An infinite estimate of gamma is stored as the large value where the search ended, which is beyond this.
+_INFINITE_GAMMA = 15
 
 
 def as_published(result: Result) -> pd.DataFrame:
@@ -40,16 +59,10 @@ def as_published(result: Result) -> pd.DataFrame:
         for row, name in zip(table.index[table["part"] == part], names, strict=False):
             table.loc[row, "term"] = name
     table = table.drop_duplicates("term").set_index("term")[["estimate", "se"]]
-    sd = table.index.str.startswith("log sd")
-    table.loc[sd, "se"] /= table["estimate"][sd]
-    table.loc[sd, "estimate"] = np.log(table["estimate"][sd])
+    is_sd = table.index.str.startswith("log sd")
+    table.loc[is_sd, "se"] /= table["estimate"][is_sd]  # by the delta method
+    table.loc[is_sd, "estimate"] = np.log(table["estimate"][is_sd])
     return table
-
-
-def _fit(data: pd.DataFrame, formula: str, **options: Any) -> Result:
-    with warnings.catch_warnings():  # both are expected: the first is recorded, and the second leaves a cell empty
-        warnings.filterwarnings("ignore", "The fit is singular|A conditional fit cannot")
-        return fit(data, formula, subject="id", check=False, **options)
 
 
 def _replicate(
@@ -57,8 +70,9 @@ def _replicate(
 ) -> dict[Key, float]:
     """Several analyses of one sample, each given by the options of `_analyse`."""
     data, cohort = getattr(simulate, design)(rng, **settings)
-    model = {**_MODELS[design][0]}
-    model["formula"] += " + x_norm" * ("x_norm" in data)
+    model = dict(_MODELS[design].options)
+    if "x_norm" in data:
+        model["formula"] += " + x_norm"
     record: dict[Key, float] = {}
     for name, options in fits.items():
         record |= _record(name, _analyse(data, cohort, model, **options))
@@ -75,19 +89,25 @@ def _analyse(
     rate: float = 1.0,
 ) -> Result:
     """``rate`` is the sampling rate assumed for z = 0, as a multiple of the true one."""
-    design = Design("z", model=selection, cohort={**cohort, 0: cohort[0] / rate}) if corrected else None
-    options = {key: value for key, value in model.items() if key != "random" or method == "mixed"}
-    return _fit(data, time="t", design=design, method=method, **options)
+    assumed_cohort = {**cohort, 0: cohort[0] / rate}
+    design = Design("z", model=selection, cohort=assumed_cohort) if corrected else None
+    options: dict[str, Any] = dict(model)
+    if method != "mixed":
+        options.pop("random", None)
+    with warnings.catch_warnings():  # both are expected: the first is recorded, and the second leaves a cell empty
+        warnings.filterwarnings("ignore", "The fit is singular|A conditional fit cannot")
+        return fit(data, subject="id", time="t", design=design, method=method, check=False, **options)
 
 
 def _record(method: str, result: Result) -> dict[Key, float]:
     """The paper's parameters, with standard errors for the outcome's. A fit without a maximum counts as failed."""
     names = {"sd(Intercept)": "log sd0", "sd(t)": "sd1", "Intercept": "gamma0", "first(y)": "gamma1"}
-    table = result.tidy()
+    table = result.tidy()[["part", "term", "estimate", "se"]]
     record: dict[Key, float] = {}
-    for part, term, estimate, se in zip(*(table[key] for key in ("part", "term", "estimate", "se")), strict=True):
+    for part, term, estimate, se in table.itertuples(index=False):
         if part == "outcome":
-            record |= {(method, term, "estimate"): estimate, (method, term, "se"): se}
+            record[method, term, "estimate"] = estimate
+            record[method, term, "se"] = se
         elif term in names:
             record[method, names[term], "estimate"] = np.log(estimate) if term == "sd(Intercept)" else estimate
         elif term.startswith("corr"):
@@ -96,7 +116,8 @@ def _record(method: str, result: Result) -> dict[Key, float]:
 
 
 def _summarise(draws: pd.DataFrame, *, design: str, **settings: Any) -> Iterator[Cell]:
-    truth = _MODELS[design][1]
+    """The cells of the paper's tables: percent bias, coverage and relative efficiency."""
+    truth = _MODELS[design].truth
     if "sd" in settings:
         truth = {**truth, "log sd0": np.log(settings["sd"])}
     if "gamma" in settings:  # the selection model is not the paper's
@@ -113,53 +134,22 @@ def _summarise(draws: pd.DataFrame, *, design: str, **settings: Any) -> Iterator
             if method == "CMLc" and ("PL", target, "estimate") in draws:
                 yield _efficiency(target, draws["PL", target, "estimate"], estimates)
         elif target in truth:
-            if target.startswith("gamma"):  # an infinite estimate is stored as the large value where the search ended
-                values = values.where(values.abs() < 15)
+            if target.startswith("gamma"):
+                values = values.where(values.abs() < _INFINITE_GAMMA)
             yield mean(method, target, "percent bias", 100 * (values / truth[target] - 1))
 
 
 def _efficiency(target: str, profile: pd.Series, conditional: pd.Series) -> Cell:
     """The ratio of two variances over the same data sets, with its error by the delta method."""
-    both = pd.concat([profile, conditional], axis=1, keys=["top", "bottom"]).dropna()
+    both = pd.concat([profile, conditional], axis=1, keys=["profile", "conditional"]).dropna()
     squares = (both - both.mean()) ** 2
-    ratio = squares["top"].mean() / squares["bottom"].mean()
-    error = (squares["top"] - ratio * squares["bottom"]).sem() / squares["bottom"].mean()
+    ratio = squares["profile"].mean() / squares["conditional"].mean()
+    error = (squares["profile"] - ratio * squares["conditional"]).sem() / squares["conditional"].mean()
     return Cell("CMLc", target, "efficiency", ratio, error, len(both))
 
 
-def _findings(rng: np.random.Generator) -> dict[Key, float]:
-    """Which of the paper's findings a stand-in from another seed shows."""
-    data = standin.generate(rng).eval("visit1 = year == 1\nvisit2 = year == 2")
-    formula = "adhd ~ visit1 + visit2 + year * (female + african) + other"
-
-    def analyse(boys: float | None = 0.05, **options: str) -> Result:
-        design = Design("referred", by="female", prevalence={0: boys, 1: 0.05}) if boys else None
-        return _fit(data, formula, time="year", design=design, **options)
-
-    intercepts, slopes = analyse(), analyse(random="1 + I(year - 5)")
-    others = [analyse(method="conditional"), analyse(None, method="conditional"), analyse(method="marginal")]
-    pl, pl_slopes, cmlc, cml, pa, more_boys = (
-        result.tidy().query("part == 'outcome'").set_index("term")
-        for result in [intercepts, slopes, *others, analyse(0.15)]
-    )
-    first, early = ("visit1", "estimate"), (["Intercept", "visit1"], "estimate")
-    shown = {
-        "CML's visit 1 is over 2 above CMLc's": cml.loc[first] - cmlc.loc[first] > 2,
-        "CMLc's visit 1 is within 0.3 of PL(int)'s": abs(cmlc.loc[first] - pl.loc[first]) < 0.3,
-        "the random slope is significant": slopes.test_slope()["p_value"] < 0.05,
-        "PL(int) finds a significant decline": pl["upper"]["year"] < 0,
-        "PL(slopes) finds no significant trend": pl_slopes["lower"]["year"] < 0 < pl_slopes["upper"]["year"],
-        "PA's intercept and visit 1 are nearer 0": (pa.loc[early].abs() < pl_slopes.loc[early].abs()).all(),
-        "15% for boys raises visit 1 by over 0.4": more_boys.loc[first] - pl.loc[first] > 0.4,
-    }
-    shown["all of these"] = all(shown.values())
-    shown["PL(int): year by African American is significant"] = pl["lower"]["year:african"] > 0
-    shown["PL(int): year by female is significant"] = pl["upper"]["year:female"] < 0
-    shown["the selection model does not separate"] = intercepts.converged
-    return {("stand-in", finding, "share of seeds"): value for finding, value in shown.items()}
-
-
 def _roles(*names: str, suffix: str = "", **options: Any) -> dict[str, dict[str, Any]]:
+    """The named estimators with further options, as `_replicate` takes them."""
     return {name + suffix: {**_ROLES[name], **options} for name in names}
 
 
@@ -240,19 +230,11 @@ STUDIES = [
         },
         **_COMMON,
     ),
-    Study(
-        name="sampling-standin",
-        title="The share of seeds in which the synthetic ADHD data show each published finding",
-        seed=20146,
-        replicates=200,
-        chunk=100,
-        configurations={"stand-in": {}},
-        replicate=_findings,
-        summarise=averages,
-    ),
+    findings.STUDY,
     ordinary.STUDY,
     *beyond.STUDIES,
     pairs.STUDY,
     planning.STUDY,
     warning_rule.STUDY,
+    single_visit.STUDY,
 ]

@@ -14,14 +14,15 @@ class _Misstated(Scenario):
     """A study that reports its lowest sampling rate as half of what it was."""
 
     def _design(self, rates: np.ndarray, counts: np.ndarray) -> Any:
-        return super()._design(np.where(rates == rates.min(axis=1, keepdims=True), rates / 2, rates), counts)
+        is_lowest = rates == rates.min(axis=1, keepdims=True)
+        return super()._design(np.where(is_lowest, rates / 2, rates), counts)
 
 
 def _replicate(
     rng: np.random.Generator, *, kind: str, truth: dict[str, Any], fitted: dict[str, str], misstated: bool = False
 ) -> dict[Key, float]:
     """``truth`` makes the scenario, and ``fitted`` says how the call differs from that of the true model."""
-    scenario = (_Misstated if misstated else Scenario)(**truth)
+    scenario = _Misstated(**truth) if misstated else Scenario(**truth)
     return judge(rng, scenario, **{"method": "mixed", **fitted})
 
 

@@ -1,0 +1,130 @@
+"""The corrected log-likelihood: an outcome model's own, plus what ``maths/correction.py`` adds for the sampling."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nonignorable.sampling.fitting.analysis import Analysis
+from nonignorable.sampling.fitting.likelihoods import OutcomeModel, PatternDistribution, undefined
+from nonignorable.sampling.fitting.solution import LEAST_INFORMATION
+from nonignorable.sampling.maths import correction
+from nonignorable.sampling.maths.newton import Derivatives, Objective, maximise
+
+_ADDED_COUNT = 0.3  # keeps the log of an empty count finite, in a rough start. A judgement
+_TOLERANCE = 1e-9  # small enough that a coefficient which separates climbs until its information is negligible
+
+
+class GammaSearch(NamedTuple):
+    """How the selection model's coefficients are searched: gamma = start + free @ (the search's own coordinates).
+
+    A direction in which the sample separates z is held at its limit. Selection on an outcome itself is then treated as
+    the certainty that it is.
+    """
+
+    start: np.ndarray
+    free: np.ndarray  #: as columns, the directions that the sample bounds
+    held: np.ndarray  #: and the directions that separate
+
+    @property
+    def n_free(self) -> int:
+        return self.free.shape[1]
+
+    def gamma(self, coordinates: np.ndarray) -> np.ndarray:
+        """The coefficients at a point of the search."""
+        return self.start + self.free @ coordinates
+
+    def coordinates(self, gamma: np.ndarray) -> np.ndarray:
+        """The point of the search that is closest to these coefficients."""
+        return (gamma - self.start) @ self.free
+
+    def jacobian(self, n_theta: int) -> np.ndarray:
+        """The derivatives of (theta, gamma) in (theta, the coordinates)."""
+        jacobian = np.eye(n_theta + len(self.start), n_theta + self.n_free)
+        jacobian[n_theta:, n_theta:] = self.free
+        return jacobian
+
+
+def gamma_search(analysis: Analysis, cell: np.ndarray) -> GammaSearch:
+    """Start from the regression of z on the sample's own outcomes, with the log sampling rates as an offset.
+
+    That is the first factor of the chapter's "Step 3". ``cell`` is each subject's, and serves to merge equal rows.
+    """
+    strata = analysis.strata
+    if analysis.selection is None or strata is None:
+        return GammaSearch(start=np.empty(0), free=np.empty((0, 0)), held=np.empty((0, 0)))
+
+    key = cell
+    if analysis.patterns is not None:
+        key = cell * len(analysis.patterns.values) + analysis.patterns.seen
+    _, first_subjects, merged_row = np.unique(key, return_index=True, return_inverse=True)
+    terms = analysis.selection.observed[first_subjects]
+    offset = np.log(strata.rates[strata.group[first_subjects]].T)
+    counts = np.zeros((len(strata.levels), len(first_subjects)))
+    np.add.at(counts, (strata.z, merged_row), 1)
+
+    # Least squares on the log counts gives rough coefficients for every level. Gamma is their excess over the first's.
+    rough, *_ = np.linalg.lstsq(terms, (np.log(counts + _ADDED_COUNT) - offset).T, rcond=None)
+    rough_gamma = (rough[:, 1:] - rough[:, :1]).T.ravel()
+    loglik = partial(correction.multinomial, terms=terms, observed=counts, offset=offset)
+    maximum = maximise(loglik, rough_gamma, tolerance=_TOLERANCE)
+
+    curvature, axes = np.linalg.eigh(maximum.information)
+    is_bounded = curvature > LEAST_INFORMATION * counts.sum()
+    return GammaSearch(start=maximum.x, free=axes[:, is_bounded], held=axes[:, ~is_bounded])
+
+
+def corrected_loglik(model: OutcomeModel, analysis: Analysis, search: GammaSearch) -> Objective:
+    """The log-likelihood as a function of theta followed by the coordinates of gamma."""
+    if analysis.summaries is None:  # there is nothing to correct for
+        return lambda theta: model.evaluate(theta).standard
+    correction_at = _correction(model, analysis)
+
+    def loglik(point: np.ndarray) -> Derivatives:
+        n_theta = len(point) - search.n_free
+        standard, patterns = model.evaluate(point[:n_theta])
+        if patterns is None:
+            return undefined(len(point))
+        with np.errstate(invalid="ignore", divide="ignore"):  # a wild trial step gives NaN, and is then halved
+            value, gradient, hessian, in_mass = correction_at(search.gamma(point[n_theta:]), patterns)
+            value += standard.value
+            gradient[:n_theta] += standard.gradient
+            hessian[:n_theta, :n_theta] += standard.hessian + patterns.curvature(in_mass)
+            if not np.isfinite(value):
+                return undefined(len(point))
+            jacobian = search.jacobian(n_theta)
+            return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian)
+
+    return loglik
+
+
+def _correction(
+    model: OutcomeModel, analysis: Analysis
+) -> Callable[[np.ndarray, PatternDistribution], correction.Correction]:
+    """The correction as a function of gamma and of the patterns' distribution, for cuts or for a selection model."""
+    strata = analysis.strata
+    assert strata
+    group = strata.group[model.first_subjects]
+
+    if model.selection_terms is None:
+        chance = strata.rates[group][:, model.stratum]
+        cell_sizes = np.bincount(model.cell)
+        log_rates = -np.log(strata.weights).sum()  # each subject's numerator has their own sampling rate
+
+        def with_cuts(_gamma: np.ndarray, patterns: PatternDistribution) -> correction.Correction:
+            known = correction.known_correction(patterns.mass, patterns.slope, chance, cell_sizes)
+            return known._replace(value=known.value + log_rates)
+
+        return with_cuts
+
+    n_cells, n_patterns, _ = model.selection_terms.shape
+    observed = np.zeros((len(strata.levels), n_cells, n_patterns))
+    np.add.at(observed, (strata.z, model.cell, np.asarray(model.seen)), 1)
+    cohort = strata.cohort if analysis.method == "mixed" else None  # a conditional fit uses only the ratios
+    cells = correction.Cells(model.selection_terms, observed, group, strata.rates, cohort)
+
+    def with_selection_model(gamma: np.ndarray, patterns: PatternDistribution) -> correction.Correction:
+        return correction.correction(gamma, patterns.mass, patterns.slope, cells)
+
+    return with_selection_model

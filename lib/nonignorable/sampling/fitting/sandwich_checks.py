@@ -1,0 +1,107 @@
+"""Checks that rest on a sandwich: whether it has enough subjects, and whether a likelihood agrees with weighting."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from nonignorable._errors import p_text
+from nonignorable._inference.checks import Check
+from nonignorable.sampling.fitting.fitted import Fitted, run
+from nonignorable.sampling.fitting.follow_up import run_or_weight
+from nonignorable.sampling.fitting.remedies import (
+    FEWEST_FOR_SANDWICH,
+    SCREEN_MARGIN,
+    Repair,
+    can_weight,
+    effective_subjects,
+    failed,
+    move_to,
+    passed,
+    updated,
+)
+
+_SIZE = 0.002  # of the test against weighting; see checks.py
+_SUBJECTS_PER_TERM = 10  # with fewer, the marginal fit's sandwich is too small. It is a rule of thumb
+
+
+class _Contrast(NamedTuple):
+    p: float
+    term: int  #: the place of the coefficient that differs most
+
+
+def enough_subjects(fitted: Fitted) -> Check:
+    """For a weighted or a marginal fit: a sandwich from few subjects gives intervals that are too narrow."""
+    analysis = fitted.analysis
+    if analysis.method == "weighted":
+        return _enough_weight(fitted)
+    name = "the sandwich has enough subjects (for each coefficient)"
+    per_term = analysis.rows.n_subjects / len(analysis.terms.names)
+    if per_term >= _SUBJECTS_PER_TERM:
+        return passed(name, per_term)
+    advice = (
+        f"With {per_term:.1f} subjects for each coefficient, the sandwich's intervals are too short. Use fewer terms."
+    )
+    return failed(name, per_term, advice)
+
+
+def agrees_with_weighted(fitted: Fitted) -> Iterator[Check]:
+    """Hausman's test of a mixed likelihood. One Newton step towards the weighted fit is enough for a clear pass."""
+    analysis = fitted.analysis
+    if analysis.method != "mixed" or not can_weight(analysis):
+        return
+    weighted = run(analysis.weighted(), one_step_from=fitted)
+    is_clear = weighted.maximised and _contrast(fitted, weighted).p > SCREEN_MARGIN * _SIZE
+    if not is_clear:
+        weighted = run(analysis.weighted())
+    if not weighted.maximised:
+        return
+
+    name = "the likelihood agrees with weighting (p)"
+    p, term = _contrast(fitted, weighted)
+    if p > _SIZE:
+        yield passed(name, p)
+        return
+    advice = (
+        f"The likelihood gives {analysis.fixed.names[term]!r} as {fitted.beta[term]:.3g}, and weighting gives "
+        f"{weighted.beta[term]:.3g} ({p_text(p)}). The likelihood assumes more: that the random effects are normal, "
+        "and that the terms are complete."
+    )
+    yield failed(name, p, advice, Repair({"method": "weighted"}, move_to(weighted, fitted)))
+
+
+def _contrast(fitted: Fitted, weighted: Fitted) -> _Contrast:
+    """Test each coefficient's difference, with Bonferroni's bound.
+
+    If the likelihood is right it is efficient, and a difference has the weighted variance less the likelihood's. That
+    estimate is noisy, so we keep it above half the larger of the two.
+    """
+    least_variance = np.maximum(weighted.se, fitted.se) ** 2 / 2
+    variance = np.maximum(weighted.se**2 - fitted.se**2, least_variance)
+    z_values = np.abs(fitted.beta - weighted.beta) / np.sqrt(variance)
+    p = min(1, 2 * len(z_values) * ndtr(-z_values.max()))
+    return _Contrast(p, int(z_values.argmax()))
+
+
+def _enough_weight(fitted: Fitted) -> Check:
+    name = "the weights leave enough subjects (effective number)"
+    worth = effective_subjects(fitted.analysis)
+    if worth >= FEWEST_FOR_SANDWICH:
+        return passed(name, worth)
+    advice = f"The weighted sample is worth {worth:.0f} subjects, too few for a sandwich: its intervals are too narrow."
+    return failed(name, worth, advice, _by_likelihood(fitted))
+
+
+def _by_likelihood(fitted: Fitted) -> Repair:
+    """The repair by ``method="mixed"``, unless that would only turn back to weighting."""
+    if fitted.analysis.fell_back:
+        return Repair()
+    remedy = {"method": "mixed"}
+    mixed = updated(fitted.analysis, remedy)
+    if mixed is None:
+        return Repair()
+    refit = run_or_weight(mixed)
+    if refit.analysis.fell_back:
+        return Repair()
+    return Repair(remedy, move_to(refit, fitted), at_risk=True)

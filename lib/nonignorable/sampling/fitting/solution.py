@@ -1,0 +1,51 @@
+"""What each method's search ends with, before it is carried to the user's scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+#: A direction with less information than this, for each row of data, is not identified. The value is a judgement: a
+#: climb towards infinity ends far below it, and a whitened parameter that the data bound is far above it.
+LEAST_INFORMATION = 3e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """Estimates of the whitened parameters: the outcome model's theta, followed by the selection model's gamma."""
+
+    values: np.ndarray
+    cov: np.ndarray
+    flat: np.ndarray  #: as columns, the directions in which the data do not bound the estimate
+    n_fixed: int  #: the length of beta, with which theta starts
+    n_theta: int
+    selection_names: tuple[str, ...]  #: the terms of gamma, which has one set of them for each level but the first
+    selection_to_user: np.ndarray  #: carries one such set to the user's scale
+    loglik: float | None  #: None for a method that has no likelihood
+    converged: bool
+    step: float = 0.0  #: the spacing of the last lattice, if there was an integral
+    moved: float | None = None  #: by how many standard errors the last refinement of that lattice moved the estimate
+    centre: np.ndarray | float = 0.0  #: see `whitened_beta`
+    unit: float = 1.0
+
+    @property
+    def fixed(self) -> slice:
+        """Where beta lies in `values`."""
+        return slice(0, self.n_fixed)
+
+    @property
+    def random(self) -> slice:
+        """Where the entries of L lie, followed by the family's noise parameter if it has one."""
+        return slice(self.n_fixed, self.n_theta)
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.values[: self.n_theta]
+
+    @property
+    def gamma(self) -> np.ndarray:
+        return self.values[self.n_theta :]
+
+    @property
+    def whitened_beta(self) -> np.ndarray:
+        """The coefficients of the whitened terms, with the centring and scaling of a normal outcome undone."""
+        return self.centre + self.unit * self.values[self.fixed]
