@@ -7,7 +7,7 @@ import pytest
 from tqdm import tqdm
 
 from nonignorable import _progress, dropout, joint
-from nonignorable.dropout.fitting.chain import Chain
+from nonignorable.dropout.fitting.samplers import TransportChain
 from nonignorable.dropout.paper import trials
 from nonignorable.joint.paper import ordinary
 
@@ -40,7 +40,8 @@ def test_a_joint_fit_moves_its_bar(method, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 def test_an_interrupt_in_one_chain_s_warm_up_ends_the_others(monkeypatch):
-    tuned, tune = [], Chain.tune
+    tuned = []
+    tune = TransportChain.tune
 
     def slowly(chain, rounds):
         tuned.append(chain)
@@ -49,8 +50,9 @@ def test_an_interrupt_in_one_chain_s_warm_up_ends_the_others(monkeypatch):
         time.sleep(0.2)
         tune(chain, rounds)
 
-    data, options = trials.two_arms(np.random.default_rng(1)), {"subject": "id", "time": "time", "chains": 2}
-    monkeypatch.setattr(Chain, "tune", slowly)
+    data = trials.two_arms(np.random.default_rng(1))
+    options = {"subject": "id", "time": "time", "chains": 2}
+    monkeypatch.setattr(TransportChain, "tune", slowly)
     with pytest.raises(KeyboardInterrupt):
         dropout.fit(data, "y ~ time", n_jobs=2, **options)
     time.sleep(1.5)

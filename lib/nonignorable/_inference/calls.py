@@ -34,7 +34,7 @@ class Call:
 def repeatable(function: F) -> F:
     """Decorate a fitting function, outermost, so that its result has ``update``. Its first argument is ``data``.
 
-    The result keeps copies of the arguments, so whatever the user does to them later changes nothing.
+    The function and its result share copies of the arguments, so what the user does to them later changes nothing.
     """
     signature = inspect.signature(function)
 
@@ -47,6 +47,6 @@ def repeatable(function: F) -> F:
         check_flag("check", arguments.get("check", True))
         arguments["data"] = as_frame(arguments["data"])
         kept = {name: value.copy() if hasattr(value, "copy") else value for name, value in arguments.items()}
-        return dataclasses.replace(function(**arguments), _call=Call(fit, kept))
+        return dataclasses.replace(function(**kept), _call=Call(fit, kept))
 
     return cast(F, fit)
