@@ -250,6 +250,3 @@ def _numbered_factors(given: Mapping[Hashable, pd.Series], numeric: Iterable[Has
             numbers = plain(pd.Series(categories), numeric=True)
             factors[name] = pd.unique(numbers[~np.isnan(numbers)])
     return factors
-
-
-_refuse_if_not_copied_down = refuse_if_not_copied_down
