@@ -66,7 +66,7 @@ def covariates(rows: Rows, text: str | None) -> tuple[np.ndarray, Terms | None]:
 
 def matrix(text: str, rows: Rows) -> tuple[np.ndarray, Terms]:
     """The model matrix of a right side that has no offset."""
-    x, terms = model_matrix(text, rows, offsets=True)
+    x, terms = model_matrix(text, rows, is_main=True)
     if terms.offsets:
         raise ValueError(f"A joint model has no offsets. In {text!r}, enter it as an ordinary term, without offset().")
     return x, terms
