@@ -10,6 +10,10 @@ from benchmarks.harness import Race, run_r, timed
 from nonignorable import dropout
 
 _VISITS = 10
+_FLOOR = 10
+# The two fits agree if they are this close.
+_MOST_GAP = 1e-3  # in the estimate and its standard error
+_MOST_DF_GAP = 0.5
 
 
 def _trial(n: int) -> pd.DataFrame:
@@ -25,25 +29,29 @@ def _trial(n: int) -> pd.DataFrame:
     return pd.DataFrame({"id": who, "visit": visits[when], "base": base[who, 0], "arm": arm[who, 0], "y": y[is_seen]})
 
 
-def _contrast(data: pd.DataFrame) -> pd.Series:
-    fit = dropout.mmrm(data, "y ~ base * factor(visit) + arm * factor(visit)", subject="id", time="visit")
+def _contrast(data: pd.DataFrame, check: bool = False) -> pd.Series:
+    formula = "y ~ base * factor(visit) + arm * factor(visit)"
+    fit = dropout.mmrm(data, formula, subject="id", time="visit", check=check)
     return fit.contrasts("arm").iloc[-1]
 
 
 def races() -> Iterator[Race]:
-    """A fit with its checks, and the last visit's contrast with its degrees of freedom."""
+    """A fit, and the last visit's contrast with its degrees of freedom."""
     data = _trial(1000)
     job = "MMRM, 1,000 subjects and 10 visits"
     seconds, ours = timed(partial(_contrast, data))
-    growth = timed(partial(_contrast, _trial(10_000)), 3)[0] / seconds
+    checked, _ = timed(partial(_contrast, data, check=True))
+    larger_seconds, _ = timed(partial(_contrast, _trial(10_000)), 3)
+    growth = larger_seconds / seconds
     evidence = f"ten times the subjects take {growth:.1f} times as long"
     peer = run_r("mmrm.R", data, {"repeats": 3}, ("mmrm",))
     if peer is None:
-        yield Race(job, "mmrm", 10, seconds, None, evidence=evidence)
+        yield Race(job, "mmrm", _FLOOR, seconds, None, evidence=evidence, checked=checked)
         return
     gap = max(abs(ours["estimate"] - peer["est"]), abs(ours["se"] - peer["se"]))
     df_gap = abs(ours["df"] - peer["df"])
     evidence = (
         f"the estimate and its error within {gap:.0e}, and its degrees of freedom within {df_gap:.2f}; {evidence}"
     )
-    yield Race(job, "mmrm", 10, seconds, peer["seconds"], bool(gap < 1e-3 and df_gap < 0.5), evidence)
+    agrees = bool(gap < _MOST_GAP and df_gap < _MOST_DF_GAP)
+    yield Race(job, "mmrm", _FLOOR, seconds, peer["seconds"], agrees, evidence, checked=checked)

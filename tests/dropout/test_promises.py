@@ -23,6 +23,8 @@ A test with no file named is below.
   test_the_populations_quantiles_are_those_of_the_complete_data; and test_imputing_under_dropout_at_random.
 - impute and sweep carry the fit's assumption, and the true delta recovers the complete data: test_sensitivity.py,
   test_the_true_delta_recovers_the_complete_data; and test_imputing_under_dropout_at_random.
+- With by, or by the refit that is made without it, imputed and marginal quantiles are right for groups that differ in
+  spread, under every strategy: test_spreads.py.
 - Under a reference, Rubin's rules are conservative: test_rubins_rules_under_a_reference.
 - loo prefers the true model: test_inference.py, test_loo_prefers_the_true_model_and_refuses_other_data.
 - A fit that is `converged` meets the limits on R-hat and effective size: test_model.py, test_poor_chains_warn...

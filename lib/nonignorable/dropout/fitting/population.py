@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import DataError, listing, p_text
+from nonignorable._errors import p_text
 from nonignorable._inference.checks import Check, check
 from nonignorable._inference.scores import score_test
 from nonignorable.dropout.fitting import spreads
@@ -24,7 +25,7 @@ _DRAWS_TO_CHECK = 30  # the check needs only each subject's chance of lying outs
 _LEVEL = 0.005  # its chance of a false alarm
 
 _ROUNDING = 1e-9  # what is left of a term whose largest value is 1
-_EVERYONE = -1  # in place of the number of a group
+_EVERYONE = -1  # in place of the number of a group, as `match_labels` gives for no match
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,21 @@ class Population:
         deviations = [self._deviations(int(group), time, np.array(w), taus) for group, time, *w in distinct]
         return fixed[:, :, None] + np.stack(deviations, axis=1)[:, setting_of_row.ravel()]
 
+    def unknown_groups(self, new_data: pd.DataFrame) -> list[Any]:
+        """The values of ``by`` in some new rows that no subject had, and whose spread is therefore unknown."""
+        by = self.analysis.by
+        if by is None or by not in new_data:
+            return []
+        values = new_data[by].unique().tolist()
+        places = match_labels(values, self.analysis.groups.categories)
+        return [value for value, place in zip(values, places, strict=True) if place < 0]
+
     def _groups(self, new_data: pd.DataFrame) -> np.ndarray:
-        """The number of each row's group. A row that does not name one stands for the groups together."""
+        """The number of each row's group. A row that names none of them stands for all the subjects together."""
         by = self.analysis.by
         if by is None or by not in new_data:
             return np.full(len(new_data), _EVERYONE)
-        known = self.analysis.groups.categories
-        groups = np.asarray(match_labels(new_data[by].tolist(), known))
-        if (groups < 0).any():
-            unknown = listing(new_data[by][groups < 0].unique())
-            raise DataError(
-                f"Each {by!r} has its own spread, and {unknown} has none. Choose from {listing(known, 12)}."
-            )
-        return groups
+        return np.asarray(match_labels(new_data[by].tolist(), self.analysis.groups.categories))
 
     def _deviations(self, group: int, time: float, w: np.ndarray, taus: Sequence[float]) -> np.ndarray:
         """The quantiles of a group's outcomes about the fixed terms, as draws by quantiles."""

@@ -13,7 +13,15 @@ from nonignorable import style
 from nonignorable._compiling import interruptible
 from nonignorable._data.columns import as_frame
 from nonignorable._data.labels import match_labels
-from nonignorable._errors import AssumptionWarning, ConvergenceWarning, check_count, listing, suggestion, warn
+from nonignorable._errors import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    DataError,
+    check_count,
+    listing,
+    suggestion,
+    warn,
+)
 from nonignorable._inference.checks import Check
 from nonignorable._inference.effects import Mixed
 from nonignorable._inference.predictors import Predictor
@@ -315,7 +323,16 @@ class Result(Imputing, Mixed):
         if self._estimates.analysis.is_mean:
             return self._surface(new_data, "outcome")
         analysis = self._estimates.analysis
-        draws = self._source_for(analysis.terms.columns).population.quantiles(new_data, analysis.taus)
+        everyone = self._source_for(analysis.terms.columns).population
+        unknown = everyone.unknown_groups(new_data)
+        if unknown:
+            by = everyone.analysis.by
+            problem = f"Each {by!r} has its own spread, and no subject had {listing(unknown)}."
+            choices = listing(everyone.analysis.groups.categories, 12)
+            if analysis.by is not None:
+                raise DataError(f"{problem} Choose from {choices}.")
+            warn(f"{problem} Such rows get the spread of all the subjects. Choose from {choices}.", AssumptionWarning)
+        draws = everyone.quantiles(new_data, analysis.taus)
         return lambda _: draws
 
     def _of_surface(self, surface: Surface, new_data: pd.DataFrame, part: str, level: float) -> pd.DataFrame:

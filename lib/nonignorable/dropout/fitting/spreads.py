@@ -11,16 +11,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from nonignorable._data.columns import take_columns
 from nonignorable._data.sums import sum_by_subject
 from nonignorable._errors import DataError
 from nonignorable._inference.scores import score_test
-from nonignorable.dropout.fitting.analysis import MOST_GROUPS, Analysis
+from nonignorable.dropout.fitting.analysis import Analysis
 from nonignorable.dropout.fitting.attendance import groups_of
 from nonignorable.dropout.fitting.estimation import Estimates, estimate
 
-# Both are judgements.
+# These are judgements.
 _LEVEL = 0.05  # higher than that of a check, since a needless refit costs only time
 _LEAST_SUBJECTS = 10  # with outcomes, in every group, for it to be given its own spread unasked
+_MOST_GROUPS = 6  # likewise
 
 
 def most_unequal(estimates: Estimates, columns: Sequence[Hashable]) -> Hashable | None:
@@ -48,7 +50,7 @@ def refit(estimates: Estimates, by: Hashable) -> Estimates:
 
 def _groups(analysis: Analysis, name: Hashable) -> pd.Categorical | None:
     """Each subject's value of a column, if the column makes a few large groups that ``by`` would accept."""
-    column = analysis.data[name].iloc[analysis.rows.position]
+    column = take_columns(analysis.data, [name])[name].iloc[analysis.rows.position]
     if column.nunique() > len(column) / _LEAST_SUBJECTS:  # a measurement, which need not be read any further
         return None
     try:
@@ -57,7 +59,10 @@ def _groups(analysis: Analysis, name: Hashable) -> pd.Categorical | None:
         return None
     n_groups = len(groups.categories)
     sizes = np.bincount(groups.codes[np.unique(analysis.seen.subject)], minlength=n_groups)
-    if not 1 < n_groups <= MOST_GROUPS or sizes.min() < _LEAST_SUBJECTS:
+    if not 1 < n_groups <= _MOST_GROUPS or sizes.min() < _LEAST_SUBJECTS:
+        return None
+    distinct_outcomes = pd.Series(analysis.observed).groupby(groups.codes[analysis.seen.subject]).nunique()
+    if distinct_outcomes.min() == 1:
         return None
     if analysis.is_mixture and not analysis.has_terms_for(groups):
         return None

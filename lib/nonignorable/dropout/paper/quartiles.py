@@ -133,8 +133,8 @@ STUDY = Study(
     name="dropout-quartiles",
     title="The arms' difference in quartiles when their spreads differ, with by= and without (our designs)",
     seed=20129,
-    replicates=200,
-    chunk=50,
+    replicates=120,
+    chunk=40,
     configurations={
         "equal spreads": {"lines": 1.0, "noise": 1.0},
         "noisier": {"lines": 1.0, "noise": 4.0},
