@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+import nonignorable
 from nonignorable import multistate
 from nonignorable.multistate.paper import ordinary
 from nonignorable.multistate.paper.ordinary import STATES, Survey
@@ -109,6 +110,20 @@ def _lost(rng: np.random.Generator, *, n: int) -> dict[Key, float]:
     return record
 
 
+def _table(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
+    """The weighted and the naive fit side by side, read back from the text that ``table(times=)`` prints."""
+    survey = Survey(**settings)
+    weighted = multistate.fit(survey.frame(rng), states=STATES, method="direct", check=False, **COLUMNS)
+    printed = nonignorable.table({"weighted": weighted, "naive": weighted.uncorrected()}, times=_TIMES, digits=4)
+    targets = occupation_targets(_TIMES, STATES)
+    record: dict[Key, float] = {}
+    for name, cells in printed.items():
+        numbers = cells.str.extract(r"(?P<estimate>.+) \((?P<lower>.+), (?P<upper>.+)\)").astype(float)
+        record |= score_rows(numbers, targets, survey.truth(_TIMES).ravel(), False, name)
+        del record[name, "fit", "warned"]  # the checks are off
+    return record
+
+
 STUDIES = [
     Study(
         name="multistate-ordinary",
@@ -179,6 +194,16 @@ STUDIES = [
         chunk=400,
         configurations={"n = 300": {"n": 300}},
         replicate=_lost,
+        summarise=averages,
+    ),
+    Study(
+        name="multistate-table",
+        title="Bias and coverage of the cells of table(times=), weighted and naive (our design)",
+        seed=20185,
+        replicates=300,
+        chunk=300,
+        configurations={"200 clusters of informative size": {"n": 200, "informative": 1.0}},
+        replicate=_table,
         summarise=averages,
     ),
 ]
