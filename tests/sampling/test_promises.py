@@ -17,6 +17,7 @@ Missing visits
   and test_dropout_with_selection_on_a_whole_trajectory.
 - The likelihood is kept where visits do not depend on them: test_dropout_at_random_keeps_the_likelihood.
 - The other two methods do not allow it, and say so: test_remedies.py, the cases of dropout.
+- A stratum may be seen only once, if selection reads the first outcome alone: test_single_visit.py.
 - Withdrawn: that the likelihood allows it when selection reads mean(y) or slope(y). The fit turns to weights, or warns
   where a rate is 0: test_dropout_with_a_rate_of_zero. Also withdrawn: that weighting allows it under a wrong variance.
 

@@ -111,6 +111,12 @@ def _outcome_problem(fitted: Fitted) -> str | None:
         return f"With one visit each, binary outcomes do not identify a mixed model.{advice}"
     if analysis.rows.n_subjects < 2 and analysis.method != "conditional":
         return "One subject cannot show how subjects vary. Check the subject column."
+    is_identified = fitted.maximised and (fitted.singular or not fitted.unbounded["random"])
+    if analysis.strata_seen_once and not is_identified:
+        return (
+            f"The data do not determine the model. Every subject in {analysis.strata_seen_once} has a single visit, "
+            "and the others may have too few to make up for that. Simplify the model, or follow some of that stratum."
+        )
     if is_normal and not fitted.maximised:
         return (
             "The fit did not converge. The outcome may not vary within subjects, beyond what the terms explain, or the "

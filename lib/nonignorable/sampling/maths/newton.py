@@ -26,6 +26,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 _LONGEST_STEP = 2.0  # far from the maximum, the quadratic approximation cannot be trusted further than this
 _MOST_STEPS = 100  # an ordinary search takes under ten, and a climb towards infinity a few dozen
 _MOST_HALVINGS = 12  # by then a step is 4,000 times shorter than Newton's
+_TOLERANCE = 1e-12  # by default, stop within a millionth of a standard error
+_NOISE = 1e-7  # and allow for this much rounding in a log-likelihood
 _LEAST_CURVATURE = 1e-9  # keeps the step finite along a direction that is flat
 _SADDLE_CURVATURE = -1e-4  # a curvature below this is too negative to be rounding, so the point is not a maximum
 
@@ -54,7 +56,7 @@ class Inverse(NamedTuple):
     flat: np.ndarray  #: the other directions, as columns
 
 
-def maximise(f: Objective, x: np.ndarray, *, tolerance: float = 1e-12, noise: float = 1e-7) -> Maximum:
+def maximise(f: Objective, x: np.ndarray, *, tolerance: float = _TOLERANCE, noise: float = _NOISE) -> Maximum:
     """Climb from ``x`` until the squared length of Newton's step, in standard errors, is under ``tolerance``.
 
     That rule also ends a climb towards a supremum at infinity, where the standard errors grow without limit. A step may
