@@ -7,21 +7,25 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from nonignorable.joint.maths import averaging
+from nonignorable.joint.maths import averaging, grids, rates
 from nonignorable.joint.maths.likelihood import hermite
 
 
-def one_subject(log_base, x, cause, odds):
-    effect = np.kron(np.eye(len(log_base)), np.ones(len(x) // len(log_base)))  # each cause has its own columns
-    term = np.tile(np.arange(len(x) // len(log_base)), len(log_base))
-    return averaging.Rates(np.array([0, x.shape[1]]), np.array([cause]), log_base, x, term, effect, odds)
+def one_subject(log_base, x, q):
+    """Each cause has its own q columns, and each coefficient is standard normal."""
+    effect = np.kron(np.eye(len(log_base)), np.ones(q))
+    term = np.tile(np.arange(q), len(log_base))
+    return rates.Rates(np.array([0, x.shape[1]]), log_base, x, term, effect, np.zeros((1, q)), np.eye(q)[None])
 
 
-def average(rates, q, **options):
-    centre, spread = np.zeros((1, q)), np.eye(q)[None]
-    rule = averaging.plan(rates, centre, spread, **options)
-    found = averaging.average(rates, centre, spread @ rule.axes, rule)
-    return found.loglik[0], found.pull[0, :, 0], found.pull[0, :, 1:] @ rule.axes[0].T, rule
+def average(subject, cause, odds, **options):
+    cause = np.array([cause])
+    rule = grids.plan(rates.lines(subject), subject.starts, cause, odds, **options)
+    turned = subject._replace(spread=subject.spread @ rule.axes)
+    integrand = averaging.Integrand(rates.lines(turned), subject.starts, odds, rule.mode, rule.sizes)
+    loglik, d_lines = averaging.average(integrand, cause)
+    (derivatives,) = rates.chain_rule(turned, d_lines).coefficients
+    return loglik[0], derivatives[:, 0], derivatives[:, 1:] @ rule.axes[0].T, rule
 
 
 @settings(max_examples=25)
@@ -33,7 +37,7 @@ def test_any_loadings_give_the_likelihood_and_moments_of_a_product_grid(seed, ca
     total = rate[:, :-1].sum(axis=(0, 1))
     alive = (1 + total) ** -(1.0 + (cause > 0)) if odds else np.exp(-total)
     mass = weight * alive * (rate[cause - 1, -1] if cause else 1)
-    loglik, first, second, _ = average(one_subject(log_base, x, cause, odds), 3, tolerance=1e-8, most=10_000)
+    loglik, first, second, _ = average(one_subject(log_base, x, 3), cause, odds, tolerance=1e-8, most_points=10_000)
     assert loglik == pytest.approx(np.log(mass.sum()), abs=1e-6)
     np.testing.assert_allclose(first, v @ mass / mass.sum(), atol=1e-5)
     np.testing.assert_allclose(second + np.eye(3), v * mass @ v.T / mass.sum(), atol=1e-4)
@@ -42,8 +46,8 @@ def test_any_loadings_give_the_likelihood_and_moments_of_a_product_grid(seed, ca
 @pytest.mark.parametrize(("level", "slope"), [(0, 4.0), (8, 2.0), (-12, 4.0)])
 @pytest.mark.parametrize("cause", [0, 1])
 def test_twelve_effects_with_one_steep_direction_equal_a_single_integral(level, slope, cause):
-    rates = one_subject(np.full((1, 2), float(level)), np.full((12, 2), slope / np.sqrt(12)), cause, False)
-    loglik, _, _, rule = average(rates, 12, tolerance=1e-9)
+    subject = one_subject(np.full((1, 2), float(level)), np.full((12, 2), slope / np.sqrt(12)), 12)
+    loglik, _, _, rule = average(subject, cause, False, tolerance=1e-9)
 
     def integrand(v):
         return norm.pdf(v) * np.exp(cause * (level + slope * v) - np.exp(level + slope * v))
@@ -53,12 +57,22 @@ def test_twelve_effects_with_one_steep_direction_equal_a_single_integral(level, 
 
 
 def test_arrays_that_do_not_agree_are_refused_before_compiled_code_reads_them():
-    rates, centre, spread = one_subject(np.zeros((1, 3)), np.ones((2, 3)), 1, True), np.zeros((1, 2)), np.eye(2)[None]
-    rule = averaging.plan(rates, centre, spread)
-    for wrong in ({"starts": np.array([0, 9])}, {"cause": np.array([2])}, {"term": np.array([0, 2])}):
+    subject = one_subject(np.zeros((1, 3)), np.ones((2, 3)), 2)
+    for wrong in ({"starts": np.array([0, 9])}, {"term": np.array([0, 2])}):
         with pytest.raises(ValueError, match=r"do not agree|out of range"):
-            averaging.average(rates._replace(**wrong), centre, spread, rule)
+            rates.lines(subject._replace(**wrong))
+    lines, died = rates.lines(subject), np.array([1])
+    with pytest.raises(ValueError, match="does not agree"):
+        rates.chain_rule(subject, lines[:2])
+    with pytest.raises(ValueError, match="out of range"):
+        grids.plan(lines, subject.starts, 2 * died, True)
+    with pytest.raises(ValueError, match="no more than they have"):
+        grids.plan(lines, subject.starts, died, True, outlived=np.array([3]))
+    rule = grids.plan(lines, subject.starts, died, True)
+    integrand = averaging.Integrand(lines, subject.starts, True, rule.mode, rule.sizes)
+    with pytest.raises(ValueError, match="out of range"):
+        averaging.average(integrand, 2 * died)
     with pytest.raises(ValueError, match="not planned"):
-        averaging.average(rates, centre, spread, rule._replace(sizes=0 * rule.sizes))
+        averaging.average(integrand._replace(sizes=0 * rule.sizes), died)
     with pytest.raises(ValueError, match="must ascend"):
-        averaging.chances(rates, centre, spread, rule, np.array([[0, 3]]))
+        averaging.chances(integrand, np.array([[0, 3]]))

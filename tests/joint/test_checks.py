@@ -10,7 +10,7 @@ from nonignorable import AssumptionWarning, joint
 from nonignorable._inference.checks import MOST_MOVE
 from nonignorable.joint.fitting import score_tests
 from nonignorable.joint.fitting.moves import Reported
-from nonignorable.joint.paper import ordinary, simulate
+from nonignorable.joint.paper import ordinary, simulate, trials
 from tests.joint import helpers
 
 pytestmark = pytest.mark.filterwarnings("error::nonignorable.AssumptionWarning")
@@ -153,8 +153,8 @@ def test_one_step_is_near_the_refit_for_a_slight_misfit():
 def test_a_late_first_measurement():
     wrong = doubted("fit.update(entry='t')", fit, trial(late=3.0, n=500))
     row = wrong.update(entry="t").curves(4, by="arm").iloc[0]
-    assert row["lower"] < ordinary._survival() < row["upper"]
-    assert wrong.curves(4, by="arm")["lower"][0] > ordinary._survival()
+    assert row["lower"] < trials.true_survival(4.0) < row["upper"]
+    assert wrong.curves(4, by="arm")["lower"][0] > trials.true_survival(4.0)
 
 
 def test_entry_that_was_declared_is_not_asked_for_again():
@@ -221,7 +221,7 @@ def test_events_noticed_at_visits():
 
 def test_the_finer_rule_gives_the_same_in_blocks(monkeypatch):
     whole = fit(DATA)
-    monkeypatch.setattr("nonignorable.joint.fitting.estimation._BLOCK", 60)
+    monkeypatch.setattr("nonignorable.joint.fitting.single.kernel._BLOCK", 60)
     split = fit(DATA)
     assert split.loglik == pytest.approx(whole.loglik, abs=1e-8)
     np.testing.assert_allclose(split.random_effects, whole.random_effects, atol=1e-10)
@@ -229,4 +229,4 @@ def test_the_finer_rule_gives_the_same_in_blocks(monkeypatch):
 
 def test_the_score_test_without_other_parameters_is_students():
     values = np.random.default_rng(1).normal(0.3, size=30)
-    assert score_tests.score_test(np.zeros((30, 1)), values[:, None]) == pytest.approx(ttest_1samp(values, 0).pvalue)
+    assert score_tests.p_value(values[:, None], np.zeros((30, 1))) == pytest.approx(ttest_1samp(values, 0).pvalue)

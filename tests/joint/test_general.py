@@ -10,7 +10,9 @@ import pytest
 from lifelines import WeibullAFTFitter
 
 from nonignorable import ConvergenceWarning, DataError, joint
-from nonignorable.joint.fitting import estimation, general
+from nonignorable.joint.fitting import estimation
+from nonignorable.joint.fitting.general import likelihood
+from nonignorable.joint.fitting.general.kernel import general_kernel
 from nonignorable.joint.fitting.general.likelihood import likelihood_of
 from nonignorable.joint.fitting.model import analysis_of
 from nonignorable.joint.paper import clinic
@@ -62,7 +64,7 @@ def test_the_likelihood_and_its_score_equal_brute_force(link):
     data, result, brute = everything(link)
     fitted, ids = result._fitted, result._analysis.rows.ids
     assert result.converged
-    function, terms = likelihood_of(fitted.likelihood.model, result._analysis, 2), column(result).index
+    function, terms = likelihood_of(fitted.kernel.model, result._analysis, 2), column(result).index
     direction = np.random.default_rng(1).normal(size=len(terms))
     theta = fitted.theta + 0.03 * direction  # away from the maximum
     loglik, scores = function(theta)
@@ -124,7 +126,7 @@ def test_the_standard_errors_and_the_constants_of_the_likelihood_equal_brute_for
 def test_one_marker_equals_the_papers_own_engine(changes):
     data, options = sample(ONE)
     analysis = analysis_of(data.assign(y1=data["y1"] + 1), **options | changes)
-    ours, theirs = general.estimate(analysis), estimation.estimate(analysis)
+    ours, theirs = estimation.maximise(general_kernel(analysis.elapsed())), estimation.estimate(analysis)
     assert (ours.labels, ours.problems) == (theirs.labels, [])
     assert ours.loglik == pytest.approx(theirs.loglik, abs=2e-3)
     people, since, times = analysis.histories.take(np.arange(5), 1.0), np.ones(5), np.tile([2.0, 6.0], (5, 1))
@@ -181,7 +183,7 @@ def test_two_stages_are_the_mixed_model_and_then_a_regression_on_its_fitted_valu
 @LINKS
 def test_the_likelihood_factorises_when_the_second_marker_is_unrelated(link):
     data, options = sample(TWO, link)
-    both = general.estimate(analysis_of(data, **options, errors="independent"))
+    both = estimation.estimate(analysis_of(data, **options, errors="independent"))
     alone = joint.fit(data.dropna(subset="y1"), **options | {"formula": "y1 ~ time", "association": "value"})
     other = joint.fit(
         data.dropna(subset="y2"), **options | {"formula": "y2 ~ time", "association": "value"}, method="two_stage"
@@ -263,10 +265,10 @@ def test_the_bootstrap_is_near_the_information_for_any_number_of_threads(method)
 
 def test_an_integral_that_is_too_coarse_is_refined_or_flagged(monkeypatch):
     data, options = sample({"death": {"y1": 2.0, "slope(y1)": 6.0, "arm": 0.0}}, "hazards")
-    usual, rules = joint.fit(data, **options), general.likelihood.RULES
-    monkeypatch.setattr(general.likelihood, "RULES", (rules[0]._replace(most=6), *rules[1:]))
+    usual, rules = joint.fit(data, **options), likelihood.RULES
+    monkeypatch.setattr(likelihood, "RULES", (rules[0]._replace(most_points=6), *rules[1:]))
     assert_same(joint.fit(data, **options), usual, tolerance=0.02)
-    monkeypatch.setattr(general.likelihood, "RULES", [rule._replace(most=k + 1) for k, rule in enumerate(rules)])
+    monkeypatch.setattr(likelihood, "RULES", [rule._replace(most_points=k + 1) for k, rule in enumerate(rules)])
     with pytest.warns(ConvergenceWarning):
         assert not joint.fit(data, **options).converged
 

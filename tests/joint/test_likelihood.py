@@ -6,19 +6,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from nonignorable.joint.fitting import em, estimation
+from nonignorable.joint.fitting import em, resampling
 from nonignorable.joint.maths import bfgs, likelihood
 from nonignorable.joint.maths.baselines import Flexible, Parametric
 from nonignorable.joint.maths.quadrature import time_nodes
 from nonignorable.joint.paper import simulate
 from tests.joint.helpers import cohort, fit
 
-LAWS = ["exponential", "weibull", "loglogistic"]
+FORMS = ["exponential", "weibull", "loglogistic"]
 KNOTS = np.array([0.4, 0.9, 1.5])
 
 
-def random_problem(rng, q, law, odds, n_hermite, n=3):
-    baseline = Parametric(law, odds, 1.0) if law in LAWS else Flexible(law, KNOTS, 1.0)
+def random_problem(rng, q, form, odds, n_hermite, n=3):
+    baseline = Parametric(form, odds, 1.0) if form in FORMS else Flexible(form, KNOTS, 1.0)
     end, who = rng.uniform(0.5, 2, n), np.arange(n).repeat(2)
     times, y = rng.uniform(0, 0.5, 2 * n), rng.normal(size=2 * n)
     powers = np.arange(q + 1)[:, None]
@@ -30,9 +30,9 @@ def random_problem(rng, q, law, odds, n_hermite, n=3):
     return data, 0.4 * rng.normal(size=2 + len(baseline.names) + q + 2 + q * (q + 1) // 2), times, y, end
 
 
-@given(st.integers(0, 10**6), st.integers(0, 4), st.sampled_from([*LAWS, "steps", "spline"]), st.booleans())
-def test_the_score_is_the_derivative_even_on_a_coarse_grid(seed, q, law, odds):
-    data, theta, *_ = random_problem(np.random.default_rng(seed), q, law, odds, 3)
+@given(st.integers(0, 10**6), st.integers(0, 4), st.sampled_from([*FORMS, "steps", "spline"]), st.booleans())
+def test_the_score_is_the_derivative_even_on_a_coarse_grid(seed, q, form, odds):
+    data, theta, *_ = random_problem(np.random.default_rng(seed), q, form, odds, 3)
     steps = 1e-6 * np.eye(len(theta))
     slopes = [(em.terms(data, theta + step)[0] - em.terms(data, theta - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(em.terms(data, theta)[1].T, slopes, rtol=1e-5, atol=1e-6)
@@ -61,13 +61,13 @@ def test_the_likelihood_is_an_average_over_the_prior(q, odds):
 
 
 @pytest.mark.parametrize("odds", [True, False])
-@pytest.mark.parametrize("law", LAWS)
-def test_each_law_is_scipys_under_either_link(law, odds):
-    baseline = Parametric(law, odds, 7.0)
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_is_scipys_under_either_link(form, odds):
+    baseline = Parametric(form, odds, 7.0)
     alpha, t = np.array([-0.3, 0.4])[: len(baseline.names)], np.array([1.0, 5.0, 12.0])
     first, *shape = np.exp(baseline.report(alpha, 0.0))
     known = (
-        stats.fisk(*shape, scale=1 / first) if law == "loglogistic" else stats.weibull_min(*shape or [1], scale=first)
+        stats.fisk(*shape, scale=1 / first) if form == "loglogistic" else stats.weibull_min(*shape or [1], scale=first)
     )
     np.testing.assert_allclose(np.exp(baseline(alpha, baseline.clock(t))[0]), known.pdf(t) / known.sf(t) ** (1 + odds))
 
@@ -94,7 +94,7 @@ def test_cuts_make_steps_exact_and_may_repeat_or_lie_outside():
 
 def test_counts_are_repeated_subjects():
     fitted = fit(cohort())._fitted
-    data = fitted.data
+    data = fitted.kernel.data
     count = np.random.default_rng(1).poisson(1, 100)
     repeated, start = likelihood.take(data, np.arange(100).repeat(count)), fitted.theta
     one = bfgs.maximise(lambda theta: em.terms(data, theta), start, count.astype(float))
@@ -108,17 +108,17 @@ def test_warm_resamples_equal_cold_refits(n, monkeypatch):
     result = fit(cohort(2, n=n))
     fitted, counts = result._fitted, np.random.default_rng(1).multinomial(n, np.ones(n) / n, 12).astype(float)
     assert ("singular" in str(result.summary())) == (n == 25)
-    monkeypatch.setattr(estimation, "bootstrap", lambda block, *_, **__: block(counts, None))
-    start = estimation.start(fitted.model, fitted.data, result._analysis.end)
-    for count, warm in zip(counts, fitted.resample(12, 1, 1), strict=True):
-        cold = bfgs.maximise(lambda theta: em.terms(fitted.data, theta), start, count)
-        assert count @ em.terms(fitted.data, warm)[0] == pytest.approx(cold.loglik, abs=5e-3)
+    monkeypatch.setattr(resampling, "bootstrap", lambda block, *_, **__: block(counts, None))
+    start = fitted.kernel.initial_theta
+    for count, warm in zip(counts, resampling.resample(fitted, 12, 1, 1), strict=True):
+        cold = bfgs.maximise(lambda theta: em.terms(fitted.kernel.data, theta), start, count)
+        assert count @ em.terms(fitted.kernel.data, warm)[0] == pytest.approx(cold.loglik, abs=5e-3)
 
 
 def test_em_never_lowers_the_likelihood():
     result = fit(cohort(n=40))
-    data = result._fitted.data
-    steps = [em.iterate(data, estimation.start(result._fitted.model, data, result._analysis.end))]
+    data = result._fitted.kernel.data
+    steps = [em.iterate(data, result._fitted.kernel.initial_theta)]
     for _ in range(8):
         steps.append(em.iterate(data, steps[-1].theta))
     assert (np.diff([step.loglik for step in steps]) > 0).all()

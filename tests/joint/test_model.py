@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nonignorable import ConvergenceWarning, DataError
-from nonignorable.joint.fitting import em, estimation
+from nonignorable.joint.fitting import em
 from nonignorable.joint.fitting.result import result_of
+from nonignorable.joint.fitting.single import terms
 from nonignorable.joint.paper import simulate
 from nonignorable.joint.paper.studies import as_published
 from tests.joint.helpers import MEDFLY, case, cohort, fit, numbers
@@ -226,14 +227,15 @@ def test_a_singular_covariance_is_a_valid_fit_without_intervals():
 
 
 def test_an_inaccurate_integral_is_reported(monkeypatch):
-    monkeypatch.setattr(estimation, "RULES", estimation.RULES[:2])
+    monkeypatch.setattr(terms, "RULES", terms.RULES[:2])
     with pytest.warns(ConvergenceWarning, match="integrals are not accurate"):
         fit(case("c"), MEDFLY, covariates=None, baseline="exponential")
 
 
 @pytest.mark.parametrize("right", ["time * z1", "time + time:z1", "time * C(z1)"])
 def test_the_default_random_terms_are_those_of_time_alone(right):
-    default, named = (fit(DATA, f"marker ~ {right}", random=random) for random in (None, "1 + time"))
+    default, named = (fit(DATA, f"marker ~ {right}", random=random) for random in ("auto", "1 + time"))
+    np.testing.assert_array_equal(numbers(default.update(random=None)), numbers(default))
     np.testing.assert_allclose(numbers(default), numbers(named), rtol=1e-5)
 
 

@@ -149,7 +149,7 @@ def test_resamples_beside_another_kind_of_error_are_not_ignored_in_silence(plain
             "True or False",
             lambda r: r.predict_marker(DATA[:2], 9),
         ),
-        (lambda r: r.accuracy([8, 16], 35), "Call again for each", lambda r: r.accuracy(8, 35)),
+        (lambda r: r.calibration([8, 16], 35), "Call again for each", lambda r: r.calibration(8, 35)),
         (lambda r: r.accuracy(20, 10), "a time, not a gap", lambda r: r.accuracy(20, 30)),
         (lambda r: r.accuracy(0, 0.001), "Widen the window", lambda r: r.accuracy(0, 30)),
         (lambda r: r.residuals("cox_snell", marker="marker"), "Leave out marker", lambda r: r.residuals("cox_snell")),

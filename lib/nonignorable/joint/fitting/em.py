@@ -1,4 +1,7 @@
-"""The EM algorithm of Xiong, He and Yi (2014), section 3.2, and its marker-only form as a starting point."""
+"""The EM algorithm of Xiong, He and Yi (2014), section 3.2, and its marker-only form as a starting point.
+
+The symbols and the order of ``theta`` are those of `nonignorable.joint.maths.likelihood`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,8 +11,17 @@ import numpy as np
 from nonignorable.joint.maths import bfgs
 from nonignorable.joint.maths.likelihood import Problem, evaluate, hermite, marker_posterior, take
 
-MOST_NODES = 30_000_000  # subjects x grid points x time nodes, which the M-step holds in memory
-_MOST_CYCLES = 500
+MOST_NODES = 30_000_000  #: Subjects times grid points times time nodes. The M-step then holds a few gigabytes.
+_MOST_CYCLES = 500  # Far more than a regular problem takes.
+# Squared distances from a maximum, in standard errors. An M-step must be the more exact, or its errors would stall EM.
+_TOLERANCE = 2e-5
+_M_STEP_TOLERANCE = 1e-7
+_NEGLIGIBLE_PROBABILITY = 1e-12  # A point of the grid with less is left out of the M-step.
+# The limit on the length of a leap starts at twice this, and never falls below it. It is a judgement.
+_LEAST_LIMIT = 2.0
+# These keep the parameters off the boundary, for a marker that is scaled to a variance near 1.
+_LEAST_VARIANCE = 1e-8
+_RIDGE = 1e-12
 
 
 def terms(data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,45 +32,72 @@ def terms(data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = 8) -> np.ndarray:
     """Gamma, L and the log error variance after a few EM steps on the measurements alone."""
-    total, p = gram.sum(axis=0), gram.shape[1] - 1
+    n = len(gram)
+    p = gram.shape[1] - 1
+    total = gram.sum(axis=0)
+
+    # Half of the variance about the least-squares fit goes to the errors, and as much to each random effect.
     gamma = np.linalg.solve(total[:p, :p], total[:p, p])
-    variance = max((total[p, p] - gamma @ total[:p, p]) / size.sum() / 2, 1e-8)
+    squares = total[p, p] - gamma @ total[:p, p]
+    variance = max(squares / size.sum() / 2, _LEAST_VARIANCE)
     theta = _pack(gamma, variance * np.eye(q), variance)
+
     for _ in range(steps):
-        centre, spread = marker_posterior(gram, size, theta, q)[3:]
-        covariance = spread @ spread.mT
-        contrast = np.tile(np.append(-gamma, 1.0), (len(gram), 1))
-        contrast[:, :q] -= centre
-        products = (gram @ contrast[:, :, None])[:, :, 0]
-        variance = max((np.vdot(products, contrast) + np.vdot(gram[:, :q, :q], covariance)) / size.sum(), 1e-8)
+        given = marker_posterior(gram, size, theta, q)
+        covariances = given.spread @ given.spread.mT
+
+        # A subject's residuals are their columns (x, y) times this contrast.
+        contrast = np.tile(np.append(-gamma, 1.0), (n, 1))
+        contrast[:, :q] -= given.centre
+        products = np.einsum("iab,ib->ia", gram, contrast)
+        squares = np.vdot(products, contrast) + np.vdot(gram[:, :q, :q], covariances)
+        variance = max(squares / size.sum(), _LEAST_VARIANCE)
+
+        mean = given.centre.mean(axis=0)
         gamma = gamma + np.linalg.solve(total[:p, :p], products[:, :p].sum(axis=0))
-        gamma[:q] += (mean := centre.mean(axis=0))
-        theta = _pack(gamma, covariance.mean(axis=0) + (centre - mean).T @ (centre - mean) / len(gram), variance)
+        gamma[:q] += mean
+        sigma = covariances.mean(axis=0) + (given.centre - mean).T @ (given.centre - mean) / n
+        theta = _pack(gamma, sigma, variance)
     return theta
 
 
 def iterate(data: Problem, theta: np.ndarray, inverse: np.ndarray | None = None) -> bfgs.Maximum:
-    """One E-step and one M-step. The ``loglik`` and ``scores`` returned are the observed ones at the old ``theta``."""
-    p, q, value = len(data.x), data.q, evaluate(data, theta, keep_posterior=True)
-    first = len(theta) - p - q * (q + 1) // 2 - 1
+    """One E-step and one M-step. The ``loglik`` and ``scores`` returned are the observed ones at the old ``theta``.
+
+    ``inverse`` is the last M-step's guess at its inverse information.
+    """
+    p = len(data.x)
+    q = data.q
+    gamma_start = len(theta) - (p + q * (q + 1) // 2 + 1)
+
     # E-step: each subject becomes several with known random effects, whose weights sum to 1.
-    effects = value.centre[:, :, None] + value.spread @ hermite(data.n_hermite, q)[1]
-    who, point = np.nonzero(value.posterior > 1e-12)
-    effects, weight = effects[who, :, point], value.posterior[who, point]
-    complete = with_effects(take(data, who), effects)
-    # M-step: the survival model, any terms that are not random and the error variance are fitted numerically...
-    function, start = partial(terms, complete), np.append(theta[: first + p], theta[-1])
+    value = evaluate(data, theta, keep_posterior=True)
+    at_every_point = value.centre[:, :, None] + value.spread @ hermite(data.n_hermite, q).points
+    who, point = np.nonzero(value.posterior > _NEGLIGIBLE_PROBABILITY)
+    effects = at_every_point[who, :, point]
+    weight = value.posterior[who, point]
+    complete = partial(terms, with_effects(take(data, who), effects))
+
+    # M-step: the survival model, any terms that are not random and the error variance are fitted numerically.
+    without_lower = np.append(theta[: gamma_start + p], theta[-1])
     if inverse is None:
-        free = np.r_[:first, first + q : len(start)]
-        inverse = np.zeros((len(start), len(start)))
-        inverse[np.ix_(free, free)] = bfgs.outer_inverse(function(start)[1][:, free], weight)
-    found = bfgs.maximise(function, start, weight, inverse, tolerance=1e-7)
-    # ...and the mean and covariance of the random coefficients are weighted averages.
-    gamma, mean = found.theta[first:-1].copy(), np.average(effects, axis=0, weights=weight)
+        free = np.delete(np.arange(len(without_lower)), np.arange(gamma_start, gamma_start + q))
+        _, scores = complete(without_lower)
+        inverse = np.zeros((len(without_lower), len(without_lower)))
+        inverse[np.ix_(free, free)] = bfgs.outer_inverse(scores[:, free], weight)
+    maximum = bfgs.maximise(complete, without_lower, weight, inverse, tolerance=_M_STEP_TOLERANCE)
+
+    # The mean and the covariance of the random coefficients are weighted averages.
+    mean = np.average(effects, axis=0, weights=weight)
+    gamma = maximum.theta[gamma_start:-1].copy()
     gamma[:q] += mean
     sigma = ((effects - mean).T * weight) @ (effects - mean) / weight.sum()
-    theta = np.append(found.theta[:first], _pack(gamma, sigma, np.exp(found.theta[-1])))
-    return found._replace(theta=theta, loglik=value.marker.sum() + value.survival.sum(), scores=value.scores)
+    marker_theta = _pack(gamma, sigma, variance=np.exp(maximum.theta[-1]))
+    return maximum._replace(
+        theta=np.append(maximum.theta[:gamma_start], marker_theta),
+        loglik=value.marker.sum() + value.survival.sum(),
+        scores=value.scores,
+    )
 
 
 def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] = lambda: None) -> bfgs.Maximum:
@@ -66,36 +105,50 @@ def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] 
 
     EM's steps shrink slowly, so after every two we extrapolate along them, and keep the leap if the likelihood rose.
     """
-    if (nodes := len(data.known) * data.n_hermite**data.q) > MOST_NODES:
-        raise ValueError(f'EM needs {nodes:,} nodes here, and its limit is {MOST_NODES:,}. Use method="direct".')
-    ones, longest = np.ones(len(data.event)), 4.0
+    n_nodes = len(data.known) * data.n_hermite**data.q
+    if n_nodes > MOST_NODES:
+        raise ValueError(f'EM needs {n_nodes:,} nodes here, and its limit is {MOST_NODES:,}. Use method="direct".')
+    ones = np.ones(len(data.event))
+    limit = 2 * _LEAST_LIMIT
     with np.errstate(all="ignore"):
-        one = iterate(data, theta)
+        first = iterate(data, theta)
         for _ in range(_MOST_CYCLES):
             each_cycle()
-            score = ones @ one.scores
-            if not score @ bfgs.outer_inverse(one.scores, ones) @ score > 2e-5:
-                return one._replace(converged=bool(np.isfinite(one.loglik + one.theta.sum())))
-            two = iterate(data, one.theta, one.inverse)
-            step, bend = one.theta - theta, two.theta - 2 * one.theta + theta
-            length = np.clip(np.linalg.norm(step) / np.linalg.norm(bend), 1, longest)
-            leap = theta + 2 * length * step + length**2 * bend
-            rose = terms(data, leap)[0].sum() >= two.loglik
-            theta, longest = (leap, 2 * max(length, 2)) if rose else (two.theta, max(length / 2, 2))
-            one = iterate(data, theta, two.inverse)
-    return one._replace(converged=False)
+            score = ones @ first.scores
+            squared_distance = score @ bfgs.outer_inverse(first.scores, ones) @ score
+            if not squared_distance > _TOLERANCE:
+                return first._replace(converged=bool(np.isfinite(first.loglik + first.theta.sum())))
+
+            second = iterate(data, first.theta, first.inverse)
+            step = first.theta - theta
+            change_in_step = second.theta - 2 * first.theta + theta
+            length = np.clip(np.linalg.norm(step) / np.linalg.norm(change_in_step), 1, limit)
+            leap = theta + 2 * length * step + length**2 * change_in_step
+            loglik_at_leap, _ = terms(data, leap)
+            if loglik_at_leap.sum() >= second.loglik:
+                theta = leap
+                limit = 2 * max(length, _LEAST_LIMIT)
+            else:
+                theta = second.theta
+                limit = max(length / 2, _LEAST_LIMIT)
+            first = iterate(data, theta, second.inverse)
+    return first._replace(converged=False)
 
 
 def with_effects(data: Problem, effects: np.ndarray) -> Problem:
     """The same subjects with their random effects known. Its theta has no L."""
-    q, gram = data.q, data.gram.copy()
+    q = data.q
+    # Take the random part of the path out of y, in the last row of the cross products and then in the last column.
+    gram = data.gram.copy()
     gram[:, -1] -= np.einsum("ia,iab->ib", effects, gram[:, :q])
     gram[:, :, -1] -= np.einsum("ia,iba->ib", effects, gram[:, :, :q])
-    known = data.known + (np.repeat(effects, np.diff(data.starts), axis=0).T * data.x[:q]).sum(axis=0)
+    effects_by_node = np.repeat(effects, np.diff(data.starts), axis=0).T
+    known = data.known + (effects_by_node * data.x[:q]).sum(axis=0)
     return data._replace(gram=gram, known=known, q=0, n_hermite=1)
 
 
 def _pack(gamma: np.ndarray, sigma: np.ndarray, variance: float) -> np.ndarray:
+    """The marker's part of theta, for random effects of covariance ``sigma``."""
     q = len(sigma)
-    lower = np.linalg.cholesky(sigma + 1e-12 * np.eye(q))
+    lower = np.linalg.cholesky(sigma + _RIDGE * np.eye(q))
     return np.concatenate([gamma, lower[np.tri(q, dtype=bool)], [np.log(variance)]])

@@ -1,4 +1,4 @@
-"""From a user's history or new rows to tables of forecasts, with their limits."""
+"""From a user's history or new rows to tables of forecasts. Limits lie ``z`` standard errors out, on some scale."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,10 +10,15 @@ from nonignorable._data.columns import as_frame, take_columns
 from nonignorable._data.formulas import columns_in
 from nonignorable._data.labels import factorize, match_labels
 from nonignorable._data.rows import Rows
+from nonignorable._data.sums import sum_by_subject
 from nonignorable._data.times import same_times
 from nonignorable._errors import DataError, listing, warn
 from nonignorable.joint.fitting import prediction, tables
-from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories, with_slopes
+from nonignorable.joint.fitting.analysis import Analysis, Histories
+from nonignorable.joint.fitting.fitted import Fitted
+from nonignorable.joint.fitting.kernel import with_slopes
+
+_TINY = np.finfo(float).tiny  # Stands in for 0 in a logarithm or a denominator.
 
 
 class Request(NamedTuple):
@@ -25,59 +30,96 @@ class Request(NamedTuple):
     times: np.ndarray
 
 
+# Reading a history
+
+
 def read(analysis: Analysis, history: pd.DataFrame, times: np.ndarray, alive_at: Any) -> Request:
     """Check a history. A blank marker is a visit at which it was not measured."""
-    history, time, constants = as_frame(history, "history"), analysis.time, list(analysis.histories.constants)
-    for name, column in take_columns(history, [analysis.subject, time, *constants], "history").items():
-        if (blank := factorize(column)[0] < 0).any():
-            raise DataError(
-                f"Column {name!r} is missing in the history's rows {listing(history.index[blank])}. Fill it in."
-            )
-    names = [marker.name for marker in analysis.markers]
-    rows = tables.measurements(history, analysis.subject, time, names, blanks=True, other=constants)
-    people = tables.histories(rows, time, [marker.outcome.values(rows) for marker in analysis.markers], constants)
-    for terms in filter(None, [analysis.covariates, *(marker.terms for marker in analysis.markers)]):
-        terms.matrix(rows.frame.set_axis(history.index[rows.position]))  # which names the rows that it cannot read
-    since, seen = np.maximum(people.time[rows.starts[1:] - 1], 0), ~np.isnan(people.y)
-    if alive_at is not None:
-        if np.ndim(alive_at) > 0:
-            raise ValueError(f"alive_at must be one time for all the subjects, not {alive_at!r}.")
-        measured, (at,) = same_times(people.time, prediction.check_times(alive_at, "alive_at"))
-        problem = f"Column {time!r} has a measurement after alive_at={at:g}"
-        rows.refuse(measured > at, problem, "Pass only the history up to that time.")
-        since = np.full(people.n, at)
+    rows = _checked_rows(analysis, as_frame(history, "history"))
+    readings = [marker.outcome.values(rows) for marker in analysis.markers]
+    people = tables.histories(rows, analysis.time, readings, list(analysis.histories.constants))
+
+    if alive_at is None:
+        last_rows = rows.starts[1:] - 1
+        since = np.maximum(people.time[last_rows], 0)
+    else:
+        since = np.full(people.n, _checked_alive_at(alive_at, rows, people, analysis.time))
+
+    is_seen = ~np.isnan(people.y)
     if analysis.is_naive:
-        lacking = np.add.reduceat(seen, rows.starts[:-1]).min(axis=1) == 0
-        rows.refuse(lacking[people.who], "A marker is never measured", "A naive fit needs a value of each.")
-    kept = seen.any(axis=1)
-    return Request(rows, Histories(people.who[kept], people.time[kept], people.y[kept], people.constants), since, times)
+        lacks_a_marker = (sum_by_subject(is_seen, people.who, people.n) == 0).any(axis=1)
+        rows.refuse(lacks_a_marker[people.who], "A marker is never measured", "A naive fit needs a value of each.")
+    kept = is_seen.any(axis=1)
+    measured = Histories(people.who[kept], people.time[kept], people.y[kept], people.constants)
+    return Request(rows, measured, since, times)
 
 
-def survival(analysis: Analysis, fitted: Fitted, asked: Request, z: float) -> pd.DataFrame:
+def _checked_rows(analysis: Analysis, history: pd.DataFrame) -> Rows:
+    constants = list(analysis.histories.constants)
+    for name, column in take_columns(history, [analysis.subject, analysis.time, *constants], "history").items():
+        codes, _ = factorize(column)
+        if (codes < 0).any():
+            blank_rows = listing(history.index[codes < 0])
+            raise DataError(f"Column {name!r} is missing in the history's rows {blank_rows}. Fill it in.")
+    names = [marker.name for marker in analysis.markers]
+    rows = tables.measurements(history, analysis.subject, analysis.time, names, blanks=True, other=constants)
+
+    # Evaluate each formula once on the user's own index, so that an error names the rows that it cannot read.
+    on_own_index = rows.frame.set_axis(history.index[rows.position])
+    for terms in [analysis.covariates, *(marker.terms for marker in analysis.markers)]:
+        if terms is not None:
+            terms.matrix(on_own_index)
+    return rows
+
+
+def _checked_alive_at(alive_at: Any, rows: Rows, people: Histories, time: Hashable) -> float:
+    if np.ndim(alive_at) > 0:
+        raise ValueError(f"alive_at must be one time for all the subjects, not {alive_at!r}.")
+    measured_at, (since,) = same_times(people.time, prediction.check_times(alive_at, "alive_at"))
+    problem = f"Column {time!r} has a measurement after alive_at={since:g}"
+    rows.refuse(measured_at > since, problem, "Pass only the history up to that time.")
+    return since
+
+
+# Tables for subjects and for groups
+
+
+def survival(analysis: Analysis, fitted: Fitted, request: Request, z: float) -> pd.DataFrame:
     """The chance of no event, by subject and time."""
-    chance, se = (each[..., 0] for each in _risks(analysis, fitted, asked))
-    lower, upper = _limits(chance, se, z)
-    return _table(analysis, asked, {}, survival=chance, lower=lower, upper=upper)
+    chances, se = _chances_and_errors(analysis, fitted, request)
+    no_event = chances[..., 0]
+    lower, upper = _survival_limits(no_event, se[..., 0], z)
+    return _table(analysis, request, {}, survival=no_event, lower=lower, upper=upper)
 
 
-def incidence(analysis: Analysis, fitted: Fitted, asked: Request, z: float) -> pd.DataFrame:
+def incidence(analysis: Analysis, fitted: Fitted, request: Request, z: float) -> pd.DataFrame:
     """The risk by subject, time and cause."""
-    risk, se = (each[..., 1:] for each in _risks(analysis, fitted, asked))
-    upper, lower = 1 - np.array(_limits(1 - risk, se, z))
-    return _table(analysis, asked, {"cause": analysis.causes}, incidence=risk, lower=lower, upper=upper)
+    chances, se = _chances_and_errors(analysis, fitted, request)
+    risk = chances[..., 1:]
+    lower, upper = _risk_limits(risk, se[..., 1:], z)
+    return _table(analysis, request, {"cause": analysis.causes}, incidence=risk, lower=lower, upper=upper)
 
 
-def markers(analysis: Analysis, fitted: Fitted, asked: Request, z: float, measured: bool = False) -> pd.DataFrame:
-    """The true value by subject, time and marker. Its variance is the path's own, plus that of its estimated mean."""
-    parts = []
-    for who in prediction.batches(asked.people.n, 1):
-        paths = fitted.paths(asked.people.take(who), asked.since[who], np.tile(asked.times, (len(who), 1)))
-        (mean, variance), slopes = with_slopes(paths, fitted.theta)
-        parts.append([mean, variance + prediction.standard_errors(slopes[0], _cov(analysis, fitted)) ** 2])
-    mean, variance = map(np.concatenate, zip(*parts, strict=True))
-    se = np.sqrt(variance + measured * prediction.error_variances(analysis, fitted))
+def markers(analysis: Analysis, fitted: Fitted, request: Request, z: float, measured: bool = False) -> pd.DataFrame:
+    """The true value by subject, time and marker. Its variance is the path's own, plus that of its estimated mean.
+
+    If it is to be ``measured``, the variance of the error is added too.
+    """
+    means = []
+    variances = []
+    for who in prediction.batches(request.people.n, n_times=1):
+        times = np.tile(request.times, (len(who), 1))
+        paths = fitted.paths(request.people.take(who), request.since[who], times)
+        (own_mean, own_variance), (mean_slopes, _) = with_slopes(paths, fitted.theta)
+        means.append(own_mean)
+        variances.append(own_variance + prediction.standard_errors(mean_slopes, _cov(analysis, fitted)) ** 2)
+    mean = np.concatenate(means)
+    variance = np.concatenate(variances)
+    if measured:
+        variance += prediction.error_variances(analysis, fitted)
+    se = np.sqrt(variance)
     names = {"marker": [marker.name for marker in analysis.markers]}
-    return _table(analysis, asked, names, estimate=mean, se=se, lower=mean - z * se, upper=mean + z * se)
+    return _table(analysis, request, names, estimate=mean, se=se, lower=mean - z * se, upper=mean + z * se)
 
 
 def curves(
@@ -86,43 +128,112 @@ def curves(
     """Each group's chance of each state at each time."""
     if np.ndim(alive_at) > 0:
         raise ValueError(f"alive_at must be one time, not {alive_at!r}.")
-    since, states, found = prediction.check_times(alive_at, "alive_at")[0], ["survival", *analysis.causes], []
+    since = prediction.check_times(alive_at, "alive_at").item()
     prediction.warn_outside(analysis, since, times)
-    for value, who in prediction.groups(analysis, by).items():
+    states = ["survival", *analysis.causes]
+    by_group = []
+    for group, who in prediction.groups(analysis, by).items():
         chances, slopes = prediction.curve(analysis, fitted, times, who, since, with_slopes=True)
-        se, is_event = prediction.standard_errors(slopes, _cov(analysis, fitted)), np.arange(len(states)) > 0
-        limits = np.array(_limits(np.where(is_event, 1 - chances, chances), se, z))
-        lower, upper = np.where(is_event, 1 - limits[::-1], limits)
-        keys = {"group": value, "time": times.repeat(len(states)), "state": states * len(times)}
-        columns = {"estimate": chances, "se": se, "lower": lower, "upper": upper}
-        found.append(pd.DataFrame({**keys, **{name: values.ravel() for name, values in columns.items()}}))
-    return pd.concat(found, ignore_index=True)
+        se = prediction.standard_errors(slopes, _cov(analysis, fitted))
+        lower, upper = _risk_limits(chances, se, z)
+        lower[:, 0], upper[:, 0] = _survival_limits(chances[:, 0], se[:, 0], z)
+        columns = {
+            "group": group,
+            "time": times.repeat(len(states)),
+            "state": states * len(times),
+            "estimate": chances.ravel(),
+            "se": se.ravel(),
+            "lower": lower.ravel(),
+            "upper": upper.ravel(),
+        }
+        by_group.append(pd.DataFrame(columns))
+    return pd.concat(by_group, ignore_index=True)
 
 
-def levels(analysis: Analysis, fitted: Fitted, new: pd.DataFrame, k: int, own: bool) -> np.ndarray:
-    """Marker ``k`` at each new row: the mean, or each subject's ``own``."""
+def _cov(analysis: Analysis, fitted: Fitted) -> np.ndarray:
+    """The covariance of theta, or NaN if no standard errors were asked for."""
+    return fitted.cov if analysis.se else np.full_like(fitted.cov, np.nan)
+
+
+def _chances_and_errors(analysis: Analysis, fitted: Fitted, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Both as subjects by times by states."""
+    chances = []
+    errors = []
+    for batch in prediction.sloped_risks(fitted, request.people, request.since, request.times):
+        chances.append(batch.chances)
+        errors.append(prediction.standard_errors(batch.slopes, _cov(analysis, fitted)))
+    return np.concatenate(chances), np.concatenate(errors)
+
+
+def _survival_limits(chance: np.ndarray, se: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """Lower and upper limits for a chance of no event, symmetric on the log(-log) scale."""
+    with np.errstate(all="ignore"):
+        cumulative_hazard = -np.log(np.maximum(chance, _TINY))
+        se_of_log_hazard = se / np.maximum(chance * cumulative_hazard, _TINY)
+        power = np.exp(z * se_of_log_hazard)
+        lower = chance**power
+        upper = chance ** (1 / power)
+    return np.where(np.isnan(se), np.nan, lower), np.where(np.isnan(se), np.nan, upper)
+
+
+def _risk_limits(risk: np.ndarray, se: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a risk, through the chance of escaping it."""
+    lower, upper = _survival_limits(1 - risk, se, z)
+    return 1 - upper, 1 - lower
+
+
+def _table(analysis: Analysis, request: Request, inner: dict[str, Any], **columns: np.ndarray) -> pd.DataFrame:
+    """Arrays of subjects by times by the ``inner`` labels as one frame, with the subjects in the order given."""
+    order = request.rows.order_given
+    levels = [request.rows.ids[order].tolist(), request.times, *inner.values()]
+    index = pd.MultiIndex.from_product(levels, names=[analysis.subject, analysis.time, *inner])
+    return pd.DataFrame({name: values[order].ravel() for name, values in columns.items()}, index)
+
+
+# A marker at new rows
+
+
+def levels(analysis: Analysis, fitted: Fitted, new_data: pd.DataFrame, k: int, subject_specific: bool) -> np.ndarray:
+    """Marker ``k`` at each new row: the mean, or each subject's own."""
     terms = analysis.markers[k].terms
     assert terms is not None
-    x = terms.matrix(new)
-    if not own:
+    x = terms.matrix(new_data)
+    if not subject_specific:
         return x @ prediction.coefficients(analysis, fitted, k)
-    ids = take_columns(new, [analysis.subject], "new data")[analysis.subject]
-    read_by = list(dict.fromkeys(name for marker in analysis.markers for name in columns_in(marker.name)))
-    has_reading = np.any([new[name].notna() if name in new else np.zeros(len(new)) for name in read_by], axis=0)
-    is_new = (_find(analysis.rows, ids) < 0) & (match_labels(ids, ids[has_reading].unique()) >= 0)
-    values, who = np.empty(len(new)), numbers(analysis, ids[~is_new])
-    values[~is_new] = (x[~is_new] * prediction.coefficients(analysis, fitted, k, who)).sum(axis=1)
-    _warn_of_unused(analysis, new[has_reading & ~is_new], read_by)
+
+    # A subject is new if the fit does not know them, and they come with a reading.
+    ids = take_columns(new_data, [analysis.subject], "new data")[analysis.subject]
+    reading_columns = [name for name in columns_of_markers(analysis) if name in new_data]
+    has_reading = new_data[reading_columns].notna().any(axis=1).to_numpy(bool)
+    is_unknown = match_labels(ids, analysis.rows.ids) < 0
+    comes_with_reading = match_labels(ids, ids[has_reading].unique()) >= 0
+    is_new = is_unknown & comes_with_reading
+
+    values = np.empty(len(new_data))
+    own = prediction.coefficients(analysis, fitted, k, numbers(analysis, ids[~is_new]))
+    values[~is_new] = (x[~is_new] * own).sum(axis=1)
+    _warn_of_unused(analysis, new_data[has_reading & ~is_new], reading_columns)
     if is_new.any():
-        asked = read(analysis, new[has_reading & is_new], np.empty(0), None)
-        who, times = _find(asked.rows, ids[is_new]), np.asarray(new[analysis.time][is_new], dtype=float)[:, None]
-        values[is_new] = fitted.paths(asked.people.take(who), asked.since[who], times)(fitted.theta)[0][:, 0, k]
+        request = read(analysis, new_data[has_reading & is_new], times=np.empty(0), alive_at=None)
+        who = match_labels(ids[is_new], request.rows.ids)
+        times = np.asarray(new_data[analysis.time][is_new], dtype=float)[:, None]
+        mean, _ = fitted.paths(request.people.take(who), request.since[who], times)(fitted.theta)
+        values[is_new] = mean[:, 0, k]
     return values
+
+
+def columns_of_markers(analysis: Analysis) -> list[str]:
+    """The data columns that the formulas' left sides read."""
+    names = []
+    for marker in analysis.markers:
+        names += columns_in(marker.name)
+    return list(dict.fromkeys(names))
 
 
 def numbers(analysis: Analysis, ids: pd.Series) -> np.ndarray:
     """The fit's numbers for some of its subjects."""
-    if ((who := _find(analysis.rows, ids)) < 0).any():
+    who = match_labels(ids, analysis.rows.ids)
+    if (who < 0).any():
         raise DataError(
             f"The fit has no subject {listing(ids[who < 0].unique())}. Give ids that it used, or pass a new subject's "
             "measurements to predict_marker()."
@@ -130,47 +241,17 @@ def numbers(analysis: Analysis, ids: pd.Series) -> np.ndarray:
     return who
 
 
-def _find(rows: Rows, ids: pd.Series) -> np.ndarray:
-    return match_labels(ids, rows.ids)
-
-
-def _warn_of_unused(analysis: Analysis, new: pd.DataFrame, columns: Sequence[str]) -> None:
-    """Warn if fitted subjects come with measurements that the fit did not have."""
-    if len(new):
-        rows, columns = analysis.rows, [name for name in columns if name in new]
-        fitted = pd.MultiIndex.from_arrays([rows.subject, *(rows.values(name) for name in columns)])
-        given = pd.MultiIndex.from_arrays([_find(rows, new[analysis.subject]), *(new[name] for name in columns)])
-        if not given.isin(fitted).all():
-            warn(
-                "These subjects were in the fit, so predict uses the measurements that they had there, and not the "
-                "others given here. For a forecast from this history, use predict_marker().",
-                UserWarning,
-            )
-
-
-def _cov(analysis: Analysis, fitted: Fitted) -> np.ndarray:
-    return fitted.cov if analysis.se else np.full_like(fitted.cov, np.nan)
-
-
-def _risks(analysis: Analysis, fitted: Fitted, asked: Request) -> tuple[np.ndarray, np.ndarray]:
-    parts = [
-        (chances, prediction.standard_errors(slopes, _cov(analysis, fitted)))
-        for _, chances, slopes in prediction.sloped_risks(fitted, asked.people, asked.since, asked.times)
-    ]
-    chances, se = map(np.concatenate, zip(*parts, strict=True))
-    return chances, se
-
-
-def _limits(survival: np.ndarray, se: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper limits for a chance of no event, symmetric on the log(-log) scale."""
-    with np.errstate(all="ignore"):
-        stretch = np.exp(z * se / np.maximum(-survival * np.log(np.maximum(survival, 1e-300)), 1e-300))
-        lower, upper = survival**stretch, survival ** (1 / stretch)
-    return np.where(np.isnan(se), np.nan, lower), np.where(np.isnan(se), np.nan, upper)
-
-
-def _table(analysis: Analysis, asked: Request, inner: dict[str, Any], **columns: np.ndarray) -> pd.DataFrame:
-    """Arrays of subjects by times by the ``inner`` labels as one frame, with the subjects in the order given."""
-    order, names = asked.rows.order_given, [analysis.subject, analysis.time, *inner]
-    index = pd.MultiIndex.from_product([asked.rows.ids[order].tolist(), asked.times, *inner.values()], names=names)
-    return pd.DataFrame({name: values[order].ravel() for name, values in columns.items()}, index)
+def _warn_of_unused(analysis: Analysis, new_data: pd.DataFrame, columns: Sequence[str]) -> None:
+    """Warn if fitted subjects come with readings, in these columns, that the fit did not have."""
+    if not len(new_data):
+        return
+    rows = analysis.rows
+    who = match_labels(new_data[analysis.subject], rows.ids)
+    in_fit = pd.MultiIndex.from_arrays([rows.subject, *(rows.values(name) for name in columns)])
+    given = pd.MultiIndex.from_arrays([who, *(new_data[name] for name in columns)])
+    if not given.isin(in_fit).all():
+        warn(
+            "These subjects were in the fit, so predict uses the measurements that they had there, and not the "
+            "others given here. For a forecast from this history, use predict_marker().",
+            UserWarning,
+        )

@@ -12,45 +12,90 @@ from nonignorable._data.scaling import whiten
 from nonignorable._errors import DataError, listing
 from nonignorable.joint.fitting.analysis import Histories, Marker, Term
 
+_OUTSIDE_SPAN = 1e-6  # What a regression may leave of a column with a mean square of 1, through rounding alone.
+_ROUNDING = 1e-10  # Relative, between two evaluations of one term.
+
 
 def marker(
-    rows: Rows, people: Histories, time: Hashable, outcome: Outcome, right: str, random: str | None, association: str
+    rows: Rows,
+    people: Histories,
+    time: Hashable,
+    *,
+    outcome: Outcome,
+    right: str,
+    random: str | None,
+    association: str,
 ) -> Marker:
     """A marker with a trajectory. By default its random terms are those that read no column but time."""
     x, terms = matrix(right, rows)
     _check_between_visits(terms, people, time)
     if random is None:
-        chosen = _of_time_alone(x, terms, people, time)
-        names, loading = tuple(np.array(terms.names)[chosen].tolist()), np.eye(len(chosen))[:, chosen]
-        w = x[:, chosen]
-        random_terms = terms_of(terms, names)
+        is_random = _of_time_alone(x, terms, people, time)
+        random_names = tuple(np.array(terms.names)[is_random].tolist())
+        _refuse_constant(x[:, is_random], random_names, rows, time)
+        loading = np.eye(len(is_random))[:, is_random]
+        random_terms = terms_of(terms, random_names)
     else:
-        w, varying = matrix(random, rows)
-        names = varying.names
+        w, random_formula = matrix(random, rows)
+        random_names = random_formula.names
+        _refuse_constant(w, random_names, rows, time)
+        loading = _loading(x, terms.names, w, random_names)
         random_terms = terms_in(random)
-    is_flat = (w == w[rows.starts[rows.subject]]).all(axis=0) & (np.ptp(w, axis=0) > 0)
-    if flat := [names[j] for j in np.flatnonzero(is_flat)]:
-        raise DataError(
-            f"The term {listing(flat)} is constant within every subject, so it cannot have a random effect. "
-            f'Name the random terms, as in random="1" or random="1 + {time}".'
-        )
-    if random is not None:
-        white, back = whiten(x, terms.names, "marker's model")
-        white_w = whiten(w, names, "random part")[0]
-        if (outside := np.abs(white_w - white @ (white.T @ white_w / len(w))).max(axis=0) > 1e-6).any():
-            raise DataError(
-                f"The random term {names[outside.argmax()]!r} is not among the formula's. Add it there too."
-            )
-        loading = back @ (white.T @ w / len(w))
-        for j, name in enumerate(names):
-            if name in terms.names and np.array_equal(w[:, j], x[:, terms.names.index(name)]):
-                loading[:, j] = np.array(terms.names) == name
-    return Marker(outcome.text, right, outcome, terms, x, names, loading, association, tuple(random_terms))
+    return Marker(
+        name=outcome.text,
+        right=right,
+        outcome=outcome,
+        terms=terms,
+        x=x,
+        random_names=random_names,
+        random=loading,
+        association=association,
+        random_terms=tuple(random_terms),
+    )
 
 
 def unmodelled(rows: Rows, outcome: Outcome, right: str, association: str) -> Marker:
     """A marker whose measurements are taken as exact."""
-    return Marker(outcome.text, right, outcome, None, np.empty((len(rows), 0)), (), np.empty((0, 0)), association)
+    return Marker(
+        name=outcome.text,
+        right=right,
+        outcome=outcome,
+        terms=None,
+        x=np.empty((len(rows), 0)),
+        random_names=(),
+        random=np.empty((0, 0)),
+        association=association,
+    )
+
+
+def _refuse_constant(w: np.ndarray, names: tuple[str, ...], rows: Rows, time: Hashable) -> None:
+    """Refuse a random term that differs between subjects, but never within one."""
+    at_first_visit = w[rows.starts[rows.subject]]
+    is_constant_within = (w == at_first_visit).all(axis=0)
+    varies = np.ptp(w, axis=0) > 0
+    refused = [names[j] for j in np.flatnonzero(is_constant_within & varies)]
+    if refused:
+        raise DataError(
+            f"The term {listing(refused)} is constant within every subject, so it cannot have a random effect. "
+            f'Name the random terms, as in random="1" or random="1 + {time}".'
+        )
+
+
+def _loading(x: np.ndarray, names: tuple[str, ...], w: np.ndarray, random_names: tuple[str, ...]) -> np.ndarray:
+    """The matrix for which the random terms ``w`` are ``x @ loading``. There must be one."""
+    orthonormal_x, back = whiten(x, names, "marker's model")
+    orthonormal_w, _ = whiten(w, random_names, "random part")
+    unexplained = orthonormal_w - orthonormal_x @ (orthonormal_x.T @ orthonormal_w / len(w))
+    is_outside = np.abs(unexplained).max(axis=0) > _OUTSIDE_SPAN
+    if is_outside.any():
+        name = random_names[is_outside.argmax()]
+        raise DataError(f"The random term {name!r} is not among the formula's. Add it there too.")
+
+    loading = back @ (orthonormal_x.T @ w / len(w))
+    for j, name in enumerate(random_names):  # A term that is in both gets an exact loading, free of rounding.
+        if name in names and np.array_equal(w[:, j], x[:, names.index(name)]):
+            loading[:, j] = np.eye(len(names))[names.index(name)]
+    return loading
 
 
 def covariates(rows: Rows, text: str | None) -> tuple[np.ndarray, Terms | None]:
@@ -60,7 +105,7 @@ def covariates(rows: Rows, text: str | None) -> tuple[np.ndarray, Terms | None]:
     z, terms = matrix(text, rows.take(rows.starts[:-1]))
     if terms.names[:1] != ("Intercept",):
         raise ValueError(f"Leave the 0 or -1 out of covariates={text!r}. The baseline takes the intercept's place.")
-    whiten(z, terms.names, "survival model")  # which names collinear terms
+    whiten(z, terms.names, "survival model")  # It refuses collinear terms, by name.
     return z[:, 1:], terms
 
 
@@ -74,11 +119,11 @@ def matrix(text: str, rows: Rows) -> tuple[np.ndarray, Terms]:
 
 def _check_between_visits(terms: Terms, people: Histories, time: Hashable) -> None:
     """Refuse time as a factor with a level for each visit, which leaves the path undefined between them."""
-    if not any(
-        label == time or (label not in terms.columns and time in columns_in(label)) for label in terms.categories
-    ):
+    expressions = [label for label in terms.categories if label not in terms.columns]
+    has_factor_of_time = time in terms.categories or any(time in columns_in(label) for label in expressions)
+    if not has_factor_of_time:
         return
-    between = np.array([people.time.min() + np.ptp(people.time) / np.pi])  # on no schedule of visits
+    between = np.array([people.time.min() + np.ptp(people.time) / np.pi])  # A time that is on no schedule of visits.
     try:
         terms.matrix(people.frame(np.zeros(1, dtype=int), between, time))
     except DataError:
@@ -115,21 +160,23 @@ def text_of(terms: Iterable[Term]) -> str:
         distinct.setdefault(frozenset(term), ":".join(dict.fromkeys(term)))
     has_intercept = distinct.pop(frozenset(), None) is not None
     texts = [distinct[factors] for factors in sorted(distinct, key=len)]
-    return " + ".join(texts if has_intercept else ["0", *texts]) or "1"
+    if not has_intercept:
+        texts.insert(0, "0")
+    return " + ".join(texts) or "1"
 
 
 def _by_label(text: str) -> dict[str, Term]:
     """Each term under its name in `Terms.groups`."""
     side = parse(text)
     columns = {label for label, variable in side.variables.items() if variable.code is None}
-    found: dict[str, Term] = {}
+    by_label: dict[str, Term] = {}
     for term in side.formula:
         labels = [factor.expr for factor in term.factors]
         if labels == ["1"]:
-            found["Intercept"] = ()
+            by_label["Intercept"] = ()
         else:
-            found[":".join(labels)] = tuple(quoted(label) if label in columns else label for label in labels)
-    return found
+            by_label[":".join(labels)] = tuple(quoted(label) if label in columns else label for label in labels)
+    return by_label
 
 
 def quoted(column: Hashable) -> str:
@@ -140,8 +187,8 @@ def quoted(column: Hashable) -> str:
 
 def _of_time_alone(x: np.ndarray, terms: Terms, people: Histories, time: Hashable) -> np.ndarray:
     """The terms that stay the same when each subject has the next one's covariates. Without an intercept, all."""
-    every = np.ones(x.shape[1], dtype=bool)
     if set(terms.columns) <= {time} or "Intercept" not in terms.names:
-        return every
-    swapped = terms.matrix(people.frame((people.who + 1) % people.n, people.time, time))
-    return np.abs(swapped - x).max(axis=0) <= 1e-10 * np.abs(x).max(axis=0)
+        return np.ones(x.shape[1], dtype=bool)
+    next_subject = (people.who + 1) % people.n
+    swapped = terms.matrix(people.frame(next_subject, people.time, time))
+    return np.abs(swapped - x).max(axis=0) <= _ROUNDING * np.abs(x).max(axis=0)

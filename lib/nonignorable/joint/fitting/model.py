@@ -1,24 +1,36 @@
 """``joint.fit``: checks the tables and options once, and builds the `Analysis` from which all else follows."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nonignorable._compiling import interruptible
-from nonignorable._data.formulas import columns_in, fix_outcome, split_formula
+from nonignorable._data.formulas import Outcome, columns_in, fix_outcome, split_formula
 from nonignorable._data.labels import match_labels
+from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError, check_choice, check_count, listing, suggestion, warn
 from nonignorable._inference.calls import repeatable
 from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
-from nonignorable.joint.fitting import formulas, general, tables
+from nonignorable.joint.fitting import formulas, tables
 from nonignorable.joint.fitting import origin as origins
-from nonignorable.joint.fitting.analysis import BASELINE, NAIVE, Analysis
+from nonignorable.joint.fitting.analysis import BASELINE, NAIVE, Analysis, Histories, Marker
+from nonignorable.joint.fitting.general.association import columns_in_association
 from nonignorable.joint.fitting.reporting import METHODS
 from nonignorable.joint.fitting.result import Result, result_of
 
-_RESAMPLES = 500
+_RESAMPLES = 500  # A convention, which gives a standard error to within about 3%.
+_BASELINES = ("loglogistic", "exponential", "weibull", "steps", "spline")
+
+
+class _MarkerOptions(NamedTuple):
+    """What the call says about one marker."""
+
+    left: str  #: the two sides of its formula
+    right: str
+    random: str | None  #: None chooses the terms of time alone
+    association: str
 
 
 @repeatable
@@ -33,7 +45,7 @@ def fit(
     event: Hashable,
     covariates: str | None = None,
     subjects: pd.DataFrame | None = None,
-    random: str | Mapping[str, str] | None = None,
+    random: str | Mapping[str, str] | None = "auto",
     association: str | Mapping[str, str] = "value",
     entry: Hashable | None = None,
     causes: Mapping[Any, str] | None = None,
@@ -77,9 +89,9 @@ def fit(
         ``duration`` or ``event``.
     subjects : pandas.DataFrame, optional
         One row per subject, joined on the id. It may hold any column that is constant within a subject.
-    random : str or dict, optional
-        The trajectory's terms that vary between subjects, for all markers or by a formula's left side. By default they
-        are those that read no column but ``time``: the intercept and the slope in ``"y ~ time * arm"``. All are
+    random : str or dict
+        The trajectory's terms that vary between subjects, for all markers or by a formula's left side. ``"auto"``
+        chooses those that read no column but ``time``: the intercept and the slope in ``"y ~ time * arm"``. All are
         correlated, within and between markers. The limit is 12 in all.
     association : str or dict
         What of a path acts on the event, for all markers or by marker: its ``value``, its ``slope`` in time, or its
@@ -150,7 +162,7 @@ def fit(
 
 def analysis_of(
     data: pd.DataFrame, formula: str | Sequence[str], *, subject: Hashable, time: Hashable, duration: Hashable,
-    event: Hashable, covariates: str | None = None, subjects: pd.DataFrame | None = None, random: Any = None,
+    event: Hashable, covariates: str | None = None, subjects: pd.DataFrame | None = None, random: Any = "auto",
     association: Any = "value", entry: Hashable | None = None, causes: Mapping[Any, str] | None = None,
     baseline: str | None = None, knots: int | Sequence[float] | None = None, link: str = "odds", method: str = "direct",
     se: str | None = "information", n_boot: int | None = None, seed: int | None = None, n_jobs: int = 1,
@@ -159,54 +171,106 @@ def analysis_of(
     """Check the arguments of `fit`."""
     check_choice("link", link, BASELINE)
     baseline = BASELINE[link] if baseline is None else baseline
-    check_choice("baseline", baseline, ("loglogistic", "exponential", "weibull", "steps", "spline"))
+    check_choice("baseline", baseline, _BASELINES)
     check_choice("method", method, METHODS)
     check_choice("errors", errors, ("correlated", "independent"))
     check_choice("se", se, ("information", "bootstrap", None))
     check_seed(seed, n_jobs)
     _check_terms("covariates", covariates)
     _check_causes(causes)
-    if random is not None and method in NAIVE:
-        raise ValueError(f"method={method!r} has no model of the marker. Leave out random.")
-    sides = _sides(formula)
-    randoms = _by_marker("random", random, list(sides), None)
-    associations = _by_marker("association", association, list(sides), "value")
+    options = _marker_options(formula, random, association, method)
 
-    in_paths = [] if method in NAIVE else [*sides.values(), *filter(None, randoms)]
-    read = [name for text in in_paths for name in columns_in(text) if name != time]
-    read += [name for text in associations if text != "value" for name in general.columns_in_association(text)]
-    constants = list(dict.fromkeys([*read, *columns_in(covariates or "1")]))
-    of_follow_up = [duration, event, *([] if entry is None or entry == time else [entry])]
+    constants = _constant_columns(options, covariates, time, method)
+    of_follow_up = [duration, event] if entry is None or entry == time else [duration, event, entry]
     if subjects is not None:
         data = tables.join(data, subjects, subject, [*of_follow_up, *constants])
     data, causes = tables.coded_events(data, event, causes)
-    used = {"numeric": of_follow_up, "other": constants, "na": na}
-    rows = tables.measurements(data, subject, time, list(sides), blanks=len(sides) > 1, **used)
-    rows, start, end = tables.follow_up(rows, time, duration, entry)
-    cause = tables.events(rows, event, causes, end if start is None else end - start, duration)
-    y, outcomes = zip(*(fix_outcome(name, rows) for name in sides), strict=True)
-    people = tables.histories(rows, time, y, constants)
-    tables.refuse_the_future(people.constants, end, duration, event)
-    for name, values in zip(sides, y, strict=True):
-        if not len(seen := values[~np.isnan(values)]):
-            raise DataError(f"The marker {name!r} is blank in every row. Leave out its formula.")
-        if np.ptp(seen) == 0:
-            raise DataError(f"The marker {name!r} has the one value {seen[0]:g}, so its effect cannot be estimated.")
-
-    markers = tuple(
-        formulas.unmodelled(rows, outcome, right, acts)
-        if method in NAIVE
-        else formulas.marker(rows, people, time, outcome, right, varies, acts)
-        for outcome, right, varies, acts in zip(outcomes, sides.values(), randoms, associations, strict=True)
+    names = [marker.left for marker in options]
+    rows = tables.measurements(
+        data, subject, time, names, blanks=len(names) > 1, numeric=of_follow_up, other=constants, na=na
     )
-    z, terms = formulas.covariates(rows, covariates)
-    origin = origins.choose(origin, people.time, start, end, cause > 0)
+    rows, start, end = tables.follow_up(rows, time, duration, entry)
+    time_at_risk = end if start is None else end - start
+    cause = tables.events(rows, event, causes, time_at_risk, duration)
+
+    readings, outcomes = zip(*(fix_outcome(name, rows) for name in names), strict=True)
+    people = tables.histories(rows, time, readings, constants)
+    tables.refuse_the_future(people.constants, end, duration, event)
+    markers = _markers(options, outcomes, rows, people, time, method)
+    z, covariate_terms = formulas.covariates(rows, covariates)
     return Analysis(
-        rows=rows, subject=subject, time=time, histories=people, markers=markers, covariates=terms, z=z, entry=start,
-        end=end, cause=cause, causes=tuple(causes.values()) if causes else (str(event),), baseline=baseline,
-        knots=knots, errors=errors, link=link, method=method, se=se, n_boot=n_boot or _RESAMPLES, seed=seed,
-        n_jobs=n_jobs, origin=origin,
+        rows=rows, subject=subject, time=time, histories=people, markers=markers, covariates=covariate_terms, z=z,
+        entry=start, origin=origins.choose(origin, people.time, start, end, has_event=cause > 0), end=end,
+        cause=cause, causes=tuple(causes.values()) if causes else (str(event),),
+        baseline=baseline, knots=knots, errors=errors, link=link, method=method,
+        se=se, n_boot=n_boot or _RESAMPLES, seed=seed, n_jobs=n_jobs,
     )  # fmt: skip
+
+
+def _marker_options(formula: Any, random: Any, association: Any, method: str) -> list[_MarkerOptions]:
+    """Each marker's formula, with its own random terms and association."""
+    is_several = isinstance(formula, list | tuple) and len(formula) > 0
+    sides = [split_formula(text) for text in (formula if is_several else [formula])]
+    names = [left for left, _ in sides]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Each marker takes one formula, but these are for {listing(names)}.")
+    randoms = _by_marker("random", random, names)
+    associations = _by_marker("association", association, names)
+
+    options = []
+    for left, right in sides:
+        own_random = None if randoms[left] == "auto" else randoms[left]
+        if own_random is not None and method in NAIVE:
+            raise ValueError(f"method={method!r} has no model of the marker. Leave out random.")
+        options.append(_MarkerOptions(left, right, own_random, associations[left] or "value"))
+    return options
+
+
+def _constant_columns(options: list[_MarkerOptions], covariates: str | None, time: Hashable, method: str) -> list[str]:
+    """The columns that the model reads besides time and the markers. Each must be constant within a subject."""
+    columns = []
+    if method not in NAIVE:
+        texts = [marker.right for marker in options] + [marker.random for marker in options if marker.random]
+        for text in texts:
+            columns += [name for name in columns_in(text) if name != time]
+    for marker in options:
+        if marker.association != "value":
+            columns += columns_in_association(marker.association)
+    if covariates is not None:
+        columns += columns_in(covariates)
+    return list(dict.fromkeys(columns))
+
+
+def _markers(
+    options: list[_MarkerOptions],
+    outcomes: Sequence[Outcome],
+    rows: Rows,
+    people: Histories,
+    time: Hashable,
+    method: str,
+) -> tuple[Marker, ...]:
+    """Each marker's terms on the data."""
+    for marker, readings in zip(options, people.y.T, strict=True):
+        _check_readings(marker.left, readings)
+    markers = []
+    for (_, right, random, association), outcome in zip(options, outcomes, strict=True):
+        if method in NAIVE:
+            markers.append(formulas.unmodelled(rows, outcome, right, association))
+        else:
+            markers.append(
+                formulas.marker(
+                    rows, people, time, outcome=outcome, right=right, random=random, association=association
+                )
+            )
+    return tuple(markers)
+
+
+def _check_readings(name: str, readings: np.ndarray) -> None:
+    seen = readings[~np.isnan(readings)]
+    if not len(seen):
+        raise DataError(f"The marker {name!r} is blank in every row. Leave out its formula.")
+    if np.ptp(seen) == 0:
+        raise DataError(f"The marker {name!r} has the one value {seen[0]:g}, so its effect cannot be estimated.")
 
 
 def _check_resamples(n_boot: int | None, se: str | None) -> None:
@@ -218,24 +282,15 @@ def _check_resamples(n_boot: int | None, se: str | None) -> None:
         warn(f'n_boot is not used under se={se!r}. Add se="bootstrap", or leave n_boot out.', UserWarning)
 
 
-def _sides(formula: Any) -> dict[str, str]:
-    """From each marker to the right side of its formula."""
-    pairs = [split_formula(each) for each in (formula if isinstance(formula, list | tuple) and formula else [formula])]
-    if len(sides := dict(pairs)) < len(pairs):
-        raise ValueError(f"Each marker takes one formula, but these are for {listing(left for left, _ in pairs)}.")
-    return sides
-
-
-def _by_marker(name: str, value: Any, markers: list[str], default: str | None) -> list[Any]:
-    """An option for each marker, from one for all or a dict by marker."""
-    if isinstance(value, Mapping):
-        for key in value:
-            if key not in markers:
-                raise ValueError(f"{name} names {key!r}, which is no formula's left side. {suggestion(key, markers)}")
-    values = [value.get(marker) if isinstance(value, Mapping) else value for marker in markers]
-    for each in values:
-        _check_terms(name, each)
-    return [each or default for each in values]
+def _by_marker(name: str, value: Any, markers: list[str]) -> dict[str, str | None]:
+    """An option for each marker, from one for all or a dict by marker. It is None where none was given."""
+    if not isinstance(value, Mapping):
+        value = dict.fromkeys(markers, value)
+    for key, terms in value.items():
+        if key not in markers:
+            raise ValueError(f"{name} names {key!r}, which is no formula's left side. {suggestion(key, markers)}")
+        _check_terms(name, terms)
+    return {marker: value.get(marker) for marker in markers}
 
 
 def _check_terms(name: str, terms: object) -> None:
@@ -244,13 +299,17 @@ def _check_terms(name: str, terms: object) -> None:
 
 
 def _check_causes(causes: object) -> None:
-    if causes is not None and not (
-        isinstance(causes, Mapping)
-        and all(isinstance(name, str) for name in causes.values())
-        and match_labels([0], causes)[0] < 0
-        and 0 < len(causes) == len(set(causes.values()))
-    ):
+    if causes is not None and not _are_distinct_names(causes):
         raise ValueError(
             'causes must give each code of an event its own name, as in {1: "transplant", 2: "death"}, and leave out '
             f"the 0 of censoring. It is {causes!r}."
         )
+
+
+def _are_distinct_names(causes: object) -> bool:
+    if not isinstance(causes, Mapping) or not causes:
+        return False
+    names = list(causes.values())
+    are_text = all(isinstance(name, str) for name in names)
+    names_censoring = match_labels([0], causes).item() >= 0
+    return are_text and len(set(names)) == len(names) and not names_censoring

@@ -29,7 +29,9 @@ def choose(
 
 
 def _checked(origin: float, entry: np.ndarray | None, end: np.ndarray, has_event: np.ndarray) -> float:
-    if isinstance(origin, bool) or not isinstance(origin, numbers.Real) or not 0 <= origin < np.inf:
+    """The origin may come no later than anyone's follow-up, and must come before every event."""
+    is_number = isinstance(origin, numbers.Real) and not isinstance(origin, bool)
+    if not (is_number and 0 <= origin < np.inf):
         raise ValueError(
             f"origin must be one time from 0 up, such as 65, not {origin!r}. Leave it out for the default."
         )

@@ -1,7 +1,11 @@
-"""What a fitted model implies, whichever estimator made it: chances, curves and each subject's path."""
+"""What a fitted model implies, whichever kernel made it: chances, curves and each subject's path.
 
+Chances have the *states* along an axis: first that of being still free of events, and then that of each cause.
+"""
+
+import math
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,16 +13,38 @@ import pandas as pd
 from nonignorable._data.times import same_times
 from nonignorable._errors import AssumptionWarning, DataError, suggestion, warn
 from nonignorable._progress import progress
-from nonignorable.joint.fitting.analysis import Analysis, Fitted, Histories
+from nonignorable.joint.fitting.analysis import Analysis, Histories
+from nonignorable.joint.fitting.fitted import Fitted
 
-_BATCH = 4000  # subjects x times in one call to the estimator, which bounds its memory
-_MANY_BATCHES, _MOST_GROUPS = 10, 12
-_EARLY = 0.05  # of the span of follow-up: a shorter stretch before the first entry is no extrapolation to speak of
+_BATCH = 4000  # Subjects times times in one call to the kernel, which bounds its memory.
+_MANY_BATCHES = 10  # From here on they get a progress bar.
+_MOST_GROUPS = 12  # A column with more values is surely not a grouping, and their curves could not be told apart.
+_EARLY = 0.05  # Of the span of follow-up. A shorter stretch before the first entry is no extrapolation to speak of.
+_LEAST_SURVIVAL = 1e-12  # Keeps a ratio of two chances finite.
+
+
+class Batch(NamedTuple):
+    """Some subjects' chances."""
+
+    who: np.ndarray  #: their numbers
+    chances: np.ndarray  #: subjects by times by states
+    slopes: np.ndarray  #: the derivatives of those with respect to theta, along a further axis
+
+
+class Curve(NamedTuple):
+    """A group's average chances."""
+
+    chances: np.ndarray  #: times by states
+    slopes: np.ndarray  #: if asked for, their derivatives with respect to theta, along a further axis
+
+
+# Chances
 
 
 def batches(n: int, n_times: int) -> Iterator[np.ndarray]:
     """The numbers of ``n`` subjects, some at a time."""
-    parts = np.array_split(np.arange(n), min(n, -(-n * (n_times + 1) // _BATCH)))
+    n_batches = min(n, math.ceil(n * (n_times + 1) / _BATCH))
+    parts = np.array_split(np.arange(n), n_batches)
     if len(parts) < _MANY_BATCHES:
         yield from parts
         return
@@ -30,25 +56,47 @@ def batches(n: int, n_times: int) -> Iterator[np.ndarray]:
 
 def risks(fitted: Fitted, people: Histories, since: np.ndarray, times: np.ndarray) -> np.ndarray:
     """`Fitted.risks` at the estimate, for times in any order. Nothing happens before ``since``."""
-    later, back = _ascending(since, times)
-    parts = [fitted.risks(people.take(who), since[who], later[who])(fitted.theta) for who in batches(*later.shape)]
-    return _certain_so_far(np.take_along_axis(np.concatenate(parts), back[..., None], axis=1), since, times)
+    ascending, rank = _ascending(since, times)
+    parts = []
+    for who in batches(*ascending.shape):
+        chances_at = fitted.risks(people.take(who), since[who], ascending[who])
+        parts.append(chances_at(fitted.theta))
+    chances = np.take_along_axis(np.concatenate(parts), rank[..., None], axis=1)
+    return _certain_so_far(chances, since, times)
 
 
-def sloped_risks(
-    fitted: Fitted, people: Histories, since: np.ndarray, times: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The same for some subjects at a time: their numbers, their chances, and the derivatives of those."""
-    later, back = _ascending(since, times)
-    for who in batches(*later.shape):
-        found = fitted.risks_and_slopes(people.take(who), since[who], later[who])
-        chances, slopes = (each[np.arange(len(who))[:, None], back[who]] for each in found)
-        yield who, _certain_so_far(chances, since[who], times), slopes * (times > since[who, None])[..., None, None]
+def sloped_risks(fitted: Fitted, people: Histories, since: np.ndarray, times: np.ndarray) -> Iterator[Batch]:
+    """The same with their derivatives, for some subjects at a time. All subjects have the same ``times``."""
+    ascending, rank = _ascending(since, times)
+    for who in batches(*ascending.shape):
+        chances, slopes = fitted.risks_and_slopes(people.take(who), since[who], ascending[who])
+        chances = np.take_along_axis(chances, rank[who, :, None], axis=1)
+        slopes = np.take_along_axis(slopes, rank[who, :, None, None], axis=1)
+        slopes[times <= since[who, None]] = 0
+        yield Batch(who, _certain_so_far(chances, since[who], times), slopes)
 
 
 def standard_errors(slopes: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """The delta method, with the parameters along the last axis."""
-    return np.sqrt(np.maximum(((slopes @ cov) * slopes).sum(axis=-1), 0))
+    variances = ((slopes @ cov) * slopes).sum(axis=-1)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def _ascending(since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's times in order and no earlier than ``since``, and where each given time stands among them."""
+    later = np.maximum(np.atleast_2d(times), since[:, None])
+    order = np.argsort(later, axis=1)
+    return np.take_along_axis(later, order, axis=1), np.argsort(order, axis=1)
+
+
+def _certain_so_far(chances: np.ndarray, since: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The chances, with no event at all up to ``since``."""
+    is_past = np.atleast_2d(times) <= since[:, None]
+    no_event = np.eye(chances.shape[-1])[0]
+    return np.where(is_past[..., None], no_event, np.clip(chances, 0, 1))
+
+
+# Curves of groups
 
 
 def groups(analysis: Analysis, by: Hashable | None) -> dict[Any, np.ndarray]:
@@ -64,7 +112,7 @@ def groups(analysis: Analysis, by: Hashable | None) -> dict[Any, np.ndarray]:
         raise ValueError(
             f"Column {by!r} has {len(values):,} values, and the limit for by is {_MOST_GROUPS}. Use predict_survival()."
         )
-    return {value: np.flatnonzero(codes == k) for k, value in enumerate(values.tolist())}
+    return {value: np.flatnonzero(codes == code) for code, value in enumerate(values.tolist())}
 
 
 def first_entry(analysis: Analysis) -> float:
@@ -74,98 +122,117 @@ def first_entry(analysis: Analysis) -> float:
 
 def curve(
     analysis: Analysis, fitted: Fitted, times: np.ndarray, who: np.ndarray, since: float, with_slopes: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Times by states, averaged over the random effects and the covariates of ``who``; and its derivatives if asked.
+) -> Curve:
+    """The chances of those free of events at ``since``, averaged over the random effects and the covariates of ``who``.
 
     A naive fit averages over their measurements too.
     """
-    people = analysis.histories.take(who, np.inf if analysis.is_naive else -np.inf)
-    weight: np.ndarray = np.ones(len(who))
+    known_until = np.inf if analysis.is_naive else -np.inf
+    people = analysis.histories.take(who, known_until)
     since = max(since, analysis.origin)
+    weight = np.ones(len(who))
     if since > analysis.origin or analysis.is_late.any():
-        # The sample is of those who lived to enter, and the curve is for those alive at `since`.
-        start = first_entry(analysis)
-        ends = np.column_stack([analysis.start[who], np.full(len(who), since)])
-        alive = np.maximum(risks(fitted, people, np.full(len(who), min(start, since)), ends)[..., 0], 1e-12)
-        weight = alive[:, 1] / alive[:, 0]
-    if not analysis.is_naive:  # subjects with the same covariates share one curve
-        codes = np.column_stack([*(pd.factorize(column)[0] for _, column in people.constants.items()), 0 * who])
-        _, first, kind = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-        people, weight = people.take(first), np.bincount(kind.ravel(), weight)
-    share, starts = weight / weight.sum(), np.full(people.n, since)
+        weight = _weights_of_survivors(analysis, fitted, people, analysis.start[who], since)
+    if not analysis.is_naive:
+        people, weight = _merge_alike(people, weight)
+
+    share = weight / weight.sum()
+    starts = np.full(people.n, since)
     if not with_slopes:
-        return np.tensordot(share, risks(fitted, people, starts, times), 1), np.empty(0)
-    batched = sloped_risks(fitted, people, starts, times)
-    parts = [[np.tensordot(share[some], each, 1) for each in found] for some, *found in batched]
-    return np.sum([part[0] for part in parts], axis=0), np.sum([part[1] for part in parts], axis=0)
+        return Curve(np.tensordot(share, risks(fitted, people, starts, times), axes=1), slopes=np.empty(0))
+    chances = []
+    slopes = []
+    for batch in sloped_risks(fitted, people, starts, times):
+        chances.append(np.tensordot(share[batch.who], batch.chances, axes=1))
+        slopes.append(np.tensordot(share[batch.who], batch.slopes, axes=1))
+    return Curve(np.sum(chances, axis=0), np.sum(slopes, axis=0))
+
+
+def _weights_of_survivors(
+    analysis: Analysis, fitted: Fitted, people: Histories, entry: np.ndarray, since: float
+) -> np.ndarray:
+    """Weights that make a sample of those who lived to their ``entry`` stand for those who are alive at ``since``."""
+    start = np.full(people.n, min(first_entry(analysis), since))
+    times = np.column_stack([entry, np.full(people.n, since)])
+    survival = np.maximum(risks(fitted, people, start, times)[..., 0], _LEAST_SURVIVAL)
+    to_entry, to_since = survival.T
+    return to_since / to_entry
+
+
+def _merge_alike(people: Histories, weight: np.ndarray) -> tuple[Histories, np.ndarray]:
+    """One subject for each set of covariates, with the weight of all who have it. They share one curve."""
+    codes = np.zeros((people.n, 1 + people.constants.shape[1]), dtype=int)  # The extra column allows for no covariates.
+    for j, (_, column) in enumerate(people.constants.items()):
+        codes[:, j], _ = pd.factorize(column)
+    _, first_of_kind, kind = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return people.take(first_of_kind), np.bincount(kind.ravel(), weight)
+
+
+# Paths
 
 
 def coefficients(analysis: Analysis, fitted: Fitted, k: int, who: np.ndarray | None = None) -> np.ndarray:
     """The coefficients of marker ``k``'s terms: the mean ones, or a row for each of the fit's subjects ``who``."""
-    before, marker = analysis.markers[:k], analysis.markers[k]
-    first = [part for part, _ in fitted.labels].index("marker") + sum(each.x.shape[1] for each in before)
-    mean = fitted.estimates[first:][: marker.x.shape[1]]
+    marker = analysis.markers[k]
+    n_before = sum(earlier.x.shape[1] for earlier in analysis.markers[:k])
+    places = fitted.places_of("marker")[n_before : n_before + marker.x.shape[1]]
+    mean = fitted.estimates[places]
     if who is None:
         return mean
-    return mean + (fitted.effects[:, effects_of(analysis, k)] @ marker.random.T)[who]
+    departures = fitted.effects[:, effects_of(analysis, k)] @ marker.random.T
+    return mean + departures[who]
 
 
 def effects_of(analysis: Analysis, k: int) -> slice:
     """Where marker ``k``'s random effects stand among all of them."""
-    first = sum(len(marker.random_names) for marker in analysis.markers[:k])
-    return slice(first, first + len(analysis.markers[k].random_names))
+    n_before = sum(len(earlier.random_names) for earlier in analysis.markers[:k])
+    return slice(n_before, n_before + len(analysis.markers[k].random_names))
 
 
 def marker_residuals(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
     """Each measurement of marker ``k`` less the subject's fitted path."""
     people = analysis.histories
-    return people.y[:, k] - (analysis.markers[k].x * coefficients(analysis, fitted, k, people.who)).sum(axis=1)
+    path = (analysis.markers[k].x * coefficients(analysis, fitted, k, people.who)).sum(axis=1)
+    return people.y[:, k] - path
 
 
 def error_variances(analysis: Analysis, fitted: Fitted) -> np.ndarray:
     """Each marker's variance of measurement."""
-    places = {label: at for at, label in enumerate(fitted.labels)}
-    at = [places["random", f"var({analysis.prefix(marker.name)}error)"] for marker in analysis.markers]
-    return fitted.estimates[at]
+    # A random term could be named "error" too. The measurement's own label comes later, and so is the one kept.
+    estimates = dict(zip(fitted.labels, fitted.estimates, strict=True))
+    return np.array([estimates["random", f"var({analysis.prefix(marker.name)}error)"] for marker in analysis.markers])
+
+
+# The times that a user asks for
 
 
 def check_times(times: Any, name: str = "times") -> np.ndarray:
     """One time or several, as an array."""
     values = np.ravel(times)
-    if values.dtype.kind not in "iuf" or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
+    is_numeric = values.dtype.kind in "iuf"
+    if not (is_numeric and len(values) and np.isfinite(values).all() and (values >= 0).all()):
         raise DataError(f"{name} must be finite numbers from 0 up, counted from the start of follow-up, not {times!r}.")
     return values.astype(float)
 
 
 def warn_outside(analysis: Analysis, since: float, times: np.ndarray) -> None:
     """Warn, once, of a forecast over times at which nobody was followed. A ``since`` of 0 means the origin."""
-    (last,), (asked,) = same_times([analysis.end.max()], [times.max()])
-    first = first_entry(analysis)
+    (last_followed,), (last_asked,) = same_times([analysis.end.max()], [times.max()])
+    first_followed = first_entry(analysis)
     since = since or analysis.origin
     doubt = "rests on the model's form alone, and its limits do not allow for that"
     findings = []
-    if asked > last:
+    if last_asked > last_followed:
         findings.append(
-            f"Nobody was followed past {analysis.time} = {last:.6g}, so the forecast for {asked:.6g} {doubt}. "
-            "Ask for earlier times."
+            f"Nobody was followed past {analysis.time} = {last_followed:.6g}, so the forecast for {last_asked:.6g} "
+            f"{doubt}. Ask for earlier times."
         )
-    if first - since > _EARLY * (last - first):
+    if first_followed - since > _EARLY * (last_followed - first_followed):
         if since < analysis.origin:
             doubt = f"leaves out all risk before the origin, {analysis.origin:.6g}"
         findings.append(
-            f"Nobody was followed before {analysis.time} = {first:.6g}, so a forecast from {since:.6g} {doubt}. "
-            "Start later, with alive_at in curves() or a forecast."
+            f"Nobody was followed before {analysis.time} = {first_followed:.6g}, so a forecast from {since:.6g} "
+            f"{doubt}. Start later, with alive_at in curves() or a forecast."
         )
     if findings:
         warn(" ".join(findings), AssumptionWarning)
-
-
-def _ascending(since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's times in order and no earlier than ``since``, and the places to which they go back."""
-    later = np.maximum(np.atleast_2d(times), since[:, None])
-    return np.sort(later, axis=1), np.argsort(np.argsort(later, axis=1), axis=1)
-
-
-def _certain_so_far(chances: np.ndarray, since: np.ndarray, times: np.ndarray) -> np.ndarray:
-    past = (np.atleast_2d(times) <= since[:, None])[..., None]
-    return np.where(past, np.arange(chances.shape[-1]) == 0, np.clip(chances, 0, 1))

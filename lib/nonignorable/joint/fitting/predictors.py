@@ -2,17 +2,22 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from nonignorable._data.formulas import columns_in
+from nonignorable._data.formulas import Terms, columns_in
 from nonignorable._data.rows import check_rows
 from nonignorable._inference.comparison import Likelihood
 from nonignorable._inference.predictors import Predictor
 from nonignorable.joint.fitting import terms
-from nonignorable.joint.fitting.analysis import Analysis, Fitted
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.fitted import Fitted
+
+_EARLIEST = 1e-9  # Of a typical time. It stands in for a follow-up of length 0, whose log has no value.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,12 +32,10 @@ class MarkerPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
-        each = [(self.analysis.prefix(marker.name), marker.terms) for marker in self.analysis.markers]
-        return {
-            start + term: tuple(start + name for name in names)
-            for start, own in each
-            for term, names in (own.groups.items() if own else ())
-        }
+        groups = {}
+        for marker in self.analysis.markers:
+            groups |= _prefixed_groups(marker.terms, self.analysis.prefix(marker.name))
+        return groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,67 +51,93 @@ class SurvivalPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
-        causes, own = self.analysis.causes, self.analysis.covariates
-        starts = [f"{cause}: " for cause in causes] if len(causes) > 1 else [""]
-        groups = own.groups.items() if own else ()
-        return {start + term: tuple(start + name for name in names) for start in starts for term, names in groups}
+        groups = {}
+        for prefix in terms.prefixes(self.analysis.causes):
+            groups |= _prefixed_groups(self.analysis.covariates, prefix)
+        return groups
 
-    def matrix(self, new: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """A marker whose columns ``new`` lacks is taken as 0, which holds it fixed in a comparison."""
-        analysis, x = self.analysis, np.zeros((len(new), len(self.names)))
-        given = [marker for marker in analysis.markers if set(columns_in(marker.name)) & set(new)]
-        if any(marker.association != "value" for marker in (analysis.markers if given else ())) or any(
-            ":" in marker.association or "*" in marker.association for marker in analysis.markers
-        ):
+    def matrix(self, new_data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The model matrix and offset. A marker whose columns are absent is taken as 0, and so is held fixed."""
+        analysis = self.analysis
+        given = [k for k, marker in enumerate(analysis.markers) if set(columns_in(marker.name)) & set(new_data)]
+        associations = [marker.association for marker in analysis.markers]
+        are_all_values = all(text == "value" for text in associations)
+        has_product = any(":" in text or "*" in text for text in associations)
+        if has_product or (given and not are_all_values):
             raise ValueError("Rows cannot describe these associations. Write the contrast out in hypotheses().")
-        for k, marker in enumerate(analysis.markers):
-            if any(marker is each for each in given):
-                rows = check_rows(new, subject=None, time=None, outcome=marker.name)
-                x[rows.position, 1 + k] = marker.outcome.values(rows)
+
+        x = np.zeros((len(new_data), len(self.names)))
         x[:, 0] = 1
+        for k in given:
+            marker = analysis.markers[k]
+            rows = check_rows(new_data, subject=None, time=None, outcome=marker.name)
+            x[rows.position, 1 + k] = marker.outcome.values(rows)
         if analysis.z.size and analysis.covariates:
-            x[:, -analysis.z.shape[1] :] = analysis.covariates.matrix(new)[:, 1:]
-        return x, np.zeros(len(new))
+            x[:, -analysis.z.shape[1] :] = analysis.covariates.matrix(new_data)[:, 1:]
+        return x, np.zeros(len(new_data))
 
 
 def predictors(analysis: Analysis, fitted: Fitted, marker: int, cause: int) -> dict[str, Predictor]:
     """One marker's predictor, if it has a model, and one cause's."""
-    outcome = np.reshape([term for part, term in fitted.labels if part == "outcome"], (len(analysis.causes), -1))
-    own, common = analysis.markers[marker], {"rows": analysis.rows, "time": analysis.time, "analysis": analysis}
-    found: dict[str, Predictor] = {}
-    if own.terms:
-        found["marker"] = MarkerPredictor(own.terms, own.name, **common)  # type: ignore[arg-type]
-    labels = outcome[cause].tolist()
-    found["outcome"] = SurvivalPredictor(analysis.covariates, "", labels=labels, **common)  # type: ignore[arg-type]
-    return found
+    shared: dict[str, Any] = {"rows": analysis.rows, "time": analysis.time, "analysis": analysis}
+    by_part: dict[str, Predictor] = {}
+    chosen = analysis.markers[marker]
+    if chosen.terms:
+        by_part["marker"] = MarkerPredictor(chosen.terms, chosen.name, **shared)
+    places = fitted.places_of("outcome").reshape(len(analysis.causes), -1)[cause]
+    labels = _terms_at(fitted, places)
+    by_part["outcome"] = SurvivalPredictor(analysis.covariates, "", labels=labels, **shared)  # type: ignore[arg-type]
+    return by_part
 
 
 def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     """What the log-likelihood gives a chance to, and the spans that tell whether one model lies within another."""
-    people, ids, n = analysis.histories, pd.Index(analysis.rows.ids, dtype=object), len(analysis.end)
-    observed = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
-    own = np.reshape([term for part, term in fitted.labels if part == "outcome"], (len(analysis.causes), -1))
-    named = [*own[0, : own.shape[1] - analysis.z.shape[1]], *(t for _, t in fitted.labels if t.endswith(": error)"))]
+    n = len(analysis.end)
+    ids = pd.Index(analysis.rows.ids, dtype=object)
+    follow_up = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
+    # The associations and the errors' covariances have no columns to span, so they are matched by name.
+    named = _terms_at(fitted, fitted.association_places[0])
+    named += [term for _, term in fitted.labels if term.endswith(": error)")]
     spans = {
         "covariates": pd.DataFrame(np.column_stack([np.ones(n), analysis.z]), ids),
         "baseline": pd.DataFrame(_baseline_span(analysis.elapsed()), ids),
         "named": pd.DataFrame(np.eye(len(named)), named),
     }
-    form: Hashable = analysis.link, analysis.has_level, analysis.origin
+    form: Hashable = (analysis.link, analysis.has_level, analysis.origin)
     if analysis.is_naive:
-        return Likelihood(f"the likelihood of survival alone, by method={analysis.method!r}", observed, n, spans, form)
+        return Likelihood(f"the likelihood of survival alone, by method={analysis.method!r}", follow_up, n, spans, form)
+
+    # The markers go in the order of their names, so that the order of the formulas does not matter.
+    people = analysis.histories
     order = np.argsort([marker.name for marker in analysis.markers])
-    visits = pd.MultiIndex.from_arrays([ids[people.who], people.time])
-    observed = pd.DataFrame(np.hstack([people.y[:, order], observed.to_numpy()[people.who]]), visits)
-    stacked = pd.MultiIndex.from_tuples([(k, *visit) for k in range(len(order)) for visit in visits])
     markers = [analysis.markers[k] for k in order]
-    spans["marker"] = pd.DataFrame(block_diag(*(marker.x for marker in markers)), stacked)
-    spans["random"] = pd.DataFrame(block_diag(*(marker.x @ marker.random for marker in markers)), stacked)
+    visits = pd.MultiIndex.from_arrays([ids[people.who], people.time])
+    observed = pd.DataFrame(np.hstack([people.y[:, order], follow_up.to_numpy()[people.who]]), visits)
+    readings = pd.MultiIndex.from_tuples([(k, *visit) for k, visit in product(range(len(markers)), visits)])
+    spans["marker"] = pd.DataFrame(block_diag(*(marker.x for marker in markers)), readings)
+    spans["random"] = pd.DataFrame(block_diag(*(marker.x @ marker.random for marker in markers)), readings)
     return Likelihood("the joint likelihood of the measurements and survival", observed, n, spans, form)
+
+
+def _terms_at(fitted: Fitted, places: np.ndarray) -> list[str]:
+    every_term = [term for _, term in fitted.labels]
+    return [every_term[place] for place in places]
+
+
+def _prefixed_groups(formula: Terms | None, prefix: str) -> dict[str, tuple[str, ...]]:
+    """From each term of a formula to its coefficients' names, all with a prefix."""
+    groups = {}
+    if formula is not None:
+        for term, names in formula.groups.items():
+            groups[prefix + term] = tuple(prefix + name for name in names)
+    return groups
 
 
 def _baseline_span(analysis: Analysis) -> np.ndarray:
     """The functions of time that the baseline combines, at the ends of follow-up."""
-    law = terms.baseline(analysis, analysis.end[analysis.cause > 0])
-    clock = law.clock(np.maximum(analysis.end, 1e-9 * law.unit)).T
-    return clock if len(law.knots) else np.column_stack([np.ones(len(clock)), clock])[:, : len(law.names)]
+    baseline = terms.baseline_of(analysis, analysis.end[analysis.cause > 0])
+    clock = baseline.clock(np.maximum(analysis.end, _EARLIEST * baseline.unit)).T
+    if analysis.has_knots:
+        return clock
+    level_and_shape = np.column_stack([np.ones(len(clock)), clock])
+    return level_and_shape[:, : len(baseline.names)]

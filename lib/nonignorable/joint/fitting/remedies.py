@@ -16,15 +16,15 @@ from nonignorable.joint.fitting.analysis import BASELINE, Analysis, Term
 
 # The degrees of freedom to try for a mean path, in order. The last two are for a schedule of few visits.
 _MEAN_DFS = (4, 6, 8, 3, 2)
-_MOST_RANDOM = 3  # for one marker: a level, a slope and a bend. Each more multiplies the cost of the integrals
-_MOST_COVARIATES = 8  # columns that a remedy may bring into a path, each with its product with time
+_MOST_RANDOM = 3  # For one marker: a level, a slope and a bend. Each more multiplies the cost of the integrals.
+_MOST_COVARIATES = 8  # Columns that a remedy may bring into a path, each with its product with time. A judgement.
 
 
 class Remedy(NamedTuple):
     """One repair."""
 
     changes: dict[str, Any]  #: the arguments of ``update``
-    analysis: Analysis
+    analysis: Analysis  #: what the changed call would fit
 
 
 def spline_baseline(analysis: Analysis) -> Remedy:
@@ -46,12 +46,13 @@ def other_link(analysis: Analysis) -> Remedy:
 
 def entry_at_first_measurement(analysis: Analysis) -> Remedy | None:
     """None if somebody was first measured at their event, or if that would bring somebody's entry forward."""
-    people, has_event = analysis.histories, analysis.cause > 0
-    entry = np.maximum(people.time[analysis.rows.starts[:-1]], 0)
+    has_event = analysis.cause > 0
+    entry = np.maximum(analysis.first_times, 0)
     if (entry >= analysis.end)[has_event].any() or (entry < analysis.start).any():
         return None
     changes: dict[str, Any] = {"entry": analysis.time}
-    if origin.choose(None, people.time, entry, analysis.end, has_event) != analysis.origin:
+    default_origin = origin.choose(None, analysis.histories.time, entry, analysis.end, has_event)
+    if default_origin != analysis.origin:
         changes["origin"] = analysis.origin
     if analysis.method == "em":
         changes["method"] = "direct"
@@ -67,9 +68,9 @@ def bent_mean(analysis: Analysis, k: int) -> Remedy | None:
     random = list(marker.random_terms)
     for spline in _splines(analysis):
         fixed = _reshaped(analysis, formulas.terms_in(marker.right), spline)
-        for varying in (random, _reshaped(analysis, random, _one_bend(analysis))):
-            remedy = _with_path(analysis, k, fixed, varying)
-            if remedy and remedy.analysis.markers[k].x.shape[1] > marker.x.shape[1]:
+        for new_random in (random, _reshaped(analysis, random, _one_bend(analysis))):
+            remedy = _with_path(analysis, k, fixed, new_random)
+            if remedy and _n_columns(remedy.analysis, k) > _n_columns(analysis, k):
                 return remedy
     return None
 
@@ -86,9 +87,12 @@ def more_random_terms(analysis: Analysis, k: int) -> Remedy | None:
         return None
     shape = line if len(marker.random_names) == 1 else _one_bend(analysis)
     random = _reshaped(analysis, list(marker.random_terms), shape)
-    for mean in (fixed, *(_reshaped(analysis, fixed, each) for each in (line, *_splines(analysis)))):
-        if remedy := _with_path(analysis, k, mean, random):
-            return remedy if len(remedy.analysis.markers[k].random_names) > len(marker.random_names) else None
+    reshaped_means = [_reshaped(analysis, fixed, mean_shape) for mean_shape in (line, *_splines(analysis))]
+    for mean in (fixed, *reshaped_means):
+        remedy = _with_path(analysis, k, mean, random)
+        if remedy:
+            has_more = len(remedy.analysis.markers[k].random_names) > len(marker.random_names)
+            return remedy if has_more else None
     return None
 
 
@@ -100,17 +104,24 @@ def covariates_in_path(analysis: Analysis, k: int) -> Remedy | None:
     fixed = formulas.terms_in(marker.right)
     covariates = formulas.terms_in(analysis.covariates.text)
     for shape in _shapes(analysis, fixed):
-        terms = [*fixed, *covariates, *((*shape, *term) for term in covariates if term)]
-        remedy = _with_path(analysis, k, terms, list(marker.random_terms))
-        if remedy and remedy.analysis.markers[k].x.shape[1] > marker.x.shape[1]:
+        products = [(*shape, *term) for term in covariates if term]
+        remedy = _with_path(analysis, k, [*fixed, *covariates, *products], list(marker.random_terms))
+        if remedy and _n_columns(remedy.analysis, k) > _n_columns(analysis, k):
             return remedy
     return None
+
+
+def _n_columns(analysis: Analysis, k: int) -> int:
+    """Of marker ``k``'s mean path."""
+    return analysis.markers[k].x.shape[1]
 
 
 def _shapes(analysis: Analysis, fixed: list[Term]) -> Iterator[Term]:
     """What to multiply a covariate by: time, or else a function of it that the formula has, or else nothing."""
     yield (formulas.quoted(analysis.time),)
-    yield from (term for term in fixed if term and all(_is_of_time(analysis, factor) for factor in term))
+    for term in fixed:
+        if term and all(_is_of_time(analysis, factor) for factor in term):
+            yield term
     yield ()
 
 
@@ -128,8 +139,10 @@ def _one_bend(analysis: Analysis) -> str:
 
 def _reshaped(analysis: Analysis, terms: list[Term], shape: str) -> list[Term]:
     """An intercept, ``shape``, and the terms with ``shape`` in place of each function of time."""
-    swapped = [tuple(shape if _is_of_time(analysis, factor) else factor for factor in term) for term in terms]
-    return [(), (shape,), *swapped]
+    reshaped: list[Term] = [(), (shape,)]
+    for term in terms:
+        reshaped.append(tuple(shape if _is_of_time(analysis, factor) else factor for factor in term))
+    return reshaped
 
 
 def _random_text(terms: Sequence[Term]) -> str:
@@ -145,10 +158,15 @@ def _with_path(analysis: Analysis, k: int, fixed: list[Term], random: list[Term]
     right = old.right if is_same_mean else formulas.text_of(fixed)
     try:
         new = formulas.marker(
-            analysis.rows, analysis.histories, analysis.time, old.outcome, right, _random_text(random),
-            old.association,
-        )  # fmt: skip
-    except ValueError:  # such as collinear terms
+            analysis.rows,
+            analysis.histories,
+            analysis.time,
+            outcome=old.outcome,
+            right=right,
+            random=_random_text(random),
+            association=old.association,
+        )
+    except ValueError:  # Such as collinear terms.
         return None
     if new.x.shape[1] < old.x.shape[1] or len(new.random_names) < len(old.random_names):
         return None

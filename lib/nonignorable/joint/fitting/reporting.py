@@ -1,10 +1,14 @@
 """A fit's parameters on the user's scale, and the facts that head its summary."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from nonignorable._inference.parameters import Label, Parameters
 from nonignorable._inference.resampling import Resamples
-from nonignorable.joint.fitting.analysis import Analysis, Fitted
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.fitted import Fitted
 
 METHODS = {
     "direct": "joint likelihood, maximised directly",
@@ -13,45 +17,96 @@ METHODS = {
     "last_value": "naive: the last measurement, held from time 0",
     "carry_forward": "naive: each measurement, held until the next",
 }
+_STEP = 1e-5  # Of a central difference on the working scale, which is then good to about ten digits.
+_IS_OF_ERRORS = r"[( ]error\)$"  # Matches the name of a variance or a covariance of the measurement errors.
 
 
 def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) -> Parameters:
-    """The estimates, with the delta method's covariance or that of the resamples."""
-    theta, ratio = fitted.theta, "odds ratio" if analysis.link == "odds" else "hazard ratio"
-    labels = [
-        Label(part, np.nan, term, ratio=ratio)
-        if part == "outcome"
-        else Label(part, np.nan, term, "log" if part == "random" and term.startswith("var(") else "identity")
-        for part, term in fitted.labels
-    ]
-    cov, draws = np.full_like(fitted.cov, np.nan), None
+    """The estimates, with the covariance of the resamples if there are any, or else the delta method's."""
+    draws = None
     if resamples is not None:
-        cov = Resamples(draws := fitted.report(resamples.draws)).cov()
+        source = "bootstrap"
+        draws = fitted.report(resamples.draws)
+        cov = Resamples(draws).cov()
     elif analysis.se:
-        steps = 1e-5 * np.eye(len(theta))
-        slopes = (fitted.report(theta + steps) - fitted.report(theta - steps)) / 2e-5
-        cov = slopes.T @ fitted.cov @ slopes
+        source = "information"
+        derivatives = slopes(fitted)
+        cov = derivatives @ fitted.cov @ derivatives.T
+    else:
+        source = "none"
+        cov = np.full_like(fitted.cov, np.nan)
     cov[fitted.undetermined] = np.nan
     cov[:, fitted.undetermined] = np.nan
-    return Parameters(labels, fitted.estimates, cov, analysis.se or "none", draws)
+    labels = [_label(part, term, analysis.link) for part, term in fitted.labels]
+    return Parameters(labels, fitted.estimates, cov, source, draws)
+
+
+def slopes(fitted: Fitted) -> np.ndarray:
+    """The derivatives of the estimates, a row each, with respect to theta."""
+    steps = _STEP * np.eye(len(fitted.theta))
+    return (fitted.report(fitted.theta + steps) - fitted.report(fitted.theta - steps)).T / (2 * _STEP)
+
+
+def without_singular_limits(
+    table: pd.DataFrame, fitted: Fitted, columns: Sequence[str] = ("lower", "upper", "p")
+) -> pd.DataFrame:
+    """Blank these columns for the random effects' covariance if it is on its boundary, where Wald's theory fails."""
+    if fitted.is_singular:
+        is_of_effects = ~table["term"].str.contains(_IS_OF_ERRORS)
+        if "part" in table:
+            is_of_effects &= table["part"] == "random"
+        table.loc[is_of_effects, list(columns)] = np.nan
+    return table
+
+
+def title(analysis: Analysis) -> str:
+    """The first line of the summary."""
+    n_markers = len(analysis.markers)
+    markers = f"{n_markers} longitudinal markers" if n_markers > 1 else "a longitudinal marker"
+    return f"Proportional {analysis.link} with {markers}"
 
 
 def facts(analysis: Analysis, fitted: Fitted, aic: float | None, resamples: Resamples | None) -> dict[str, str]:
     """The model in a few lines."""
-    markers, counts = analysis.markers, np.bincount(analysis.cause)[1:]
-    by_cause = ", ".join(f"{count:,} {cause}" for count, cause in zip(counts, analysis.causes, strict=True))
-    how = resamples.describe() if resamples else "observed information" if analysis.se else "none"
-    found = {
-        "Marker": "; ".join(m.name if analysis.is_naive else f"{m.name} ~ {m.right}" for m in markers),
-        "Random terms": "; ".join(", ".join(marker.random_names) for marker in markers) * (not analysis.is_naive),
-        "Method": METHODS[analysis.method],
-        "Baseline": analysis.baseline,
-        "Events": by_cause if len(counts) > 1 else f"{counts[0]:,}",
-        "Origin": f"{analysis.time} = {analysis.origin:.6g}, for the baseline and the population"
-        if analysis.origin
-        else "",
-        "Late entry": f"{analysis.is_late.sum():,} subjects" if analysis.is_late.any() else "",
-        "Log-likelihood": "" if aic is None else f"{fitted.loglik:.3f} (AIC {aic:.3f})",
-        "Standard errors": how,
-    }
-    return {name: text for name, text in found.items() if text}
+    markers = analysis.markers
+    lines = {}
+    if analysis.is_naive:
+        lines["Marker"] = "; ".join(marker.name for marker in markers)
+    else:
+        lines["Marker"] = "; ".join(f"{marker.name} ~ {marker.right}" for marker in markers)
+        lines["Random terms"] = "; ".join(", ".join(marker.random_names) for marker in markers)
+    lines["Method"] = METHODS[analysis.method]
+    lines["Baseline"] = analysis.baseline
+
+    counts = np.bincount(analysis.cause)[1:]
+    if len(counts) > 1:
+        lines["Events"] = ", ".join(f"{count:,} {cause}" for count, cause in zip(counts, analysis.causes, strict=True))
+    else:
+        lines["Events"] = f"{counts[0]:,}"
+    if analysis.origin:
+        lines["Origin"] = f"{analysis.time} = {analysis.origin:.6g}, for the baseline and the population"
+    if analysis.is_late.any():
+        lines["Late entry"] = f"{analysis.is_late.sum():,} subjects"
+    if aic is not None:
+        lines["Log-likelihood"] = f"{fitted.loglik:.3f} (AIC {aic:.3f})"
+    if resamples is not None:
+        lines["Standard errors"] = resamples.describe()
+    else:
+        lines["Standard errors"] = "observed information" if analysis.se else "none"
+    return lines
+
+
+def notes(fitted: Fitted) -> list[str]:
+    """What the summary says below its table."""
+    if not fitted.is_singular:
+        return fitted.notes
+    singular = "The random effects' covariance is singular, so it has no intervals. Try fewer random terms."
+    return [*fitted.notes, singular]
+
+
+def _label(part: str, term: str, link: str) -> Label:
+    """An effect is the log of a ratio, and a variance has its interval on the log scale."""
+    if part == "outcome":
+        return Label(part, np.nan, term, ratio="odds ratio" if link == "odds" else "hazard ratio")
+    is_variance = part == "random" and term.startswith("var(")
+    return Label(part, np.nan, term, "log" if is_variance else "identity")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,39 @@ from nonignorable._inference.parameters import check_level
 from nonignorable._inference.predictors import Predictor
 from nonignorable._inference.regression import Surface
 from nonignorable._inference.results import describe
-from nonignorable.joint.fitting import accuracy, checks, forecasts, formulas, plots, prediction, predictors, reporting
-from nonignorable.joint.fitting.analysis import Analysis, Fitted
-from nonignorable.joint.fitting.engines import estimate
+from nonignorable.joint.fitting import (
+    accuracy,
+    checks,
+    estimation,
+    forecasts,
+    formulas,
+    landmarks,
+    plots,
+    prediction,
+    predictors,
+    reporting,
+    resampling,
+    residuals,
+    sensitivity,
+)
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.fitted import Fitted
 from nonignorable.joint.fitting.prediction import check_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SHOWN_QUANTILES = (0.2, 0.6, 0.95)  # Of the length of follow-up, for the subjects whose paths are drawn by default.
+
+
+class _Focus(NamedTuple):
+    """The marker and the cause that contrasts are about, each by its number from 0."""
+
+    marker: int = 0
+    cause: int = 0
+
+
+_FIRST_OF_EACH = _Focus()
 
 
 @interruptible
@@ -44,7 +70,7 @@ class Result(Mixed):
 
     _analysis: Analysis
     _fitted: Fitted
-    _focus: tuple[int, int] = (0, 0)  # the marker and the cause that the predictors are about
+    _focus: _Focus = _FIRST_OF_EACH
     _submodels: ClassVar[Mapping[str, str]] = {"outcome": "survival", "baseline": "survival", "marker": "marker"}
 
     # Coefficients and contrasts
@@ -54,18 +80,12 @@ class Result(Mixed):
 
         ``exponentiate`` turns the part ``outcome`` into odds or hazard ratios, and leaves the rest alone.
         """
-        table = super().tidy(level, exponentiate)
-        if self._fitted.is_singular:
-            unsure = (table["part"] == "random") & ~table["term"].str.contains(r"[( ]error\)$")
-            table.loc[unsure, ["lower", "upper", "p"]] = np.nan
-        return table
+        return reporting.without_singular_limits(super().tidy(level, exponentiate), self._fitted)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """How subjects vary, as standard deviations and correlations, and then the measurement error."""
         table = super().variance_components(level)
-        if self._fitted.is_singular:
-            table.loc[~table["term"].str.contains(r"[( ]error\)$"), ["lower", "upper"]] = np.nan
-        return table
+        return reporting.without_singular_limits(table, self._fitted, columns=("lower", "upper"))
 
     @_released.accepts_new
     def predictions(
@@ -86,11 +106,15 @@ class Result(Mixed):
         With ``part="outcome"`` it is the log odds or hazard ratio of ``cause``, or with ``exponentiate=True`` the
         ratio. A marker's column then holds its true value. Leave it out of both frames to hold it fixed.
         """
-        new_data, reference, causes = as_frame(new_data), as_frame(reference), self._analysis.causes
-        if (options.get("part") or next(iter(self._predictors()))) == "outcome":
-            read = {name for each in self._analysis.markers for name in columns_in(each.name)}
-            if lone := read & (set(new_data) ^ set(reference)):
-                raise ValueError(f"Give {listing(sorted(lone))} in both frames, or in neither to hold it fixed.")
+        new_data = as_frame(new_data)
+        reference = as_frame(reference)
+        causes = self._analysis.causes
+        default_part = "outcome" if self._analysis.is_naive else "marker"
+        if (options.get("part") or default_part) == "outcome":
+            in_one_frame = set(new_data) ^ set(reference)
+            unmatched = sorted(in_one_frame & set(forecasts.columns_of_markers(self._analysis)))
+            if unmatched:
+                raise ValueError(f"Give {listing(unmatched)} in both frames, or in neither to hold it fixed.")
             if cause is None and len(causes) > 1:
                 raise ValueError(f"Say which event the ratio is of, as in cause={causes[0]!r}.")
         elif cause is not None or options.get("exponentiate"):
@@ -115,14 +139,37 @@ class Result(Mixed):
         if analysis.is_naive:
             return self
         changes: dict[str, Any]
-        if any({"slope", "area"} & set(columns_in(marker.association)) for marker in analysis.markers):
+        needs_paths = any({"slope", "area"} & set(columns_in(marker.association)) for marker in analysis.markers)
+        if needs_paths:
             changes = {"method": "two_stage"}
             standard = replace(analysis, method="two_stage")
         else:
-            changes = {"method": "carry_forward", "random": None}
-            exact = [formulas.unmodelled(analysis.rows, m.outcome, m.right, m.association) for m in analysis.markers]
+            changes = {"method": "carry_forward", "random": "auto"}
+            exact = [
+                formulas.unmodelled(analysis.rows, marker.outcome, marker.right, marker.association)
+                for marker in analysis.markers
+            ]
             standard = replace(analysis, method="carry_forward", markers=tuple(exact))
         return self._derive(result_of(standard, check=False), **changes, check=False)
+
+    def sweep(
+        self, factors: Sequence[float] = (0, 0.5, 1, 1.5, 2), *, level: float = 0.95, n_jobs: int = 1
+    ) -> pd.DataFrame:
+        """Refit with every association held at each of ``factors`` times its estimate, and all else free.
+
+        It shows how far the marker's trend and the covariates' effects rest on the association. A factor of 0 gives
+        separate models: the mixed model of the markers alone, and survival on the covariates alone. A factor of 1 gives
+        this fit's estimates.
+
+        The data do inform this number, so the factors are not equally plausible: ``loglik`` is their profile
+        log-likelihood, and falls as they leave 1. Each row's interval takes the association as known, so even at 1 it
+        is narrower than that of `tidy`, which is the one to report. The intervals come from the observed information,
+        even after a bootstrap, and a held association has none. ``n_jobs`` threads share the refits.
+
+        Returns ``factor, converged, loglik`` and then the columns of `tidy`, with a row for each factor and parameter.
+        `nonignorable.plot_sweep` and `nonignorable.tipping_point` read this table.
+        """
+        return sensitivity.sweep(self._analysis, self._fitted, factors, level, n_jobs)
 
     # Subjects' paths and residuals
 
@@ -130,7 +177,9 @@ class Result(Mixed):
     def random_effects(self) -> pd.DataFrame:
         """Each subject's expected departure from the mean coefficients, given the measurements and the follow-up."""
         self._modelled(None)
-        names = [self._analysis.prefix(m.name) + name for m in self._analysis.markers for name in m.random_names]
+        names = []
+        for marker in self._analysis.markers:
+            names += [self._analysis.prefix(marker.name) + name for name in marker.random_names]
         return self._by_subject(self._fitted.effects, names)
 
     @_released.accepts_level_of_effects
@@ -143,7 +192,8 @@ class Result(Mixed):
         a blank asks for a time without one. `predict_marker` takes any history, and gives intervals.
         """
         check_flag("subject_specific", subject_specific)
-        new_data, k = as_frame(new_data, "new data"), self._modelled(marker)
+        new_data = as_frame(new_data, "new data")
+        k = self._modelled(marker)
         values = forecasts.levels(self._analysis, self._fitted, new_data, k, subject_specific)
         return pd.Series(values, new_data.index, name=self._analysis.markers[k].name)
 
@@ -156,25 +206,26 @@ class Result(Mixed):
         so read those for outliers and trends and not as a test.
         """
         check_choice("kind", kind, ("marker", "martingale", "cox_snell"))
-        analysis, fitted = self._analysis, self._fitted
+        analysis = self._analysis
+        fitted = self._fitted
         if kind == "marker":
             values = prediction.marker_residuals(analysis, fitted, self._modelled(marker))
             return analysis.rows.on_index(values, "residual")
         if marker is not None:
             raise ValueError(f"The {kind} residuals are of survival. Leave out marker.")
-        if kind == "cox_snell":
-            return self._by_subject(accuracy.cox_snell(analysis, fitted), [kind])[kind]
-        surviving = prediction.risks(fitted, analysis.histories, analysis.start, analysis.end[:, None])[:, 0, 0]
-        return self._by_subject((analysis.cause > 0) + np.log(np.maximum(surviving, 1e-300)), [kind])[kind]
+        of_kind = residuals.cox_snell if kind == "cox_snell" else residuals.martingale
+        return self._by_subject(of_kind(analysis, fitted), [kind])[kind]
 
     # Curves and forecasts
 
     def survival(self, times: ArrayLike) -> pd.Series:
         """The whole sample's fitted chance of no event since the origin. Kaplan-Meier's curve should resemble it."""
-        analysis, at = self._analysis, check_times(times)
-        prediction.warn_outside(analysis, 0.0, at)
-        curve = prediction.curve(analysis, self._fitted, at, np.arange(len(analysis.end)), 0.0)[0]
-        return pd.Series(curve[:, 0], pd.Index(at, name=analysis.time), name="survival")
+        analysis = self._analysis
+        times = check_times(times)
+        prediction.warn_outside(analysis, since=0.0, times=times)
+        everyone = np.arange(len(analysis.end))
+        curve = prediction.curve(analysis, self._fitted, times, everyone, since=0.0)
+        return pd.Series(curve.chances[:, 0], pd.Index(times, name=analysis.time), name="survival")
 
     def curves(
         self, times: ArrayLike, *, by: Hashable | None = None, alive_at: float = 0.0, level: float = 0.95
@@ -195,11 +246,11 @@ class Result(Mixed):
         ``history`` has the fit's columns for the id, time, markers and covariates, and its subjects may be new. A
         marker may be blank. Each subject is taken to be alive at their last row, or at ``alive_at``.
 
-        Returns ``survival`` with the limits ``lower``
-        and ``upper``, indexed by subject (in the order given) and time. The probability averages over what is unknown
-        of the subject's path, and the limits reflect the parameters' uncertainty. A time past the data warns.
+        Returns ``survival`` with the limits ``lower`` and ``upper``, indexed by subject (in the order given) and time.
+        The probability averages over what is unknown of the subject's path, and the limits reflect the parameters'
+        uncertainty. A time past the data warns.
         """
-        return forecasts.survival(self._analysis, self._fitted, self._ask(history, times, alive_at), _z(level))
+        return forecasts.survival(self._analysis, self._fitted, self._request(history, times, alive_at), _z(level))
 
     def predict_incidence(
         self, history: pd.DataFrame, times: ArrayLike, *, alive_at: float | None = None, level: float = 0.95
@@ -208,7 +259,7 @@ class Result(Mixed):
 
         Returns ``incidence, lower, upper``, indexed by subject, time and ``cause``. With survival they add up to 1.
         """
-        return forecasts.incidence(self._analysis, self._fitted, self._ask(history, times, alive_at), _z(level))
+        return forecasts.incidence(self._analysis, self._fitted, self._request(history, times, alive_at), _z(level))
 
     def predict_marker(
         self, history: pd.DataFrame, times: ArrayLike, *, alive_at: float | None = None, level: float = 0.95,
@@ -222,15 +273,21 @@ class Result(Mixed):
         """
         self._modelled(None)
         check_flag("measured", measured)
-        return forecasts.markers(self._analysis, self._fitted, self._ask(history, times, alive_at), _z(level), measured)
+        return forecasts.markers(
+            self._analysis, self._fitted, self._request(history, times, alive_at), _z(level), measured
+        )
 
     # How good the forecasts are
 
     def accuracy(
-        self, landmark: float, horizon: float, folds: int | None = None, *, cause: str | None = None,
+        self, landmark: ArrayLike, horizon: ArrayLike, folds: int | None = None, *, cause: str | None = None,
         seed: int | None = None, n_jobs: int = 1, level: float = 0.95,
     ) -> pd.DataFrame:  # fmt: skip
-        """How well the measurements up to ``landmark`` forecast an event by the time ``horizon``, in one row.
+        """How well the measurements up to ``landmark`` forecast an event by the time ``horizon``.
+
+        Two single times give one row. If either is a list, the table starts with the columns ``landmark, horizon``, and
+        has a row for each landmark with each horizon that comes after it, in order. So ``[2, 5]`` and ``[5, 8]`` give
+        the pairs (2, 5), (2, 8) and (5, 8). A time that would be in no pair is an error.
 
         ``at_risk`` counts those followed and free of events at the landmark. ``auc`` is the chance that one who has the
         event was given a higher risk than one who does not, and ``brier`` is the mean squared error of the risks. Each
@@ -241,10 +298,12 @@ class Result(Mixed):
         and on the last readings by the landmark, with proportional hazards, and on no other risk factor.
         ``cause`` names one kind of event; by default any counts. A fit flatters its own data: with ``folds``, each
         subject is forecast by a fit without their fold, ``seed`` fixes the folds, and ``n_jobs`` threads share them.
+        All the pairs use the same folds and the same refits.
         """
-        of = self._cause(cause)
-        found = accuracy.forecasts(self._analysis, self._fitted, landmark, horizon, of, folds, seed, n_jobs)
-        return accuracy.accuracy(found, _z(level))
+        pairs = landmarks.pairs(landmark, horizon)
+        table = accuracy.accuracy(self._forecasts(pairs, folds, cause=cause, seed=seed, n_jobs=n_jobs), _z(level))
+        are_single_times = np.ndim(landmark) == 0 and np.ndim(horizon) == 0
+        return table.drop(columns=["landmark", "horizon"]) if are_single_times else table
 
     def calibration(
         self, landmark: float, horizon: float, folds: int | None = None, *, cause: str | None = None,
@@ -254,9 +313,9 @@ class Result(Mixed):
 
         ``observed`` is the group's risk, with censoring allowed for as in `accuracy`, and the limits are its own.
         """
-        of = self._cause(cause)
-        found = accuracy.forecasts(self._analysis, self._fitted, landmark, horizon, of, folds, seed, n_jobs)
-        return accuracy.calibration(found, groups, _z(level))
+        pair = landmarks.one_pair(landmark, horizon)
+        (at_landmark,) = self._forecasts([pair], folds, cause=cause, seed=seed, n_jobs=n_jobs)
+        return accuracy.calibration(at_landmark, groups, _z(level))
 
     # Figures
 
@@ -271,9 +330,12 @@ class Result(Mixed):
         self, ax: "Axes | None" = None, *, subjects: Sequence[Hashable] | None = None, marker: str | None = None
     ) -> "Axes":
         """The measurements and fitted paths of some subjects; by default three with short to long follow-up."""
-        k, by_length = self._modelled(marker), np.argsort(self._analysis.end)
-        spread = by_length[(np.array([0.2, 0.6, 0.95]) * len(by_length)).astype(int)]
-        who = spread if subjects is None else forecasts.numbers(self._analysis, pd.Series(subjects))
+        k = self._modelled(marker)
+        if subjects is None:
+            by_length = np.argsort(self._analysis.end)
+            who = by_length[[int(quantile * len(by_length)) for quantile in _SHOWN_QUANTILES]]
+        else:
+            who = forecasts.numbers(self._analysis, pd.Series(subjects))
         return plots.trajectories(style.axes(ax), self._analysis, self._fitted, who, k)
 
     def plot_forecast(
@@ -282,18 +344,39 @@ class Result(Mixed):
     ) -> "list[Axes]":  # fmt: skip
         """One subject's forecast up to the time ``horizon``: a panel for each marker's path, and one for the risks."""
         self._modelled(None)
-        analysis, fitted, z = self._analysis, self._fitted, _z(level)
-        asked = self._ask(history, analysis.end.max() if horizon is None else horizon, alive_at)
-        (people, since), stop = (asked.people, asked.since[0]), asked.times.max()
-        if people.n > 1 or stop <= since:
-            raise ValueError("Give the history of one subject, and a horizon that comes after it.")
-        paths = forecasts.markers(
-            analysis, fitted, asked._replace(times=np.linspace(people.time.min(initial=since), stop, 40)), z
-        )
-        risks = forecasts.incidence(analysis, fitted, asked._replace(times=np.linspace(since, stop, 30)), z)
-        readings = pd.DataFrame(people.y, pd.Index(people.time, name=analysis.time), [m.name for m in analysis.markers])
-        title = f"{analysis.subject} {asked.rows.ids[0]}, free of events at {analysis.time} = {since:.4g}"
-        return plots.forecast(axes, readings, paths.droplevel(0), risks.droplevel(0), title)
+        if horizon is None:
+            horizon = self._analysis.end.max()
+        request = self._request(history, horizon, alive_at)
+        return plots.forecast(axes, self._analysis, self._fitted, request, _z(level))
+
+    def plot_accuracy(
+        self,
+        landmark: ArrayLike,
+        horizon: ArrayLike | None = None,
+        ax: "Axes | None" = None,
+        *,
+        window: float | None = None,
+        label: str | None = None,
+        folds: int | None = None,
+        cause: str | None = None,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        level: float = 0.95,
+    ) -> "Axes":
+        """The AUC of `accuracy`, whose options it takes, over the landmarks: a line with limits for each horizon.
+
+        In place of ``horizon``, give ``window`` for one line, on which each horizon comes that long after its landmark.
+        With one landmark, the AUC is drawn over the horizons. Call it again with a ``label`` to compare fits. Each
+        further line is set a little to the right, so that its limits can be seen.
+        """
+        if horizon is not None and window is None:
+            pairs = landmarks.pairs(landmark, horizon)
+        elif window is not None and horizon is None:
+            pairs = landmarks.sliding_pairs(landmark, window)
+        else:
+            raise ValueError("Give either horizon, as times, or window, as the gap after each landmark.")
+        table = accuracy.accuracy(self._forecasts(pairs, folds, cause=cause, seed=seed, n_jobs=n_jobs), _z(level))
+        return plots.accuracy(style.axes(ax), table, self._analysis.time, cause or "any event", label)
 
     def plot_calibration(
         self, landmark: float, horizon: float, ax: "Axes | None" = None, *, label: str = "fitted", **options: Any
@@ -305,18 +388,20 @@ class Result(Mixed):
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """Kaplan-Meier's curve of the Cox-Snell residuals, beside the curve that they follow if the model is right."""
-        residuals = accuracy.cox_snell(self._analysis, self._fitted)
-        return plots.cox_snell(style.axes(ax), residuals, self._analysis.cause > 0)
+        values = residuals.cox_snell(self._analysis, self._fitted)
+        return plots.cox_snell(style.axes(ax), values, has_event=self._analysis.cause > 0)
+
+    # What the shared methods of a result ask for
 
     def _predictors(self) -> Mapping[str, Predictor]:
-        return predictors.predictors(self._analysis, self._fitted, *self._focus)
+        return predictors.predictors(self._analysis, self._fitted, self._focus.marker, self._focus.cause)
 
     def _likelihood(self) -> Likelihood:
         return predictors.likelihood(self._analysis, self._fitted)
 
     def _marginal(self, new: pd.DataFrame) -> Surface:
         self._modelled(None)
-        return self._surface(new, "marker")  # the path is linear in the random effects
+        return self._surface(new, "marker")  # The path is linear in the random effects.
 
     def _quick_checks(self) -> Iterable[Check]:
         return checks.quick(self._analysis, self._fitted, self._parameters.cov)
@@ -324,24 +409,38 @@ class Result(Mixed):
     def _further_checks(self) -> Iterable[Check]:
         return checks.further(self._analysis, self._fitted)
 
+    # Reading the arguments
+
     def _on(self, marker: int, cause: int = 0) -> "Result":
-        return replace(self, _focus=(marker, cause))
+        """The same result, with its contrasts about this marker and this cause."""
+        return replace(self, _focus=_Focus(marker, cause))
 
     def _marker(self, name: str | None) -> int:
+        """A marker's number."""
         names = [marker.name for marker in self._analysis.markers]
         check_choice("marker", name, [*names, None])
-        return self._focus[0] if name is None else names.index(name)
+        return self._focus.marker if name is None else names.index(name)
 
     def _modelled(self, marker: str | None) -> int:
+        """A marker's number, for a method that needs its path. A naive fit is refused."""
         if self._analysis.is_naive:
             raise ValueError(f'method={self._analysis.method!r} has no model of the marker. Fit with method="direct".')
         return self._marker(marker)
 
     def _cause(self, name: str | None) -> int | None:
+        """A cause's number from 0, or None for any."""
         check_choice("cause", name, [*self._analysis.causes, None])
         return None if name is None else self._analysis.causes.index(name)
 
-    def _ask(self, history: pd.DataFrame, times: ArrayLike, alive_at: float | None) -> forecasts.Request:
+    def _forecasts(
+        self, pairs: list[landmarks.Pair], folds: int | None, *, cause: str | None, seed: int | None, n_jobs: int
+    ) -> list[landmarks.Forecasts]:
+        return landmarks.forecasts(
+            self._analysis, self._fitted, pairs, cause=self._cause(cause), folds=folds, seed=seed, n_jobs=n_jobs
+        )
+
+    def _request(self, history: pd.DataFrame, times: ArrayLike, alive_at: float | None) -> forecasts.Request:
+        """A checked history. It warns of times outside the data."""
         request = forecasts.read(self._analysis, history, check_times(times), alive_at)
         prediction.warn_outside(self._analysis, request.since.min(), request.times)
         return request
@@ -355,20 +454,22 @@ class Result(Mixed):
 
 def result_of(analysis: Analysis, check: bool = True) -> Result:
     """Fit, check and report."""
-    fitted = estimate(analysis)
-    resamples = fitted.resample(analysis.n_boot, analysis.seed, analysis.n_jobs) if analysis.se == "bootstrap" else None
+    fitted = estimation.estimate(analysis)
+    problems = list(fitted.problems)
+    resamples = None
+    if analysis.se == "bootstrap":
+        resamples = resampling.resample(fitted, analysis.n_boot, analysis.seed, analysis.n_jobs)
+        problems += resamples.problems()
     aic = None if fitted.loglik is None else 2 * len(fitted.theta) - 2 * fitted.loglik
-    singular = "The random effects' covariance is singular, so it has no intervals. Try fewer random terms."
-    several = f"{len(analysis.markers)} longitudinal markers" if analysis.markers[1:] else "a longitudinal marker"
-    with np.errstate(all="ignore"):  # a fit that ran away says so among its problems
+    with np.errstate(all="ignore"):  # A fit that ran away says so among its problems.
         parameters = reporting.parameters(analysis, fitted, resamples)
     described = describe(
-        f"Proportional {analysis.link} with {several}",
+        reporting.title(analysis),
         analysis.rows,
         reporting.facts(analysis, fitted, aic, resamples),
-        problems=[*fitted.problems, *(resamples.problems() if resamples else ())],
+        problems=problems,
         checks=checks.quick(analysis, fitted, parameters.cov) if check else None,
-        notes=[*fitted.notes, *([singular] if fitted.is_singular else ())],
+        notes=reporting.notes(fitted),
     )
     return Result(
         **described, loglik=fitted.loglik, aic=aic, _parameters=parameters, _analysis=analysis, _fitted=fitted
@@ -376,4 +477,5 @@ def result_of(analysis: Analysis, check: bool = True) -> Result:
 
 
 def _z(level: float) -> float:
+    """How many standard errors a normal interval of this level reaches out."""
     return float(ndtri((1 + check_level(level)) / 2))

@@ -1,64 +1,71 @@
 """Each subject's scores of terms that a joint model leaves out, and the test of whether they average to zero."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import fdtrc
 
+from nonignorable._data.sums import sum_by_subject
+from nonignorable._inference.scores import score_test
 from nonignorable.joint.fitting import prediction
-from nonignorable.joint.fitting.analysis import Analysis, Fitted
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.fitted import Fitted
 
-#: With fewer, the scores of a changing effect are so skewed that their test rejects far too often, and a spline moves
-#: the effects by chance alone.
+#: Of each test, so that together they fail a right model about once in forty.
+SIZE = 0.004
+#: With fewer events, the scores of a changing effect are so skewed that their test rejects far too often, and a spline
+#: moves the effects by chance alone.
 MANY_EVENTS = 60
-_FEWEST_BEARING = 10  # events that bear on a covariate's drift, for the same reason
-_FEWEST_SPARE = 5  # subjects beyond the number of parameters, below which there is no test
+_FEWEST_BEARING = 10  # Events that bear on a covariate's drift, for the same reason.
+_FEWEST_RESIDUAL_DF = 5  # Subjects beyond the number of parameters, below which there is no test. It is a judgement.
+_RANK_KNOTS = 9  # A rank is interpolated between the octiles.
+_NEGLIGIBLE_SQUARE = 1e-12  # What is left of a column of length 1, when that is only rounding.
 
 
-def score_test(scores: np.ndarray, extra: np.ndarray) -> float:
-    """The p of further parameters, from each subject's scores of them and of those that are in the model.
+class SurvivalScores(NamedTuple):
+    """Subjects by the terms that the survival model leaves out."""
 
-    It asks whether what is new in the further scores averages to zero over subjects, as Hotelling's test does. It is
-    NaN if the data are too few, or if nothing is new.
-    """
-    if not extra.size or not np.isfinite(scores.sum() + extra.sum()):
+    bends: np.ndarray  #: two in each cause's baseline
+    drifts: np.ndarray  #: a trend over time in each of its effects
+
+
+def p_value(omitted: np.ndarray, fitted: np.ndarray) -> float:
+    """Hotelling's test, from each subject's scores. It is NaN if the data are too few, or if nothing is new."""
+    if not omitted.size:
         return np.nan
-    known = _basis(scores)
-    new = _basis(extra, known)
-    spare = len(scores) - known.shape[1] - new.shape[1]
-    if spare < _FEWEST_SPARE or not new.size:
-        return np.nan
-    explained = (new.sum(axis=0) ** 2).sum()
-    unexplained = max(len(scores) - explained, 1e-9)
-    return float(fdtrc(new.shape[1], spare, (explained / new.shape[1]) / (unexplained / spare)))
+    return score_test(omitted, fitted, correction="hotelling", fewest_residual_df=_FEWEST_RESIDUAL_DF).p
 
 
-def of_survival(analysis: Analysis, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """The scores of two bends in each cause's baseline, and those of a drift over time in each of its effects."""
+def of_survival(analysis: Analysis, fitted: Fitted) -> SurvivalScores:
+    """The scores of terms in the rank of time among each cause's events."""
     n = len(analysis.end)
-    centred = analysis.z - analysis.z.mean(axis=0)
-    bends, drifts = [], []
-    for cause, (who, time, level, association) in enumerate(fitted.increments(), start=1):
-        event_times = analysis.end[analysis.cause == cause] - analysis.origin
-        rank = _rank(time, event_times)
-        trend = np.bincount(who, level * rank, n)
-        bends += [trend, np.bincount(who, level * rank**2, n)]
-        if len(event_times) >= MANY_EVENTS:
-            drifts += [trend * column for column in centred.T if _is_spread(column[analysis.cause == cause])]
-            drifts += [np.bincount(who, row * rank, n) for row in association]
-    return np.reshape(bends, (-1, n)).T, np.reshape(drifts, (-1, n)).T
+    centred_z = analysis.z - analysis.z.mean(axis=0)
+    bends = []
+    drifts = []
+    for cause, nodes in enumerate(fitted.increments(), start=1):
+        has_event = analysis.cause == cause
+        rank = _centred_rank(nodes.time, among=analysis.end[has_event] - analysis.origin)
+        linear = sum_by_subject(nodes.level * rank, nodes.who, n)
+        quadratic = sum_by_subject(nodes.level * rank**2, nodes.who, n)
+        bends += [linear, quadratic]
+        if has_event.sum() >= MANY_EVENTS:
+            drifts += [linear * column for column in centred_z.T if _is_widely_shared(column[has_event])]
+            drifts += [sum_by_subject(association * rank, nodes.who, n) for association in nodes.association]
+    return SurvivalScores(np.reshape(bends, (-1, n)).T, np.reshape(drifts, (-1, n)).T)
 
 
 def of_shape(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
     """The scores of a cubic in the rank of time, in the mean of marker ``k``."""
-    rank = _rank(analysis.histories.time, analysis.histories.time)
+    time = analysis.histories.time
+    rank = _centred_rank(time, among=time)
     return _in_mean(analysis, fitted, k, np.column_stack([rank, rank**2, rank**3]))
 
 
 def of_covariates(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
     """The scores of the survival model's covariates and their products with time, in the mean of marker ``k``."""
     people = analysis.histories
-    centred = (analysis.z - analysis.z.mean(axis=0))[people.who]
-    time = people.time - people.time.mean()
-    return _in_mean(analysis, fitted, k, np.hstack([centred, centred * time[:, None]]))
+    centred_z = (analysis.z - analysis.z.mean(axis=0))[people.who]
+    centred_time = people.time - people.time.mean()
+    return _in_mean(analysis, fitted, k, np.hstack([centred_z, centred_z * centred_time[:, None]]))
 
 
 def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariances: np.ndarray) -> np.ndarray:
@@ -68,43 +75,50 @@ def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariance
     """
     marker = analysis.markers[k]
     residuals = prediction.marker_residuals(analysis, fitted, k)
-    seen = ~np.isnan(residuals)
-    residuals = residuals[seen]
-    who = analysis.histories.who[seen]
-    random = marker.x[seen] @ marker.random
+    seen = np.flatnonzero(~np.isnan(residuals))
+    who = analysis.histories.who
+    are_neighbours = who[seen[1:]] == who[seen[:-1]]
+    earlier = seen[:-1][are_neighbours]
+    later = seen[1:][are_neighbours]
+
+    # The residuals are from the expected path. What is unknown of the path adds the covariance of its two values.
+    w = marker.x @ marker.random
     own = prediction.effects_of(analysis, k)
-    unknown = np.einsum("ja,jab,jb->j", random[1:], covariances[:, own, own][who[1:]], random[:-1])
-    products = (residuals[1:] * residuals[:-1] + unknown) * (who[1:] == who[:-1])
-    return np.bincount(who[1:], products, len(analysis.end))[:, None]
+    path_covariance = np.einsum("ja,jab,jb->j", w[later], covariances[:, own, own][who[later]], w[earlier])
+    products = residuals[later] * residuals[earlier] + path_covariance
+    return sum_by_subject(products[:, None], who[later], len(analysis.end))
 
 
-def _is_spread(values: np.ndarray) -> bool:
+def _is_widely_shared(values: np.ndarray) -> bool:
     """Whether many of the values share in their sum of squares, as the few events of a small site do not."""
-    return bool((values**2).sum() ** 2 >= _FEWEST_BEARING * (values**4).sum())
+    squares = values**2
+    return bool(squares.sum() ** 2 >= _FEWEST_BEARING * (squares**2).sum())
 
 
 def _in_mean(analysis: Analysis, fitted: Fitted, k: int, columns: np.ndarray) -> np.ndarray:
     """The scores of further columns in the mean of marker ``k``'s readings."""
-    n = len(analysis.end)
     residuals = prediction.marker_residuals(analysis, fitted, k)
     seen = ~np.isnan(residuals)
-    present = np.linalg.qr(analysis.markers[k].x[seen])[0]
-    by_row = _basis(columns[seen], present) * residuals[seen, None]
-    return np.reshape([np.bincount(analysis.histories.who[seen], column, n) for column in by_row.T], (-1, n)).T
+    new_columns = _beyond(columns[seen], present=analysis.markers[k].x[seen])
+    return sum_by_subject(new_columns * residuals[seen, None], analysis.histories.who[seen], len(analysis.end))
 
 
-def _rank(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+def _centred_rank(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Roughly the share of ``among`` that is below each value, less a half. It is continuous, and has no units."""
     ordered = np.sort(among)
-    knots = np.unique(ordered[np.linspace(0, len(ordered) - 1, 9).astype(int)])
-    shares = (np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")) / (2 * len(ordered))
+    knots = np.unique(ordered[np.linspace(0, len(ordered) - 1, _RANK_KNOTS).astype(int)])
+    n_below = np.searchsorted(ordered, knots)
+    n_up_to = np.searchsorted(ordered, knots, side="right")
+    shares = (n_below + n_up_to) / 2 / len(ordered)
     return np.interp(values, knots, shares - 0.5)
 
 
-def _basis(columns: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
-    """Orthonormal columns that span these, less what the orthonormal columns ``known`` span."""
-    scaled = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    if known is not None:
-        scaled = scaled - known @ (known.T @ scaled)
-    spread, axes = np.linalg.eigh(scaled.T @ scaled)
-    return scaled @ (axes[:, spread > 1e-12] / np.sqrt(spread[spread > 1e-12]))
+def _beyond(columns: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span what these add to those that are ``present``."""
+    lengths = np.linalg.norm(columns, axis=0)
+    scaled = columns / np.where(lengths > 0, lengths, 1)
+    basis = np.linalg.qr(present).Q
+    added = scaled - basis @ (basis.T @ scaled)
+    squares, axes = np.linalg.eigh(added.T @ added)
+    is_new = squares > _NEGLIGIBLE_SQUARE
+    return added @ (axes[:, is_new] / np.sqrt(squares[is_new]))

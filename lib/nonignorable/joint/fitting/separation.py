@@ -13,10 +13,18 @@ from scipy.linalg import null_space
 from nonignorable._data.formulas import columns_in
 from nonignorable._errors import listing
 from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.terms import prefixes
 
 #: The variance that stands for "unknown" along a flat direction. Its interval spans every rate from none to certain.
 _UNKNOWN_VARIANCE = 1e4
-_ROUNDING = 1e-7  # on columns that are scaled to a standard deviation of 1
+# The columns are scaled to a standard deviation of 1, and these allow for their rounding.
+_ROUNDING = 1e-7  # A smaller change in a coefficient is none.
+_RANK_TOLERANCE = 1e-10
+_DECIMALS = 9  # Rows that agree so far are the same row.
+# The linear program's changes are bounded, and a row counts as lowered if it falls by the second number. Their ratio
+# lets it find a group that is set apart by a millionth of a standard deviation.
+_MOST_CHANGE = 1e3
+_LEAST_FALL = 1e-3
 
 
 class Direction(NamedTuple):
@@ -32,39 +40,47 @@ def flat_directions(analysis: Analysis) -> list[Direction]:
     z = analysis.z
     if not z.size:
         return []
-    centre = z.mean(axis=0) * analysis.has_level
+    # If the baseline has a level, it acts as an intercept, and stands first.
+    centre = z.mean(axis=0) if analysis.has_level else np.zeros(z.shape[1])
     scale = np.sqrt(((z - centre) ** 2).mean(axis=0))
-    columns = np.column_stack([np.ones((len(z), int(analysis.has_level))), (z - centre) / scale])
+    columns = (z - centre) / scale
+    if analysis.has_level:
+        columns = np.column_stack([np.ones(len(z)), columns])
+
     directions = []
     for cause in range(len(analysis.causes)):
-        is_spared = _spared(columns, analysis.cause == cause + 1)
+        is_spared = _spared(columns, has_event=analysis.cause == cause + 1)
         if not is_spared.any():
             continue
         for change in _unseen_by(columns[~is_spared]).T:
             change[np.abs(change) < _ROUNDING] = 0
             covariates = change[-z.shape[1] :] / scale
             level = change[0] - centre @ covariates if analysis.has_level else 0.0
-            directions.append(Direction(cause, level if abs(level) > _ROUNDING else 0.0, covariates))
+            if abs(level) <= _ROUNDING:
+                level = 0.0
+            directions.append(Direction(cause, level, covariates))
     return directions
 
 
-def across(matrix: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """An information or a covariance, less all that lies along the columns of ``flat``."""
-    if not flat.size:
+def across(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """An information or a covariance, less all that lies along the columns of ``directions``."""
+    if not directions.size:
         return matrix
-    axes = np.linalg.qr(flat)[0]
+    axes = np.linalg.qr(directions).Q
     projection = np.eye(len(axes)) - axes @ axes.T
     return projection @ matrix @ projection
 
 
-def held(information: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """The information, with a curvature of 1 along the columns of ``flat``, so that it has an inverse."""
-    axes = np.linalg.qr(flat)[0]
-    return across(information, flat) + axes @ axes.T
+def with_unit_curvature(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The information, with a curvature of 1 along the columns of ``directions``, so that it has an inverse."""
+    if not directions.size:
+        return information
+    axes = np.linalg.qr(directions).Q
+    return across(information, directions) + axes @ axes.T
 
 
-def released(cov: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """The inverse of `held`, widened so that a forecast which depends on the flat directions has no useful limits."""
+def with_unknown_variance(cov: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """A covariance, widened so that a forecast which depends on the ``flat`` directions has no useful limits."""
     return cov + _UNKNOWN_VARIANCE * flat @ flat.T
 
 
@@ -72,12 +88,13 @@ def undetermined(analysis: Analysis, labels: list[tuple[str, str]], directions: 
     """Whether each reported parameter changes along some direction."""
     is_unknown = np.zeros(len(labels), dtype=bool)
     parts = np.array([part for part, _ in labels])
-    effects = np.flatnonzero(parts == "outcome").reshape(len(analysis.causes), -1)
+    effects_by_cause = np.flatnonzero(parts == "outcome").reshape(len(analysis.causes), -1)
     for direction in directions:
-        is_unknown[effects[direction.cause, -len(direction.covariates) :]] |= direction.covariates != 0
+        covariates = effects_by_cause[direction.cause, -len(direction.covariates) :]
+        is_unknown[covariates] |= direction.covariates != 0
         if direction.level:
-            start = f"{analysis.causes[direction.cause]}: " if len(analysis.causes) > 1 else ""
-            is_level = [term.startswith((f"{start}log(alpha1)", f"{start}log(r0)")) for _, term in labels]
+            prefix = prefixes(analysis.causes)[direction.cause]
+            is_level = [term.startswith((f"{prefix}log(alpha1)", f"{prefix}log(r0)")) for _, term in labels]
             is_unknown |= (parts == "baseline") & is_level
     return is_unknown
 
@@ -86,20 +103,19 @@ def problem(analysis: Analysis, labels: list[tuple[str, str]], directions: list[
     """The warning, which names the terms that are undetermined and every group without events."""
     is_unknown = undetermined(analysis, labels, directions)
     terms = [term for (part, term), unknown in zip(labels, is_unknown, strict=True) if unknown and part == "outcome"]
-    groups = []
+    sentences = [
+        f"The data do not determine the effect of {listing(terms)}. It may separate those who have the event from "
+        "those who do not."
+    ]
     for cause in dict.fromkeys(direction.cause for direction in directions):
         of_cause = f" of {analysis.causes[cause]!r}" if len(analysis.causes) > 1 else ""
-        groups += [f"There is no event{of_cause} where {group}." for group in _without_events(analysis, cause)]
-    errors = 'The other estimates stand, and se="information" gives their errors.'
-    if analysis.se != "bootstrap":
-        errors = "The other estimates and their standard errors stand."
-    return " ".join([
-        f"The data do not determine the effect of {listing(terms)}. It may separate those who have the "
-        "event from those who do not.",
-        *groups,
-        errors,
-        "To estimate every term, merge each such group with another, or take the covariate out.",
-    ])  # fmt: skip
+        sentences += [f"There is no event{of_cause} where {group}." for group in _without_events(analysis, cause)]
+    if analysis.se == "bootstrap":
+        sentences.append('The other estimates stand, and se="information" gives their errors.')
+    else:
+        sentences.append("The other estimates and their standard errors stand.")
+    sentences.append("To estimate every term, merge each such group with another, or take the covariate out.")
+    return " ".join(sentences)
 
 
 def _spared(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
@@ -108,38 +124,45 @@ def _spared(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
     free = _unseen_by(columns[has_event])
     if not free.size:
         return is_spared
-    from scipy import sparse
+    from scipy import sparse  # These are slow to import, and most fits do not need them.
     from scipy.optimize import linprog
 
-    # A linear program lowers as many distinct rows as it can. Each has a slack, which reaches 1 if the row is lowered.
-    changes, row = np.unique((columns[~has_event] @ free).round(9), axis=0, return_inverse=True)
-    n_rows, n_free = changes.shape
-    solved = linprog(
+    # A linear program lowers as many distinct rows as it can. Its variables are the free changes, and then each row's
+    # fall, which counts up to 1.
+    rounded = (columns[~has_event] @ free).round(_DECIMALS)
+    distinct, row_of_subject = np.unique(rounded, axis=0, return_inverse=True)
+    n_rows, n_free = distinct.shape
+    solution = linprog(
         c=np.append(np.zeros(n_free), -np.ones(n_rows)),
-        A_ub=sparse.hstack([sparse.csr_array(changes), sparse.eye_array(n_rows)]),
+        A_ub=sparse.hstack([sparse.csr_array(distinct), sparse.eye_array(n_rows)]),
         b_ub=np.zeros(n_rows),
-        bounds=[(-1e3, 1e3)] * n_free + [(0, 1)] * n_rows,
+        bounds=[(-_MOST_CHANGE, _MOST_CHANGE)] * n_free + [(0, 1)] * n_rows,
     )
-    if solved.success:
-        is_spared[~has_event] = (solved.x[n_free:] > 1e-3)[row.ravel()]
+    if solution.success:
+        is_lowered = solution.x[n_free:] > _LEAST_FALL
+        is_spared[~has_event] = is_lowered[row_of_subject.ravel()]
     return is_spared
 
 
 def _unseen_by(rows: np.ndarray) -> np.ndarray:
     """Orthonormal columns that span the changes of coefficients which none of these rows would notice."""
-    return null_space(np.linalg.qr(rows, mode="r"), rcond=1e-10)
+    return null_space(np.linalg.qr(rows, mode="r"), rcond=_RANK_TOLERANCE)
 
 
 def _without_events(analysis: Analysis, cause: int) -> list[str]:
     """For each covariate that has some, its values at which nobody has the event."""
-    assert analysis.covariates is not None
+    covariates = analysis.covariates
+    assert covariates is not None
+    # The columns that are factors, either as they stand or within an expression such as C(site).
+    in_factors = set()
+    for label in covariates.categories:
+        in_factors.update([label] if label in covariates.columns else columns_in(label))
+
     has_event = pd.Series(analysis.cause == cause + 1)
-    factors = [label for label in analysis.covariates.categories if label not in analysis.covariates.columns]
     groups = []
-    for name in analysis.covariates.columns:
+    for name in covariates.columns:
         column = analysis.histories.constants[name]
-        is_factor = name in analysis.covariates.categories or any(name in columns_in(factor) for factor in factors)
-        is_grouping = is_factor or column.nunique() == 2
+        is_grouping = name in in_factors or column.nunique() == 2
         any_event = has_event.groupby(column, observed=True).any()
         if is_grouping and not any_event.all():
             values = [f"{value:g}" if isinstance(value, float) else value for value in any_event.index[~any_event]]

@@ -16,7 +16,8 @@ from nonignorable._data.times import same_times
 from nonignorable._errors import DataError, listing
 from nonignorable.joint.fitting.analysis import Histories
 
-_CHANCE = 1e-6  # an order that is rarer than this by chance is taken to be no accident
+_CHANCE = 1e-6  # An order that is rarer than this by chance is taken to be no accident.
+_MOST_WORDS_SHOWN = 12  # In an error.
 #: How words for censoring start. They only shape the example in an error, and the fit itself never guesses.
 _CENSORED = ("alive", "cens", "lost", "no", "surviv", "withdr", "false")
 _ONE_CAUSE = 'Code an event as 1 and censoring as 0, or name competing events as in causes={1: "relapse", 2: "death"}.'
@@ -24,36 +25,27 @@ _ONE_CAUSE = 'Code an event as 1 and censoring as 0, or name competing events as
 
 def join(data: pd.DataFrame, subjects: pd.DataFrame, subject: Hashable, names: Iterable[Hashable]) -> pd.DataFrame:
     """``data`` with those of the columns ``names`` that the table of subjects has, matched on the id."""
-    data, subjects = as_frame(data), as_frame(subjects, "table of subjects")
-    own, ids = factorize(take_columns(subjects, [subject], "table of subjects")[subject])
-    code, wanted = factorize(take_columns(data, [subject])[subject])
-    if (own < 0).any():
-        raise DataError(f"Column {subject!r} is missing in the table of subjects. Fill in the ids or remove the rows.")
-    if len(ids) < len(own):
-        repeated = listing(ids[np.bincount(own) > 1])
-        raise DataError(f"The table of subjects has several rows for {repeated}. Keep one row per subject.")
-    places = match_labels(wanted, ids)
-    at = np.append(places, -1)[code]
-    for strays, has, lacks in (
-        (wanted[places < 0], "measurements", "table of subjects"),
-        (np.delete(ids, places[places >= 0]), "table of subjects", "measurements"),
-    ):
-        if len(strays):
-            raise DataError(
-                f"The ids {listing(strays)} are in the {has} but not in the {lacks}. "
-                f"Give both tables the same subjects, spelt alike in column {subject!r}."
-            )
+    data = as_frame(data)
+    subjects = as_frame(subjects, "table of subjects")
+    subject_ids = _ids_of_subjects(subjects, subject)
+    code_of_row, measured_ids = factorize(take_columns(data, [subject])[subject])
+    places = match_labels(measured_ids, subject_ids)
+    _refuse_strays(measured_ids[places < 0], subject, found_in="measurements", missing_from="table of subjects")
+    never_measured = np.delete(subject_ids, places)
+    _refuse_strays(never_measured, subject, found_in="table of subjects", missing_from="measurements")
+
     joined = data.copy(deep=False)
-    if len(ids) == 0:
+    if len(subject_ids) == 0:
         return joined
+    has_id = code_of_row >= 0
+    place_of_row = np.where(has_id, places[code_of_row], -1)
     present = [name for name in names if isinstance(name, Hashable) and name in subjects.columns]
     for name, column in take_columns(subjects, present, "table of subjects").items():
-        values = column.array.take(at, allow_fill=True)
+        values = column.array.take(place_of_row, allow_fill=True)
         if name in data.columns:
-            ours, theirs = (pd.Series(np.asarray(each, dtype=object)) for each in (data[name], values))
-            both = factorize(pd.concat([ours, theirs]))[0].reshape(2, -1)
-            if (differs := (both[0] != both[1]) & (both[0] >= 0) & (at >= 0)).any():
-                who = listing(wanted[np.unique(code[differs])])
+            differs = _disagrees(data[name], values) & has_id
+            if differs.any():
+                who = listing(measured_ids[np.unique(code_of_row[differs])])
                 raise DataError(
                     f"Column {name!r} is in both tables and differs for subjects {who}. Keep it in one table."
                 )
@@ -61,14 +53,60 @@ def join(data: pd.DataFrame, subjects: pd.DataFrame, subject: Hashable, names: I
     return joined
 
 
+def _ids_of_subjects(subjects: pd.DataFrame, subject: Hashable) -> np.ndarray:
+    """The id of each row of the table of subjects, where none may be missing or repeated."""
+    codes, ids = factorize(take_columns(subjects, [subject], "table of subjects")[subject])
+    if (codes < 0).any():
+        raise DataError(f"Column {subject!r} is missing in the table of subjects. Fill in the ids or remove the rows.")
+    if len(ids) < len(codes):
+        repeated = listing(ids[np.bincount(codes) > 1])
+        raise DataError(f"The table of subjects has several rows for {repeated}. Keep one row per subject.")
+    return ids
+
+
+def _refuse_strays(ids: np.ndarray, subject: Hashable, *, found_in: str, missing_from: str) -> None:
+    if len(ids):
+        raise DataError(
+            f"The ids {listing(ids)} are in the {found_in} but not in the {missing_from}. "
+            f"Give both tables the same subjects, spelt alike in column {subject!r}."
+        )
+
+
+def _disagrees(given: pd.Series, joined: Any) -> np.ndarray:
+    """Where the measurements' own column has a value, and the table of subjects has another."""
+    both = pd.concat([pd.Series(np.asarray(values, dtype=object)) for values in (given, joined)])
+    codes, _ = factorize(both)
+    given_codes, joined_codes = codes.reshape(2, -1)
+    return (given_codes >= 0) & (given_codes != joined_codes)
+
+
 def measurements(
-    data: pd.DataFrame, subject: Hashable, time: Hashable, markers: Sequence[str], *, blanks: bool, **columns: Any
+    data: pd.DataFrame,
+    subject: Hashable,
+    time: Hashable,
+    markers: Sequence[str],
+    *,
+    blanks: bool,
+    numeric: Sequence[Hashable] = (),
+    other: Sequence[Hashable] = (),
+    na: str = "raise",
 ) -> Rows:
-    """`check_rows` for one marker or several, which may have ``blanks``."""
-    read = [name for marker in markers for name in columns_in(marker)]
-    needed = {time, *columns.get("numeric", ()), *columns.get("other", ())}
-    may_be_missing = set(read) - needed if blanks else ()
-    return check_rows(data, subject=subject, time=time, outcome=markers, may_be_missing=may_be_missing, **columns)
+    """`check_rows` for one marker or several. With ``blanks``, a column that only the markers read may be missing."""
+    may_be_missing: set[Hashable] = set()
+    if blanks:
+        for marker in markers:
+            may_be_missing.update(columns_in(marker))
+        may_be_missing -= {time, *numeric, *other}
+    return check_rows(
+        data,
+        subject=subject,
+        time=time,
+        outcome=markers,
+        numeric=numeric,
+        other=other,
+        may_be_missing=may_be_missing,
+        na=na,
+    )
 
 
 def coded_events(
@@ -80,29 +118,32 @@ def coded_events(
     """
     column = take_columns(data, [event])[event]
     words = [] if column.dtype.kind in "biuf" else column.dropna().unique().tolist()
-    if not (words and all(isinstance(word, str) and word[:1].isalpha() for word in words)):
+    is_in_words = bool(words) and all(isinstance(word, str) and word[:1].isalpha() for word in words)
+    if not is_in_words:
         return data, causes
     unnamed = [word for word in words if word not in (causes or {})]
     if not causes or set(causes) - set(words) or len(unnamed) > 1:
         raise DataError(_advice_on_words(event, sorted(words)))
-    codes = dict.fromkeys(unnamed, 0) | {word: code for code, word in enumerate(causes, start=1)}
+    codes = {word: code for code, word in enumerate(causes, start=1)}
+    codes |= dict.fromkeys(unnamed, 0)
     coded = data.copy(deep=False)
     coded[event] = column.astype(object).map(codes).astype(float)
     return coded, dict(enumerate(causes.values(), start=1))
 
 
 def _advice_on_words(event: Hashable, words: list[str]) -> str:
+    """How to pass an event that is written in these words."""
     censored = [word for word in words if word.casefold().startswith(_CENSORED)]
-    events = [word for word in words if word not in censored]
-    problem = f"Column {event!r} has the words {listing(words, 12)}, and the fit must be told which are events."
+    causes = {word: word for word in words if word not in censored}
+    shown = listing(words, _MOST_WORDS_SHOWN)
+    problem = f"Column {event!r} has the words {shown}, and the fit must be told which are events."
     if len(censored) == 1 or len(words) == 1:
-        causes = {word: word for word in events}
         return f"{problem} Name every word but that for censoring, as in causes={causes!r}."
     example = censored or ["..."]
     return (
         f"{problem} For one kind of event, replace it by data[{event!r}].isin([...]), with the words that mean an "
         f"event. For several, use one word for all censoring, as by data[{event!r}].astype(object)"
-        f".replace({example!r}, 'censored'), and name the rest, as in causes={ {word: word for word in events}!r}."
+        f".replace({example!r}, 'censored'), and name the rest, as in causes={causes!r}."
     )
 
 
@@ -110,8 +151,9 @@ def histories(rows: Rows, time: Hashable, y: Sequence[np.ndarray], constants: Se
     """The rows as histories, from each marker's values and the columns that may not change."""
     for name in constants:
         rows.baseline(name, "A covariate cannot change over time. Use its value at the start.")
-    first = {name: rows.frame[name].array[rows.starts[:-1]] for name in constants}
-    return Histories(rows.subject, rows.values(time), np.column_stack(y), pd.DataFrame(first, range(rows.n_subjects)))
+    first_rows = rows.starts[:-1]
+    by_subject = pd.DataFrame({name: rows.frame[name].array[first_rows] for name in constants}, range(rows.n_subjects))
+    return Histories(rows.subject, rows.values(time), np.column_stack(y), by_subject)
 
 
 def follow_up(
@@ -121,17 +163,17 @@ def follow_up(
 
     If ``entry`` is the column ``time``, each subject starts at their first measurement.
     """
-    names = [time, duration, *([] if entry is None else [entry])]
-    columns, frame = same_times(*map(rows.values, names)), rows.frame.copy(deep=False)
-    for name, values in zip(names, columns, strict=True):
-        if (values != rows.values(name)).any():
-            frame[name] = values
-    rows, times, ends = replace(rows, frame=frame), columns[0], columns[1]
+    rows = _with_same_times(rows, [time, duration] if entry is None else [time, duration, entry])
+    times = rows.values(time)
+    end_by_row = rows.values(duration)
     end = rows.baseline(duration, "Give the length of the subject's whole follow-up in every row.")
-    remedy = "Time runs from the start of follow-up, and an event must come after it."
-    rows.refuse(ends < 0, f"Column {duration!r} is negative", remedy)
     rows.refuse(
-        times > ends,
+        end_by_row < 0,
+        f"Column {duration!r} is negative",
+        "Time runs from the start of follow-up, and an event must come after it.",
+    )
+    rows.refuse(
+        times > end_by_row,
         f"Column {time!r} has a measurement after the event or censoring ({duration!r})",
         "Give both in the same units, or remove the later measurements.",
     )
@@ -139,31 +181,53 @@ def follow_up(
         return rows, None, end
     if entry == time:
         return rows, np.maximum(times[rows.starts[:-1]], 0), end
+
+    start_by_row = rows.values(entry)
     start = rows.baseline(entry, "Give the time at which the subject's follow-up began in every row.")
-    rows.refuse(columns[2] < 0, f"Column {entry!r} is negative", "Count all times from one origin, such as birth.")
-    remedy = f"Give {duration!r} as the time of the event or censoring, from the same origin as {entry!r}."
-    rows.refuse(columns[2] > ends, f"Column {entry!r} is later than the end of follow-up", remedy)
+    rows.refuse(start_by_row < 0, f"Column {entry!r} is negative", "Count all times from one origin, such as birth.")
+    rows.refuse(
+        start_by_row > end_by_row,
+        f"Column {entry!r} is later than the end of follow-up",
+        f"Give {duration!r} as the time of the event or censoring, from the same origin as {entry!r}.",
+    )
     return rows, start, end
 
 
+def _with_same_times(rows: Rows, names: list[Hashable]) -> Rows:
+    """The rows, with the times in these columns made equal where they differ only by rounding."""
+    frame = rows.frame.copy(deep=False)
+    given = [rows.values(name) for name in names]
+    for name, before, after in zip(names, given, same_times(*given), strict=True):
+        if (after != before).any():
+            frame[name] = after
+    return replace(rows, frame=frame)
+
+
 def events(
-    rows: Rows, event: Hashable, causes: Mapping[Any, str] | None, at_risk: np.ndarray, duration: Hashable
+    rows: Rows, event: Hashable, causes: Mapping[Any, str] | None, time_at_risk: np.ndarray, duration: Hashable
 ) -> np.ndarray:
-    """By subject, 0 for censoring or else the cause's place in ``causes``, from 1. ``at_risk`` is for how long."""
-    codes, known = rows.values(event), [0, *(causes or [1])]
-    if (wrong := match_labels(pd.Series(codes), known) < 0).any():
+    """By subject, 0 for censoring or else the cause's place in ``causes``, from 1."""
+    known_codes = [0, *(causes or [1])]
+    codes = rows.values(event)
+    is_unknown = match_labels(pd.Series(codes), known_codes) < 0
+    if is_unknown.any():
         remedy = "Code censoring as 0, and name every other code in causes." if causes else _ONE_CAUSE
-        shown = listing(f"{code:g}" for code in np.unique(codes[wrong]))
-        rows.refuse(wrong, f"Column {event!r} has the code {shown}", remedy)
-    cause = match_labels(pd.Series(rows.baseline(event, "Give the subject's final status in every row.")), known)
+        shown = listing(f"{code:g}" for code in np.unique(codes[is_unknown]))
+        rows.refuse(is_unknown, f"Column {event!r} has the code {shown}", remedy)
+    status = rows.baseline(event, "Give the subject's final status in every row.")
+    cause = match_labels(pd.Series(status), known_codes)
+
+    is_instant = (time_at_risk == 0) & (cause > 0)
+    when = "time 0 of follow-up" if rows.values(duration).all() else "time 0"
     rows.refuse(
-        ((at_risk == 0) & (cause > 0))[rows.subject],
-        f"Column {duration!r} has an event at time 0" + (" of follow-up" if rows.values(duration).all() else ""),
+        is_instant[rows.subject],
+        f"Column {duration!r} has an event at {when}",
         "An event must come after follow-up starts. Correct the times, or leave those subjects out.",
     )
     if not cause.any():
         raise DataError(f"There are no events: column {event!r} is 0 for everyone. Code an event as 1.")
-    if absent := [code for k, code in enumerate(known) if k and not (cause == k).any()]:
+    absent = [code for place, code in enumerate(known_codes[1:], start=1) if place not in cause]
+    if absent:
         raise DataError(f"Column {event!r} never has the code {listing(absent)}. Leave it out of causes.")
     return cause
 
@@ -178,9 +242,19 @@ def refuse_the_future(constants: pd.DataFrame, end: np.ndarray, duration: Hashab
         if name in constants:
             raise DataError(f"A term reads {name!r}, which is the outcome of follow-up. {remedy}")
     for name, column in constants.items():
-        if column.dtype == float:
-            for values in (column.to_numpy(), -column.to_numpy()):
-                if (np.diff(values[np.lexsort([-values, end])]) >= 0).all():
-                    orders = gammaln(len(end) + 1) - gammaln(np.unique(values, return_counts=True)[1] + 1).sum()
-                    if orders > -np.log(_CHANCE):
-                        raise DataError(f"Column {name!r} is a function of {duration!r}, the follow-up. {remedy}")
+        if column.dtype != float:
+            continue
+        values = column.to_numpy()
+        if _rises_with(values, end) or _rises_with(-values, end):
+            raise DataError(f"Column {name!r} is a function of {duration!r}, the follow-up. {remedy}")
+
+
+def _rises_with(values: np.ndarray, end: np.ndarray) -> bool:
+    """Whether the values are a function of ``end`` that never falls, beyond what chance could bring about."""
+    # Among equal ends the values are put in falling order, so that any difference between them shows as a fall.
+    in_order = values[np.lexsort([-values, end])]
+    if (np.diff(in_order) < 0).any():
+        return False
+    _, n_tied = np.unique(values, return_counts=True)
+    log_orderings = gammaln(len(values) + 1) - gammaln(n_tied + 1).sum()
+    return bool(log_orderings > -np.log(_CHANCE))

@@ -20,18 +20,19 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Parametric:
-    """A law built on ``H = exp(alpha[0]) * (t / unit) ** exp(alpha[1])``.
+    """A distribution built on ``H = exp(alpha[0]) * (t / unit) ** exp(alpha[1])``.
 
     H is the log-logistic's odds and the Weibull's cumulative hazard. The exponential has no ``alpha[1]``.
     """
 
-    law: str  #: "exponential", "weibull" or "loglogistic"
-    odds: bool
+    law: str  #: the distribution's name: "exponential", "weibull" or "loglogistic"
+    odds: bool  #: whether the link is proportional odds
     unit: float
     knots = np.empty(0)
 
     @property
     def names(self) -> list[str]:
+        """The names of the reported parameters."""
         return ["log(alpha1)"] if self.law == "exponential" else ["log(alpha1)", "log(alpha2)"]
 
     @property
@@ -41,38 +42,56 @@ class Parametric:
 
     def start(self, level: float) -> np.ndarray:
         """The alpha at which H is ``exp(level) * t / unit``."""
-        return np.array([level, 0.0][: len(self.names)])
+        alpha = np.zeros(len(self.names))
+        alpha[0] = level
+        return alpha
 
     def clock(self, t: np.ndarray) -> np.ndarray:
+        """The function of the times that `__call__` takes, as one row. It is the same for every alpha."""
         return np.log(t / self.unit)[None]
 
     def __call__(self, alpha: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_power = alpha[1] if len(alpha) > 1 else 0.0
-        scaled = np.exp(log_power) * clock[0]
-        log_r0 = scaled - clock[0] + (alpha[0] + log_power - np.log(self.unit))
-        derivatives = np.ones((len(alpha), len(scaled)))
-        if not self.has_level:  # the odds are exp(H) - 1, or the cumulative hazard is log(1 + H)
-            h = np.exp(alpha[0] + scaled)
-            log_r0 += h if self.odds else -np.log1p(h)
-            derivatives[0] += h if self.odds else -h / (1 + h)
-        if len(alpha) > 1:
-            derivatives[1] += derivatives[0] * scaled
+        """Log r0 at each time, and its derivatives as alpha by times."""
+        has_shape = len(alpha) > 1
+        log_shape = alpha[1] if has_shape else 0.0
+        log_time = clock[0]
+        log_power = np.exp(log_shape) * log_time  # log H is alpha[0] plus this.
+
+        # First take r0 to be the slope of H.
+        log_r0 = log_power - log_time + (alpha[0] + log_shape - np.log(self.unit))
+        derivatives = np.ones((len(alpha), len(log_time)))
+        if not self.has_level:
+            h = np.exp(alpha[0] + log_power)
+            if self.odds:  # H is a cumulative hazard, and the odds are exp(H) - 1.
+                log_r0 += h
+                derivatives[0] += h
+            else:  # H is the odds, and the cumulative hazard is log(1 + H).
+                log_r0 -= np.log1p(h)
+                derivatives[0] -= h / (1 + h)
+        if has_shape:
+            derivatives[1] += derivatives[0] * log_power
         return log_r0, derivatives
 
     def report(self, alpha: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
-        """The paper's parameters, with ``shift`` added to log H. Its alpha1 is a rate only in the log-logistic."""
-        log_rate = (alpha[..., :1] + shift) / np.exp(alpha[..., 1:].sum(axis=-1, keepdims=True)) - np.log(self.unit)
-        return np.concatenate([log_rate if self.law == "loglogistic" else -log_rate, alpha[..., 1:]], axis=-1)
+        """The logs of the paper's parameters, with ``shift`` added to log H. ``alpha`` may have several rows.
+
+        The paper's alpha1 is a rate in the log-logistic, and a time in the others.
+        """
+        log_shape = alpha[..., 1:]
+        shape = 1.0 if self.law == "exponential" else np.exp(log_shape)
+        log_rate = (alpha[..., :1] + shift) / shape - np.log(self.unit)
+        log_alpha1 = log_rate if self.law == "loglogistic" else -log_rate
+        return np.concatenate([log_alpha1, log_shape], axis=-1)
 
 
 @dataclass(frozen=True)
 class Flexible:
     """Log r0 as steps that change just after each knot, or as a natural cubic spline in log t through the knots.
 
-    Either way ``alpha`` holds values of ``log(r0 * unit)``.
+    Either way ``alpha`` holds values of ``log(r0 * unit)``: one for each step, or one at each knot.
     """
 
-    law: str  #: "steps" or "spline"
+    law: str  #: the form: "steps" or "spline"
     knots: np.ndarray
     unit: float
     origin: float = 0.0  #: added to each time in ``names``, for a clock that does not start at 0
@@ -80,23 +99,31 @@ class Flexible:
 
     @property
     def names(self) -> list[str]:
+        """The names of the reported parameters."""
         if self.law == "spline":
             return [f"log(r0) at {knot + self.origin:.6g}" for knot in self.knots]
         return [f"log(r0) after {knot + self.origin:.6g}" for knot in (0, *self.knots)]
 
     def start(self, level: float) -> np.ndarray:
+        """The alpha at which r0 is the constant ``exp(level) / unit``."""
         return np.full(len(self.names), level)
 
     def clock(self, t: np.ndarray) -> np.ndarray:
+        """The basis functions that alpha multiplies, by times."""
         if self.law == "steps":
-            return (np.searchsorted(self.knots, t) == np.arange(len(self.knots) + 1)[:, None]).astype(float)
-        from scipy.interpolate import CubicSpline
+            step = np.searchsorted(self.knots, t)
+            every_step = np.arange(len(self.knots) + 1)
+            return (step == every_step[:, None]).astype(float)
+        from scipy.interpolate import CubicSpline  # It is slow to import, and most fits do not need it.
 
+        # Each basis function is 1 at its own knot and 0 at the others. Beyond the knots it goes on as a straight line.
         spline = CubicSpline(np.log(self.knots), np.eye(len(self.knots)), axis=1, bc_type="natural")
         inside = np.log(np.clip(t, self.knots[0], self.knots[-1]))
-        return np.ascontiguousarray(spline(inside) + spline(inside, 1) * (np.log(t) - inside))
+        beyond = np.log(t) - inside
+        return np.ascontiguousarray(spline(inside) + spline(inside, nu=1) * beyond)
 
     def __call__(self, alpha: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log r0 at each time, and its derivatives as alpha by times."""
         return alpha @ clock - np.log(self.unit), clock
 
     def report(self, alpha: np.ndarray, shift: np.ndarray | float) -> np.ndarray:

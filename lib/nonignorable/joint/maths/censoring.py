@@ -11,113 +11,157 @@ Of four subjects, one is censored at time 2, and the two who are left each stand
 
 >>> died = np.array([True, False, True, False])
 >>> window = Window(end=np.array([1.0, 2, 3, 9]), event=died, case=died, horizon=5.0)
->>> window.weight.round(2).tolist(), round(window.mean(window.case)[0], 3)
+>>> window.weight.round(2).tolist(), round(window.mean(window.case).value, 3)
 ([1.0, 0.0, 1.5, 1.5], 0.625)
->>> round(window.auc(np.array([0.9, 0.5, 0.1, 0.2]))[0], 3)
+>>> round(window.auc(np.array([0.9, 0.5, 0.1, 0.2])).value, 3)
 0.4
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 # The precision of a normal prior on each log hazard ratio per standard deviation. It weighs about as much as one
 # censored subject, and keeps the model finite when few are censored.
 _PRIOR_PRECISION = 1.0
+# With that prior Newton's method takes a handful of steps to reach rounding error.
 _MOST_STEPS = 50
+_LEAST_STEP = 1e-9
+_LEAST_SHARE_KEPT = 1e-12  # Keeps a logarithm finite at a time when all who are at risk are censored.
+
+
+class Estimate(NamedTuple):
+    """A statistic of the window, with its standard error."""
+
+    value: float
+    se: float
+
+
+class _Cox(NamedTuple):
+    """The partial likelihood of censoring, at some coefficients."""
+
+    residuals: np.ndarray  #: subjects by covariates: the score residuals
+    information: np.ndarray  #: with the prior's
+    mean_x: np.ndarray  #: times of a loss by covariates: their mean among those at risk, weighted by the hazard ratios
 
 
 class Window:
     """Subjects who are all at risk at the start. ``case`` marks those ``event``s that are of the cause of interest.
 
     An event at the horizon is inside the window, and an event comes before a censoring at the same time. Censoring may
-    depend on the ``covariates``, which have a row for each subject.
+    depend on the ``covariates``, which have a row for each subject. A subject censored before the horizon is *lost*.
     """
 
     def __init__(
         self, end: np.ndarray, event: np.ndarray, case: np.ndarray, horizon: float, covariates: np.ndarray | None = None
     ) -> None:
+        n = len(end)
         self.case = case & (end <= horizon)
-        self._lost = ~event & (end < horizon)
-        times, self._losses = np.unique(end[self._lost], return_counts=True)
-        # Each subject could have been lost at the first `_exposed` of those times.
-        self._exposed = np.searchsorted(times, end) + self._lost
-        self._at_risk = self._from_here_on(np.ones(len(end)))
-        self._x = _standardised(np.empty((len(end), 0)) if covariates is None else covariates)
+        self._is_lost = ~event & (end < horizon)
+        loss_times, self._n_lost = np.unique(end[self._is_lost], return_counts=True)
+        # Each subject could have been lost at this many of those times: all before their end, and their own.
+        self._n_exposures = np.searchsorted(loss_times, end) + self._is_lost
+        self._n_at_risk = self._sum_at_risk(np.ones(n))
+        self._x = np.empty((n, 0)) if covariates is None else _standardised(covariates)
         self._ratio = self._hazard_ratios()
 
         # Kaplan-Meier's step in the cumulative hazard, shared among those at risk in proportion to their ratios.
-        steps = -np.log(np.maximum(1 - self._losses / self._at_risk, 1e-12))
-        self._steps = steps * self._at_risk / self._from_here_on(self._ratio)
-        hazard = self._ratio * self._so_far(self._steps)
-        self.weight = np.exp(hazard, out=np.zeros(len(end)), where=~self._lost)
+        share_kept = np.maximum(1 - self._n_lost / self._n_at_risk, _LEAST_SHARE_KEPT)
+        self._baseline_steps = -np.log(share_kept) * self._n_at_risk / self._sum_at_risk(self._ratio)
+        cumulative_hazard = self._ratio * self._sum_while_exposed(self._baseline_steps)
+        self.weight = np.exp(cumulative_hazard, out=np.zeros(n), where=~self._is_lost)
 
-    def mean(self, values: np.ndarray) -> tuple[float, float]:
-        """The mean of something known at the horizon, and its standard error.
-
-        Of ``case``, and without covariates, it is Aalen-Johansen's risk.
-        """
+    def mean(self, values: np.ndarray) -> Estimate:
+        """The mean of something known at the horizon. Of ``case``, without covariates, it is Aalen-Johansen's risk."""
         if not self.weight.any():
-            return 0.0, 0.0
+            return Estimate(0.0, 0.0)
         shares = self.weight / self.weight.sum()
         mean = shares @ values
-        return float(mean), self._error(shares * (values - mean))
+        return Estimate(float(mean), self._standard_error(shares * (values - mean)))
 
-    def auc(self, risk: np.ndarray) -> tuple[float, float]:
-        """The chance that a case has a higher ``risk`` than a subject who is none, and its standard error."""
-        rank = np.unique(risk, return_inverse=True)[1]
-        cases, others = (self.weight * each / (self.weight @ each) for each in (self.case, ~self.case))
-        below, beaten = (at.cumsum() - at / 2 for at in (np.bincount(rank, others), np.bincount(rank, cases)))
-        auc = cases @ below[rank]
-        slopes = cases * (below[rank] - auc) + others * (1 - beaten[rank] - auc)
-        return float(auc), self._error(slopes)
+    def auc(self, risk: np.ndarray) -> Estimate:
+        """The chance that a case has a higher ``risk`` than a control, who is anyone else. A tie counts as a half."""
+        case_shares = self.weight * self.case / (self.weight @ self.case)
+        control_shares = self.weight * ~self.case / (self.weight @ ~self.case)
+        controls_below = _share_below(risk, control_shares)
+        cases_above = 1 - _share_below(risk, case_shares)
+        auc = case_shares @ controls_below
+        slopes = case_shares * (controls_below - auc) + control_shares * (cases_above - auc)
+        return Estimate(float(auc), self._standard_error(slopes))
 
-    def _from_here_on(self, values: np.ndarray) -> np.ndarray:
+    def _sum_at_risk(self, values: np.ndarray) -> np.ndarray:
         """At each time of a loss, the sum over those who could have been lost then."""
-        return np.bincount(self._exposed, values, len(self._losses) + 1)[:0:-1].cumsum()[::-1]
+        by_last_exposure = np.bincount(self._n_exposures, values, len(self._n_lost) + 1)[1:]
+        return by_last_exposure[::-1].cumsum()[::-1]
 
-    def _so_far(self, values: np.ndarray) -> np.ndarray:
+    def _sum_while_exposed(self, values: np.ndarray) -> np.ndarray:
         """For each subject, the sum over the times at which they could have been lost."""
-        sums = np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(axis=0)])
-        return sums[self._exposed]
+        before_any = np.zeros((1, *values.shape[1:]))
+        return np.concatenate([before_any, values.cumsum(axis=0)])[self._n_exposures]
 
     def _hazard_ratios(self) -> np.ndarray:
         """Each subject's hazard of censoring over the average subject's, by Newton's method."""
         beta = np.zeros(self._x.shape[1])
         for _ in range(_MOST_STEPS):
-            residuals, information, _ = self._cox(np.exp(self._x @ beta))
-            step = np.linalg.solve(information, residuals.sum(axis=0) - _PRIOR_PRECISION * beta)
+            cox = self._cox(np.exp(self._x @ beta))
+            score = cox.residuals.sum(axis=0) - _PRIOR_PRECISION * beta
+            step = np.linalg.solve(cox.information, score)
             length = np.linalg.norm(step)
             beta += step / max(length, 1)
-            if length < 1e-9:
+            if length < _LEAST_STEP:
                 break
         return np.exp(self._x @ beta)
 
-    def _cox(self, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The score residuals and information of the partial likelihood, and the mean covariates at each loss."""
+    def _cox(self, ratio: np.ndarray) -> _Cox:
+        """The partial likelihood where the subjects have these hazard ratios."""
         x = self._x
-        total = self._from_here_on(ratio)
-        sums = np.reshape([self._from_here_on(ratio * column) for column in x.T], (x.shape[1], len(total)))
-        mean_x = (sums / total).T
-        breslow = self._losses / total
-        expected = ratio * self._so_far(breslow)
+        total = self._sum_at_risk(ratio)
+        mean_x = np.empty((len(total), x.shape[1]))
+        for j, column in enumerate(x.T):
+            mean_x[:, j] = self._sum_at_risk(ratio * column) / total
+        breslow_steps = self._n_lost / total
+        expected_losses = ratio * self._sum_while_exposed(breslow_steps)
 
-        residuals = ratio[:, None] * self._so_far(breslow[:, None] * mean_x) - expected[:, None] * x
-        residuals[self._lost] += x[self._lost] - mean_x[self._exposed[self._lost] - 1]
-        information = (x.T * expected) @ x - (mean_x.T * self._losses) @ mean_x
-        return residuals, information + _PRIOR_PRECISION * np.eye(x.shape[1]), mean_x
+        expected_mean_x = ratio[:, None] * self._sum_while_exposed(breslow_steps[:, None] * mean_x)
+        residuals = expected_mean_x - expected_losses[:, None] * x
+        own_loss = self._n_exposures[self._is_lost] - 1
+        residuals[self._is_lost] += x[self._is_lost] - mean_x[own_loss]
+        information = (x.T * expected_losses) @ x - (mean_x.T * self._n_lost) @ mean_x
+        return _Cox(residuals, information + _PRIOR_PRECISION * np.eye(x.shape[1]), mean_x)
 
-    def _error(self, slopes: np.ndarray) -> float:
-        """From a statistic's slopes in the log weights, which are also the influences if the weights are known."""
-        total = self._from_here_on(self._ratio)
-        pull = slopes * self._ratio  # the slope in each subject's baseline cumulative hazard
+    def _standard_error(self, slopes: np.ndarray) -> float:
+        """From a statistic's slopes in the log weights, which would be the influences if the weights were known.
 
-        per_loss = self._from_here_on(pull) / total * self._at_risk / np.maximum(self._at_risk - self._losses, 1)
-        expected = self._ratio * self._so_far(per_loss * self._losses / total)
-        through_baseline = self._lost * np.append(0, per_loss)[self._exposed] - expected
+        A subject also has influence through the model of censoring: through its baseline, and its coefficients.
+        """
+        d_baseline = slopes * self._ratio  # The slope in each subject's baseline cumulative hazard.
+        influence = slopes + self._through_baseline(d_baseline) + self._through_coefficients(d_baseline)
+        return float(np.linalg.norm(influence))
 
-        residuals, information, mean_x = self._cox(self._ratio)
-        centred = self._so_far(self._steps)[:, None] * self._x - self._so_far(self._steps[:, None] * mean_x)
-        through_coefficients = residuals @ np.linalg.solve(information, pull @ centred)
-        return float(np.linalg.norm(slopes + through_baseline + through_coefficients))
+    def _through_baseline(self, d_baseline: np.ndarray) -> np.ndarray:
+        """What one more loss at each time would do, times each subject's observed less expected losses then."""
+        total = self._sum_at_risk(self._ratio)
+        n_kept = np.maximum(self._n_at_risk - self._n_lost, 1)
+        per_loss = self._sum_at_risk(d_baseline) / total * self._n_at_risk / n_kept
+        observed = np.zeros(len(d_baseline))
+        observed[self._is_lost] = per_loss[self._n_exposures[self._is_lost] - 1]
+        expected = self._ratio * self._sum_while_exposed(per_loss * self._n_lost / total)
+        return observed - expected
+
+    def _through_coefficients(self, d_baseline: np.ndarray) -> np.ndarray:
+        """The statistic's slope in the coefficients, times each subject's influence on those."""
+        cox = self._cox(self._ratio)
+        own_x = self._sum_while_exposed(self._baseline_steps)[:, None] * self._x
+        mean_x = self._sum_while_exposed(self._baseline_steps[:, None] * cox.mean_x)
+        d_coefficients = d_baseline @ (own_x - mean_x)
+        return cox.residuals @ np.linalg.solve(cox.information, d_coefficients)
+
+
+def _share_below(risk: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """For each subject, the total of the ``shares`` with a lower risk, and half of those with the same."""
+    rank = np.unique_inverse(risk).inverse_indices
+    at_rank = np.bincount(rank, shares)
+    return (at_rank.cumsum() - at_rank / 2)[rank]
 
 
 def _standardised(covariates: np.ndarray) -> np.ndarray:

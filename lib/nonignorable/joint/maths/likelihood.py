@@ -1,9 +1,18 @@
 r"""The joint likelihood of a noisy marker and a survival time, with its score.
 
 The model is equations 3, 7 and 8 of Xiong, He and Yi (2014), Statistics and Its Interface 7:241. The true marker is
-:math:`X(t) = x(t)'\gamma + w(t)'Lu`, with u standard normal and w the first q terms of x. The odds of the event grow
-at the rate :math:`r(t) = r_0(t) \exp\{\beta_x X(t) + \beta_z'z\}`. The parameters ``theta`` are, in order, beta_x,
-beta_z, the baseline's alpha, gamma, the lower triangle of L by rows, and the log of the error variance.
+:math:`X(t) = x(t)'\gamma + w(t)'Lu`. Here x has p terms, w is the first q of them, and u is standard normal. The odds
+of the event grow at the rate :math:`r(t) = r_0(t) \exp\{\beta_x X(t) + \beta_z'z\}`, whose integral is R. The
+parameters ``theta`` are, in order, beta_x, beta_z, the baseline's alpha, gamma, the lower triangle of L by rows, and
+the log of the error variance.
+
+`evaluate` follows the chapter's steps. Given the measurements, a subject's random effects Lu are normal, and can be
+written ``centre + spread @ v`` with v standard normal (`marker_posterior`, step 3). The marker at each time node is
+then linear in v (`marker_path`). The likelihood of the follow-up is averaged over a grid for v (`survival_integral`,
+step 4), and the chain rule carries its derivatives back to theta.
+
+In the loops, i is a subject, k a time node, g a point of the grid, a and b are terms, and d and e are axes of v.
+Unsigned indices let the compiler vectorise a loop.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -27,9 +36,14 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-_CACHE = __name__.startswith("nonignorable.")  # a copy may be imported under any name, which a cache cannot survive
-_kernel = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_CACHE = __name__.startswith("nonignorable.")  # A copy may be imported under any name, which a cache cannot survive.
+_compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _NO_NODES = np.empty((2, 0))
+
+# exp overflows above 709. A rate is its value at the grid's centre times a factor for each of at most four axes, so
+# these caps keep it finite. Only a wild trial step of the search reaches them.
+_MOST_LOG_RATE = 200.0
+_MOST_LOG_FACTOR = 100.0
 
 
 class Problem(NamedTuple):
@@ -65,37 +79,72 @@ class Value(NamedTuple):
     by_node: np.ndarray = _NO_NODES
 
 
+class Grid(NamedTuple):
+    """A Gauss-Hermite rule for q independent standard normal variables."""
+
+    axis: np.ndarray  #: the nodes along one axis
+    points: np.ndarray  #: q by points, with the first axis changing fastest
+    weights: np.ndarray  #: by point; they add up to 1
+
+
+class Posterior(NamedTuple):
+    """What each subject's measurements say about their random effects."""
+
+    loglik: np.ndarray  #: by subject, the log density of the measurements
+    u: np.ndarray  #: subjects by q: the mean of u
+    root: np.ndarray  #: subjects by q by q: a square root of the covariance of u
+    centre: np.ndarray  #: the mean of Lu, which is ``L @ u``
+    spread: np.ndarray  #: a square root of the covariance of Lu, which is ``L @ root``
+
+
 def cross_products(subject: np.ndarray, x: np.ndarray, y: np.ndarray, n: int) -> np.ndarray:
-    """``Problem.gram``, from one row per measurement. Subjects are numbered from 0."""
+    """``Problem.gram``, from one row per measurement. The ``n`` subjects are numbered from 0."""
     columns = np.column_stack([x, y]).T
-    return np.array([[np.bincount(subject, a * b, n) for a in columns] for b in columns], dtype=float).T.copy()
+    gram = np.empty((n, len(columns), len(columns)))
+    for a, left in enumerate(columns):
+        for b, right in enumerate(columns):
+            gram[:, a, b] = np.bincount(subject, left * right, n)
+    return gram
 
 
 @cache
-def hermite(size: int, q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Standard normal nodes on one axis; then on the grid, as q by points with the first axis fastest; and weights."""
+def hermite(size: int, q: int) -> Grid:
+    """The grid with ``size`` nodes along each of ``q`` axes."""
     axis, weight = np.polynomial.hermite_e.hermegauss(size)
-    digits = np.indices((size,) * q).reshape(q, size**q)[::-1]
-    return axis, np.ascontiguousarray(axis[digits]), (weight / weight.sum())[digits].prod(axis=0)
+    weight = weight / weight.sum()
+    node_numbers = np.indices((size,) * q).reshape(q, size**q)[::-1]
+    return Grid(axis, np.ascontiguousarray(axis[node_numbers]), weight[node_numbers].prod(axis=0))
 
 
 def evaluate(data: Problem, theta: np.ndarray, keep_posterior: bool = False, *, by_node: bool = False) -> Value:
     """Each subject's log-likelihood and score. The score is the exact derivative of the quadrature."""
-    p, q, n_beta = len(data.x), data.q, 1 + data.z.shape[1]
-    first = len(theta) - (p + q * (q + 1) // 2 + 1 if p else 0)
-    beta_x, marker_theta = theta[0], theta[first:]
-    marker, u, root, centre, spread = marker_posterior(data.gram, data.size, marker_theta, q)
-    path = marker_path(data.starts, data.x, data.known, marker_theta, centre, spread)
-    log_r0, d_log_r0 = data.baseline(theta[n_beta:first], data.clock)
-    survival, load, posterior = survival_integral(
-        data.starts, data.event, data.log_weight + log_r0, data.z @ theta[1:n_beta], beta_x, path,
-        *hermite(data.n_hermite, q), data.odds, keep_posterior,
+    p = len(data.x)
+    q = data.q
+    alpha_start = 1 + data.z.shape[1]
+    marker_start = len(theta) - (p + q * (q + 1) // 2 + 1) if p else len(theta)
+    beta_x = theta[0]
+    beta_z = theta[1:alpha_start]
+    alpha = theta[alpha_start:marker_start]
+    marker_theta = theta[marker_start:]
+
+    given = marker_posterior(data.gram, data.size, marker_theta, q)
+    path = marker_path(data.starts, data.x, data.known, marker_theta, given.centre, given.spread)
+    log_r0, d_log_r0 = data.baseline(alpha, data.clock)
+    grid = hermite(data.n_hermite, q)
+    survival, d_log_rate, posterior = survival_integral(
+        data.starts, data.event, data.log_weight + log_r0, data.z @ beta_z, beta_x, path,
+        grid.axis, grid.points, grid.weights, data.odds, keep_posterior,
     )  # fmt: skip
-    scores = np.zeros((len(marker), len(theta)))
-    pull = _survival_scores(data.starts, data.z, d_log_r0, data.x, beta_x, path, load, scores)
-    mean = _marker_scores(data.gram, data.size, marker_theta, u, root, centre, spread, pull, scores)
-    nodes = np.array([load[0], (load * path).sum(axis=0)]) if by_node else _NO_NODES
-    return Value(marker, survival, scores, centre, spread, mean, posterior, nodes)
+
+    scores = np.zeros((len(survival), len(theta)))
+    d_effects = _survival_scores(data.starts, data.z, d_log_r0, data.x, beta_x, path, d_log_rate, scores)
+    mean = _marker_scores(
+        data.gram, data.size, marker_theta, given.u, given.root, given.centre, given.spread, d_effects, scores
+    )
+    node_scores = _NO_NODES
+    if by_node:
+        node_scores = np.array([d_log_rate[0], (d_log_rate * path).sum(axis=0)])
+    return Value(given.loglik, survival, scores, given.centre, given.spread, mean, posterior, node_scores)
 
 
 def take(data: Problem, who: np.ndarray) -> Problem:
@@ -108,68 +157,101 @@ def take(data: Problem, who: np.ndarray) -> Problem:
     return data._replace(starts=starts, **by_subject, **by_node)
 
 
-@_kernel
-def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: int) -> tuple[np.ndarray, ...]:
-    """The log density of the measurements, and given them the mean and a covariance root of u, and of Lu."""
-    n, p = len(gram), gram.shape[1] - 1
-    loglik, u, centre = np.zeros(n), np.zeros((n, q)), np.zeros((n, q))
-    root, spread = np.zeros((n, q, q)), np.zeros((n, q, q))
+# Step 3: what the measurements say about the path
+
+
+@_compiled
+def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: int) -> Posterior:
+    """The normal distribution of each subject's random effects. ``theta`` is the marker's part, from gamma on."""
+    n = len(gram)
+    p = gram.shape[1] - 1
+    loglik = np.zeros(n)
+    u = np.zeros((n, q))
+    root = np.zeros((n, q, q))
+    centre = np.zeros((n, q))
+    spread = np.zeros((n, q, q))
     if p == 0:
-        return loglik, u, root, centre, spread
-    lower, inverse_var, residual, work = np.zeros((q, q)), math.exp(-theta[-1]), np.empty(p), np.empty(q)
-    for a in range(q):
-        for b in range(a + 1):
-            lower[a, b] = theta[p + a * (a + 1) // 2 + b]
+        return Posterior(loglik, u, root, centre, spread)
+
+    log_variance = theta[-1]
+    precision = math.exp(-log_variance)
+    x_residual = np.empty(p)
     for i in range(n):
-        squares, determinant = gram[i, p, p], 1.0
-        for a in range(p):
-            residual[a] = gram[i, a, p]
-            for b in range(p):
-                residual[a] -= gram[i, a, b] * theta[b]
-            squares -= theta[a] * (gram[i, a, p] + residual[a])
-        squares *= inverse_var
-        # Gram-Schmidt in the inner product of the precision, I + L'W'WL / var, gives the root a column at a time.
+        for a in range(q):
+            root[i, a, a] = 1.0
+            for b in range(a + 1):
+                spread[i, a, b] = theta[p + a * (a + 1) // 2 + b]
+        determinant = _orthonormalise(gram[i], precision, root[i], spread[i])
+
+        # Along each axis, the residuals from the mean path move the random effects, and are partly explained by them.
+        squares = precision * _residuals(gram[i], theta, x_residual)
         for d in range(q):
-            root[i, d, d] = 1.0
+            shift = 0.0
             for a in range(q):
-                spread[i, a, d] = lower[a, d]
-            for e in range(d + 1):
-                product = 0.0
-                for a in range(q):
-                    work[a] = 0.0
-                    for b in range(q):
-                        work[a] += gram[i, a, b] * spread[i, b, e]
-                    product += root[i, a, d] * root[i, a, e] + spread[i, a, d] * work[a] * inverse_var
-                if e == d:
-                    determinant *= product
-                    product = 1 - 1 / math.sqrt(product)
-                for a in range(q):
-                    root[i, a, d] -= product * root[i, a, e]
-                    spread[i, a, d] -= product * spread[i, a, e]
-            along = 0.0
+                shift += spread[i, a, d] * x_residual[a] * precision
+            squares -= shift**2
             for a in range(q):
-                along += spread[i, a, d] * residual[a] * inverse_var
-            squares -= along**2
-            for a in range(q):
-                u[i, a] += along * root[i, a, d]
-                centre[i, a] += along * spread[i, a, d]
-        loglik[i] = -(size[i] * (math.log(2 * math.pi) + theta[-1]) + math.log(determinant) + squares) / 2
-    return loglik, u, root, centre, spread
+                u[i, a] += shift * root[i, a, d]
+                centre[i, a] += shift * spread[i, a, d]
+        loglik[i] = -(size[i] * (math.log(2 * math.pi) + log_variance) + math.log(determinant) + squares) / 2
+    return Posterior(loglik, u, root, centre, spread)
 
 
-@_kernel
+@_compiled
+def _orthonormalise(gram: np.ndarray, precision: float, root: np.ndarray, spread: np.ndarray) -> float:
+    """Turn one subject's ``root`` from I, and ``spread`` from L, into those of `Posterior`.
+
+    The posterior precision of u is P = I + L'W'WL / variance. Gram-Schmidt in the inner product of P gives columns
+    with root' P root = I, and so root root' is the covariance. Returns the determinant of P.
+    """
+    q = len(root)
+    determinant = 1.0
+    for d in range(q):
+        for e in range(d + 1):
+            product = 0.0
+            for a in range(q):
+                product += root[a, d] * root[a, e]
+                for b in range(q):
+                    product += spread[a, d] * gram[a, b] * spread[b, e] * precision
+            if e < d:  # Take out what lies along an earlier column.
+                for a in range(q):
+                    root[a, d] -= product * root[a, e]
+                    spread[a, d] -= product * spread[a, e]
+            else:  # Scale what is left to length 1.
+                determinant *= product
+                scale = 1 / math.sqrt(product)
+                for a in range(q):
+                    root[a, d] *= scale
+                    spread[a, d] *= scale
+    return determinant
+
+
+@_compiled
+def _residuals(gram: np.ndarray, coefficients: np.ndarray, x_residual: np.ndarray) -> float:
+    """One subject's sum of squared residuals from a path. ``x_residual`` receives their product with each term."""
+    p = len(x_residual)
+    squares = gram[p, p]
+    for a in range(p):
+        x_residual[a] = gram[a, p]
+        for b in range(p):
+            x_residual[a] -= gram[a, b] * coefficients[b]
+        squares -= coefficients[a] * (gram[a, p] + x_residual[a])
+    return squares
+
+
+@_compiled
 def marker_path(
     starts: np.ndarray, x: np.ndarray, known: np.ndarray, gamma: np.ndarray, centre: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
-    """At each time node, the marker at the subject's centre (row 0), and its slope along each axis of the grid."""
-    q = centre.shape[1]
+    """At each time node, the marker at the subject's centre (row 0), and its slope along each axis of v."""
+    n, q = centre.shape
     path = np.zeros((1 + q, len(known)))
-    for i in range(len(centre)):
-        nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))  # unsigned indices let the loops vectorise
+    for i in range(n):
+        nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for k in nodes:
             path[0, k] = known[k]
         for a in range(len(x)):
-            coefficient = gamma[a] + (centre[i, a] if a < q else 0.0)
+            coefficient = gamma[a] + centre[i, a] if a < q else gamma[a]
             for k in nodes:
                 path[0, k] += coefficient * x[a, k]
         for a in range(q):
@@ -180,134 +262,217 @@ def marker_path(
     return path
 
 
-@_kernel
+# Step 4: the integrals as sums
+
+
+@_compiled
 def survival_integral(
     starts: np.ndarray, event: np.ndarray, log_r0: np.ndarray, linear: np.ndarray, beta_x: float, path: np.ndarray,
     axis: np.ndarray, grid: np.ndarray, omega: np.ndarray, odds: bool, keep: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """Average each subject's survival likelihood over the grid. ``log_r0`` includes the log of the time weights.
+    """Average each subject's likelihood of the follow-up over the grid.
 
-    Also returns the derivatives of its log with respect to ``beta_x * path``, and the posterior if ``keep``.
+    ``log_r0`` includes the log of the time weights, and ``linear`` is beta_z'z. ``axis``, ``grid`` and ``omega`` are
+    the fields of a `Grid`. Returns the log of each average; its derivatives with respect to ``beta_x * path``; and the
+    posterior probability of each point, for every subject if ``keep`` and otherwise for the last alone.
     """
-    n, (q, points) = len(event), grid.shape
-    loglik, load, posterior = np.empty(n), np.empty(path.shape), np.empty((n if keep else 1, points))
-    rate, factor = np.empty((np.max(starts[1:] - starts[:-1]), points)), np.ones(len(axis))
-    total, share = np.empty(points), np.empty((1 + q, points))
+    n = len(event)
+    q, n_points = grid.shape
+    loglik = np.empty(n)
+    d_log_rate = np.empty(path.shape)
+    posterior = np.empty((n if keep else 1, n_points))
+    rate = np.empty((np.max(starts[1:] - starts[:-1]), n_points))  # one subject's nodes by points
+    d_integral = np.empty((1 + q, n_points))  # the slope in R at each point; then that times each axis of v
+    factors = np.ones(len(axis))
     for i in range(n):
-        first, last, row = starts[i], starts[i + 1] - starts[i] - 1, i if keep else 0
-        for g in range(points):
-            total[g] = 0.0
-        for k in range(last + 1):
+        first = starts[i]
+        end = starts[i + 1] - first - 1  # The subject's node at the end of follow-up.
+        probability = posterior[i if keep else 0]
+        for k in range(end + 1):
+            log_rate = log_r0[first + k] + linear[i] + beta_x * path[0, first + k]
+            rate[k, 0] = math.exp(min(log_rate, _MOST_LOG_RATE))
             # The exponential of a sum is a product, so the whole grid needs only a few exponentials for each axis.
-            rate[k, 0], filled = math.exp(min(log_r0[first + k] + linear[i] + beta_x * path[0, first + k], 200.0)), 1
+            n_filled = 1
             for d in range(q):
-                for j in range(len(axis) // 2):
-                    factor[j] = math.exp(max(-100.0, min(beta_x * path[1 + d, first + k] * axis[j], 100.0)))
-                    factor[len(axis) - 1 - j] = 1 / factor[j]
-                for g in range(filled):
-                    below = rate[k, g]
+                slope = beta_x * path[1 + d, first + k]
+                for j in range(len(axis) // 2):  # The nodes are symmetric about 0.
+                    factors[j] = math.exp(max(-_MOST_LOG_FACTOR, min(slope * axis[j], _MOST_LOG_FACTOR)))
+                    factors[len(axis) - 1 - j] = 1 / factors[j]
+                for g in range(n_filled):
+                    so_far = rate[k, g]
                     for j in range(len(axis)):
-                        rate[k, np.uint64(j * filled + g)] = below * factor[j]
-                filled *= len(axis)
-            if k < last:
-                for g in range(points):
-                    total[g] += rate[k, g]
-        likelihood = 0.0
-        for g in range(points):
-            survival = 1 / (1 + total[g]) if odds else math.exp(-total[g])
-            hazard = rate[last, g] * survival if odds else rate[last, g]
-            posterior[row, g] = omega[g] * survival * (hazard if event[i] else 1.0)
-            likelihood += posterior[row, g]
-            share[0, g] = -(1 + event[i]) * survival if odds else -1.0  # the slope of the log-likelihood in R
-        loglik[i] = math.log(likelihood)
-        for g in range(points):
-            posterior[row, g] /= likelihood
-            share[0, g] *= posterior[row, g]
-        load[0, first + last] = event[i]
+                        rate[k, np.uint64(j * n_filled + g)] = so_far * factors[j]
+                n_filled *= len(axis)
+
+        loglik[i] = _weigh_points(rate, end, event[i], omega, odds, probability, d_integral[0])
+
+        # The rate at the end counts only for an event. Every other rate counts through R.
+        d_log_rate[0, first + end] = event[i]
         for d in range(q):
-            moment = 0.0
-            for g in range(points):
-                share[1 + d, g] = share[0, g] * grid[d, g]
-                moment += posterior[row, g] * grid[d, g]
-            load[1 + d, first + last] = event[i] * moment
-        for d in range(1 + q):
-            for k in range(last):
-                moment = 0.0
-                for g in range(points):
-                    moment += share[d, g] * rate[k, g]
-                load[d, first + k] = moment
-    return loglik, load, posterior
+            mean_v = 0.0
+            for g in range(n_points):
+                d_integral[1 + d, g] = d_integral[0, g] * grid[d, g]
+                mean_v += probability[g] * grid[d, g]
+            d_log_rate[1 + d, first + end] = event[i] * mean_v
+        for row in range(1 + q):
+            for k in range(end):
+                total = 0.0
+                for g in range(n_points):
+                    total += d_integral[row, g] * rate[k, g]
+                d_log_rate[row, first + k] = total
+    return loglik, d_log_rate, posterior
 
 
-@_kernel
+@_compiled
+def _weigh_points(
+    rate: np.ndarray, end: int, event: float, omega: np.ndarray, odds: bool, probability: np.ndarray,
+    d_integral: np.ndarray,
+) -> float:  # fmt: skip
+    """The log of one subject's average likelihood, from their ``rate`` at each node up to ``end`` and each point.
+
+    ``probability`` receives each point's posterior probability, and ``d_integral`` the slope in that point's R.
+    """
+    n_points = len(omega)
+    integral = probability  # R is held here until the probability replaces it.
+    for g in range(n_points):
+        integral[g] = 0.0
+    for k in range(end):
+        for g in range(n_points):
+            integral[g] += rate[k, g]
+
+    likelihood = 0.0
+    for g in range(n_points):
+        if odds:
+            survival = 1 / (1 + integral[g])
+            hazard = rate[end, g] * survival
+            d_integral[g] = -(1 + event) * survival
+        else:
+            survival = math.exp(-integral[g])
+            hazard = rate[end, g]
+            d_integral[g] = -1.0
+        probability[g] = omega[g] * survival * (hazard if event else 1.0)
+        likelihood += probability[g]
+    for g in range(n_points):
+        probability[g] /= likelihood
+        d_integral[g] *= probability[g]
+    return math.log(likelihood)
+
+
+# The score, by the chain rule
+
+
+@_compiled
 def _survival_scores(
     starts: np.ndarray, z: np.ndarray, d_log_r0: np.ndarray, x: np.ndarray, beta_x: float, path: np.ndarray,
-    load: np.ndarray, scores: np.ndarray,
+    d_log_rate: np.ndarray, scores: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """Fill in the scores of beta and alpha. Returns the derivatives with respect to the centre and the spread."""
-    n, c = z.shape
-    pull = np.zeros((n, len(x), len(load)))
+    """Fill in the ``scores`` of beta and alpha.
+
+    Returns subjects by terms by 1 + q: the derivatives with respect to each term's centre, and its row of the spread.
+    """
+    n, n_covariates = z.shape
+    d_effects = np.zeros((n, len(x), len(path)))
     for i in range(n):
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        total = 0.0
+        d_level = 0.0
         for k in nodes:
-            total += load[0, k]
-        for a in range(c):
-            scores[i, 1 + a] = total * z[i, a]
-        for a in range(len(d_log_r0)):
-            total = 0.0
+            d_level += d_log_rate[0, k]
+        for j in range(n_covariates):
+            scores[i, 1 + j] = d_level * z[i, j]
+        for j in range(len(d_log_r0)):
+            d_alpha = 0.0
             for k in nodes:
-                total += load[0, k] * d_log_r0[a, k]
-            scores[i, 1 + c + a] = total
-        for d in range(len(load)):
-            total = 0.0
+                d_alpha += d_log_rate[0, k] * d_log_r0[j, k]
+            scores[i, 1 + n_covariates + j] = d_alpha
+        for row in range(len(path)):
+            d_beta_x = 0.0
             for k in nodes:
-                total += load[d, k] * path[d, k]
-            scores[i, 0] += total
+                d_beta_x += d_log_rate[row, k] * path[row, k]
+            scores[i, 0] += d_beta_x
             for a in range(len(x)):
-                total = 0.0
+                d_term = 0.0
                 for k in nodes:
-                    total += load[d, k] * x[a, k]
-                pull[i, a, d] = beta_x * total
-    return pull
+                    d_term += d_log_rate[row, k] * x[a, k]
+                d_effects[i, a, row] = beta_x * d_term
+    return d_effects
 
 
-@_kernel
+@_compiled
 def _marker_scores(
     gram: np.ndarray, size: np.ndarray, theta: np.ndarray, u: np.ndarray, root: np.ndarray, centre: np.ndarray,
-    spread: np.ndarray, pull: np.ndarray, scores: np.ndarray,
+    spread: np.ndarray, d_effects: np.ndarray, scores: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """Fill in the scores of gamma, L and the error variance, as posterior means of the complete-data scores.
+    """Fill in the ``scores`` of gamma, L and the error variance, and return the mean of Lu given all the data.
 
-    The posterior moments of the grid's coordinates come from ``pull``, by parts. Returns the posterior mean of Lu.
+    Each score is the posterior mean of the score that we would have if the random effects were known.
     """
-    (n, q), p, first = u.shape, gram.shape[1] - 1, scores.shape[1] - len(theta)
-    mean, moments, residual = centre.copy(), np.empty((q, 1 + q)), np.empty(p)
-    for i in range(n if p else 0):
-        inverse_var, squares = math.exp(-theta[-1]), gram[i, p, p]
-        for d in range(q):
-            for e in range(1 + q):  # the mean of coordinate d, then its mean product with each
-                moments[d, e] = moments[e - 1, d + 1] if 0 < e <= d else 1.0 * (e == d + 1)
-                for a in range(0 if 0 < e <= d else q):
-                    moments[d, e] += spread[i, a, d] * pull[i, a, e]
+    n, q = u.shape
+    p = gram.shape[1] - 1
+    mean = centre.copy()
+    if p == 0:
+        return mean
+    gamma_start = scores.shape[1] - len(theta)
+    precision = math.exp(-theta[-1])
+    coefficients = theta[:p].copy()
+    x_residual = np.empty(p)
+    moments = np.empty((1 + q, 1 + q))
+    for i in range(n):
+        _moments(spread[i], d_effects[i], moments)
+        for a in range(q):
+            coefficients[a] = theta[a] + centre[i, a]
+        squares = _residuals(gram[i], coefficients, x_residual)
+
         for a in range(p):
-            residual[a] = gram[i, a, p]
-            for b in range(p):
-                residual[a] -= gram[i, a, b] * (theta[b] + (centre[i, b] if b < q else 0.0))
-            squares -= (theta[a] + (centre[i, a] if a < q else 0.0)) * (gram[i, a, p] + residual[a])
-        for a in range(p):
-            for e in range(1 + q if a < q else 1):
-                error = residual[a] * (moments[e - 1, 0] if e else 1.0)
-                for d in range(q):
-                    for b in range(q):
-                        error -= gram[i, a, b] * spread[i, b, d] * moments[d, e]
-                score = error * inverse_var + pull[i, a, e]
-                if e == 0:
-                    scores[i, first + a] = score
-                else:
-                    mean[i, a] += spread[i, a, e - 1] * moments[e - 1, 0]
-                    squares -= spread[i, a, e - 1] * (error + residual[a] * moments[e - 1, 0])
-                for b in range(a + 1 if a < q else 0):
-                    scores[i, first + p + a * (a + 1) // 2 + b] += score * (root[i, b, e - 1] if e else u[i, b])
-        scores[i, -1] = (squares * inverse_var - size[i]) / 2
+            x_error = _term_times_error(gram[i], spread[i], x_residual, moments, a, 0)
+            d_coefficient = x_error * precision + d_effects[i, a, 0]
+            scores[i, gamma_start + a] = d_coefficient
+            if a >= q:
+                continue
+            # Row a of L adds L[a, b] * (u[b] + root[b] @ v) to this coefficient.
+            row_start = gamma_start + p + a * (a + 1) // 2
+            for b in range(a + 1):
+                scores[i, row_start + b] = d_coefficient * u[i, b]
+            for d in range(q):
+                x_error_v = _term_times_error(gram[i], spread[i], x_residual, moments, a, 1 + d)
+                d_spread = x_error_v * precision + d_effects[i, a, 1 + d]
+                for b in range(a + 1):
+                    scores[i, row_start + b] += d_spread * root[i, b, d]
+                mean[i, a] += spread[i, a, d] * moments[0, 1 + d]
+                squares -= spread[i, a, d] * (x_error_v + x_residual[a] * moments[0, 1 + d])
+        scores[i, -1] = (squares * precision - size[i]) / 2
     return mean
+
+
+@_compiled
+def _moments(spread: np.ndarray, d_effects: np.ndarray, moments: np.ndarray) -> None:
+    """Fill ``moments`` with one subject's posterior mean of (1, v)(1, v)', given the follow-up too.
+
+    Integration by parts gives them from the derivatives with respect to the centre and the spread.
+    """
+    q = len(spread)
+    moments[0, 0] = 1.0
+    for d in range(q):
+        mean = 0.0
+        for a in range(q):
+            mean += spread[a, d] * d_effects[a, 0]
+        moments[0, 1 + d] = mean
+        moments[1 + d, 0] = mean
+        for e in range(d, q):
+            product = 1.0 if e == d else 0.0
+            for a in range(q):
+                product += spread[a, d] * d_effects[a, 1 + e]
+            moments[1 + d, 1 + e] = product
+            moments[1 + e, 1 + d] = product
+
+
+@_compiled
+def _term_times_error(
+    gram: np.ndarray, spread: np.ndarray, x_residual: np.ndarray, moments: np.ndarray, a: int, entry: int
+) -> float:
+    """The posterior mean of: term ``a`` times the error, summed over the visits, times that ``entry`` of (1, v)."""
+    q = len(spread)
+    total = x_residual[a] * moments[0, entry]
+    for d in range(q):
+        for b in range(q):
+            total -= gram[a, b] * spread[b, d] * moments[1 + d, entry]
+    return total

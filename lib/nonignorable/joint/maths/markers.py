@@ -1,11 +1,15 @@
 r"""Several markers with correlated random effects and correlated errors: equations 7 and 8 of Xiong, He and Yi (2014).
 
-All the markers' terms stand in one list, with the q random ones first. A subject's coefficients are
+The m markers have p terms in all. These stand in one list, with the q random ones first. A subject's coefficients are
 :math:`\gamma + Lu`, with u standard normal. Markers measured at one visit have errors that may be correlated, and any
 marker may be missing at a visit. The parameters ``theta`` are, in order, gamma, the lower triangle of L by rows, the
 log of each error variance, and the inverse tanh of each error correlation in ``pairs``.
 
-This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
+A visit's *columns* are its p terms and then its m readings. A marker's error is the sum of its own columns times a
+*contrast*, which is minus the coefficient for a term and 1 for the reading. So every sum of squares that the model
+needs can be had from the columns' cross products.
+
+This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 Two flat markers have independent effects and errors, all of variance 1. One is measured as 2 and the other is missing,
 so the first moves half way to its measurement and the second stays at its mean.
@@ -16,43 +20,76 @@ so the first moves half way to its measurement and the second stays at its mean.
 ([[1.0, 0.0]], [[[0.5, 0.0], [0.0, 1.0]]])
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
+
+_CACHE = __name__.startswith("nonignorable.")  # A copy may be imported under any name, which a cache cannot survive.
+_compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+# These keep the starting values off the boundary, for markers that are scaled to a variance near 1.
+_LEAST_VARIANCE = 1e-8
+_RIDGE = 1e-12
 
 
 class Measurements(NamedTuple):
     """The data, as sums over cells. A cell holds those visits of one subject at which the same markers were seen."""
 
-    gram: np.ndarray  #: by cell, the cross products of the terms and then the markers
+    gram: np.ndarray  #: by cell, the cross products of the columns
     visits: np.ndarray  #: by cell, how many it holds
-    who: np.ndarray  #: by cell, the subject. Every subject has a cell, if only an empty one
+    who: np.ndarray  #: by cell, the subject, ascending. Every subject has a cell, if only an empty one
     pattern: np.ndarray  #: by cell, a row of ``seen``
     seen: np.ndarray  #: patterns by markers
-    owner: np.ndarray  #: the marker of each column of ``gram``
+    owner: np.ndarray  #: by column, its marker
     q: int  #: the number of random effects
     pairs: np.ndarray  #: 2 by pairs: the markers whose errors are correlated
 
+    @property
+    def m(self) -> int:
+        return self.seen.shape[1]
+
+    @property
+    def p(self) -> int:
+        return len(self.owner) - self.m
+
+    @property
+    def membership(self) -> np.ndarray:
+        """Columns by markers: 1 where the column is the marker's."""
+        return np.eye(self.m)[self.owner]
+
     def by_subject(self, values: np.ndarray) -> np.ndarray:
         """Sums over each subject's cells."""
-        if len(self.who) == self.who[-1] + 1:
+        has_one_cell_each = len(self.who) == self.who[-1] + 1
+        if has_one_cell_each:
             return values
-        return np.add.reduceat(values, np.flatnonzero(np.diff(self.who, prepend=-1)))
+        first_cells = np.flatnonzero(np.diff(self.who, prepend=-1))
+        return np.add.reduceat(values, first_cells)
+
+
+class Parameters(NamedTuple):
+    """Theta, unpacked."""
+
+    gamma: np.ndarray
+    lower: np.ndarray  #: L
+    errors: np.ndarray  #: m by m: the covariance of the errors at one visit
 
 
 class Posterior(NamedTuple):
     """Given the measurements, a subject's coefficients are ``centre + spread @ v``, with v standard normal."""
 
-    loglik: np.ndarray  #: the log density of the measurements
+    loglik: np.ndarray  #: by subject, the log density of the measurements
     centre: np.ndarray  #: subjects by terms
     spread: np.ndarray  #: subjects by terms by q
-    u: np.ndarray  #: the mean of u
-    root: np.ndarray  #: the derivative of u with respect to v
+    u: np.ndarray  #: subjects by q: the mean of u
+    root: np.ndarray  #: subjects by q by q: the derivative of u with respect to v
     weighted: np.ndarray  #: by subject, the cross products weighted by the errors' precision
     precision: np.ndarray  #: by pattern, that of the errors; 0 for a marker that was not seen
+    errors: np.ndarray  #: their covariance
 
     def turned(self, axes: np.ndarray) -> "Posterior":
-        """The same law, with v measured along the columns of each subject's orthogonal matrix ``axes``."""
+        """The same distribution, with v measured along the columns of each subject's orthogonal matrix ``axes``."""
         return self._replace(spread=self.spread @ axes, root=self.root @ axes)
 
 
@@ -61,120 +98,242 @@ def gather(
 ) -> Measurements:
     """From a row for each visit of the ``n`` subjects. ``y`` has a column for each marker, with NaN if it was not seen.
 
-    ``owner`` gives the marker of each column of ``x``.
+    ``who`` gives each row's subject, and ``owner`` gives the marker of each column of ``x``.
     """
-    bits, owner = 1 << np.arange(y.shape[1]), np.append(owner, np.arange(y.shape[1]))
-    columns = np.where(np.isnan(y)[:, owner], 0.0, np.column_stack([x, y])).T.copy()
-    absent = np.flatnonzero(np.bincount(who, minlength=n) == 0)
-    keys, cell = np.unique(
-        np.append(who * 2 * bits[-1] + ~np.isnan(y) @ bits, absent * 2 * bits[-1]), return_inverse=True
-    )
-    cell = cell[: len(who)]
-    codes, pattern = np.unique(keys % (2 * bits[-1]), return_inverse=True)
-    gram = np.array([[np.bincount(cell, a * b, len(keys)) for a in columns] for b in columns], dtype=float).T.copy()
+    m = y.shape[1]
+    is_seen = ~np.isnan(y)
+    owner = np.append(owner, np.arange(m))
+    columns = np.where(is_seen[:, owner], np.column_stack([x, y]), 0.0).T.copy()
+
+    # A pattern's code has a binary digit for each marker. A cell's key is made of its subject and that code.
+    digits = 2 ** np.arange(m)
+    n_codes = 2**m
+    visit_keys = who * n_codes + is_seen @ digits
+    never_seen = np.flatnonzero(np.bincount(who, minlength=n) == 0)
+    keys = np.unique(np.append(visit_keys, never_seen * n_codes))
+    cell = np.searchsorted(keys, visit_keys)
+    codes, pattern = np.unique(keys % n_codes, return_inverse=True)
+
+    gram = np.empty((len(keys), len(columns), len(columns)))
+    for a, left in enumerate(columns):
+        for b, right in enumerate(columns):
+            gram[:, a, b] = np.bincount(cell, left * right, len(keys))
     return Measurements(
-        gram, np.bincount(cell, minlength=len(keys)), keys // (2 * bits[-1]), pattern, codes[:, None] & bits > 0,
-        owner, q, np.empty((2, 0), dtype=int) if pairs is None else pairs,
-    )  # fmt: skip
+        gram=gram,
+        visits=np.bincount(cell, minlength=len(keys)),
+        who=keys // n_codes,
+        pattern=pattern,
+        seen=(codes[:, None] & digits) > 0,
+        owner=owner,
+        q=q,
+        pairs=np.empty((2, 0), dtype=int) if pairs is None else pairs,
+    )
 
 
-def unpack(theta: np.ndarray, p: int, q: int, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gamma, L and the errors' covariance, for one theta or for rows of them. There are ``p`` terms."""
-    first, last = p + q * (q + 1) // 2, theta.shape[-1] - pairs.shape[1]
-    lower, sd = np.zeros((*theta.shape[:-1], q, q)), np.exp(theta[..., first:last] / 2)
-    lower[..., np.tri(q, dtype=bool)] = theta[..., p:first]
-    errors = sd[..., None] * np.eye(last - first) * sd[..., None, :]
-    errors[..., *pairs] = errors[..., *pairs[::-1]] = np.tanh(theta[..., last:]) * sd[..., pairs[0]] * sd[..., pairs[1]]
-    return theta[..., :p], lower, errors
+def unpack(theta: np.ndarray, p: int, q: int, pairs: np.ndarray) -> Parameters:
+    """For one theta, or for rows of them."""
+    lower_end = p + q * (q + 1) // 2
+    variances_end = theta.shape[-1] - pairs.shape[1]
+    lower = np.zeros((*theta.shape[:-1], q, q))
+    lower[..., np.tri(q, dtype=bool)] = theta[..., p:lower_end]
+
+    sd = np.exp(theta[..., lower_end:variances_end] / 2)
+    errors = sd[..., None] ** 2 * np.eye(sd.shape[-1])
+    for j, (one, other) in enumerate(pairs.T):
+        covariance = np.tanh(theta[..., variances_end + j]) * sd[..., one] * sd[..., other]
+        errors[..., one, other] = covariance
+        errors[..., other, one] = covariance
+    return Parameters(theta[..., :p], lower, errors)
 
 
 def posterior(data: Measurements, theta: np.ndarray) -> Posterior:
-    """Each subject's law of the coefficients. Raises `numpy.linalg.LinAlgError` if the correlations are impossible."""
-    m, q = data.seen.shape[1], data.q
-    p = len(data.owner) - m
-    gamma, lower, errors = unpack(theta, p, q, data.pairs)
-    both = data.seen[:, :, None] & data.seen[:, None, :]
-    errors = np.where(both, errors, np.eye(m))
-    log_sd = np.log(np.diagonal(np.linalg.cholesky(errors), axis1=1, axis2=2)).sum(axis=1)
-    constant = log_sd + data.seen.sum(axis=1) * np.log(2 * np.pi) / 2
-    precision = np.linalg.inv(errors) * both
-    weighted = data.by_subject(data.gram * precision[:, data.owner][:, :, data.owner][data.pattern])
-    contrast = np.append(-gamma, np.ones(m))
-    residual = weighted @ contrast
-    root = _inverse_upper(np.linalg.cholesky(np.eye(q) + lower.T @ weighted[:, :q, :q] @ lower))
-    spread = np.zeros((len(weighted), p, q))
-    spread[:, :q] = lower @ root
-    along = np.einsum("ia,iad->id", residual[:, :q], spread[:, :q])
-    squares = residual @ contrast - (along**2).sum(axis=1)
-    loglik = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1) - squares / 2
-    loglik -= data.by_subject(data.visits * constant[data.pattern])
-    centre, u = gamma + np.einsum("iad,id->ia", spread, along), np.einsum("iad,id->ia", root, along)
-    return Posterior(loglik, centre, spread, u, root, weighted, precision)
+    """Each subject's normal distribution of the coefficients, as in the chapter's step 3.
 
-
-def moments(given: Posterior, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of v and of vv', once its law is multiplied by some further likelihood, such as survival's.
-
-    ``pull`` holds the derivatives of the log of that likelihood's average, with respect to ``centre`` (column 0) and to
-    ``spread``. Integration by parts turns them into moments.
+    Raises `numpy.linalg.LinAlgError` if the errors' correlations are impossible.
     """
-    both = given.spread.mT @ pull
-    return both[:, :, 0], both[:, :, 1:] + np.eye(given.spread.shape[2])
+    gamma, lower, errors = unpack(theta, data.p, data.q, data.pairs)
+
+    # In each pattern, a marker that was not seen is given an error of its own, which then gets no weight.
+    both_seen = data.seen[:, :, None] & data.seen[:, None, :]
+    seen_errors = np.where(both_seen, errors, np.eye(data.m))
+    log_sd = np.log(np.diagonal(np.linalg.cholesky(seen_errors), axis1=1, axis2=2)).sum(axis=1)
+    log_constant = log_sd + data.seen.sum(axis=1) * math.log(2 * math.pi) / 2
+    precision = np.linalg.inv(seen_errors) * both_seen
+    of_columns = precision[:, data.owner[:, None], data.owner]
+    weighted = np.ascontiguousarray(data.by_subject(data.gram * of_columns.take(data.pattern, axis=0)))
+
+    contrast = np.append(-gamma, np.ones(data.m))
+    loglik, u, root, effects, spread = _condition(weighted, contrast, lower, data.p)
+    loglik -= data.by_subject(data.visits * log_constant[data.pattern])
+    return Posterior(loglik, gamma + effects, spread, u, root, weighted, precision, errors)
 
 
-def scores(data: Measurements, theta: np.ndarray, given: Posterior, pull: np.ndarray) -> np.ndarray:
-    """Subjects by parameters: the posterior means of the complete-data scores. ``pull`` is as in `moments`."""
-    (n, p, q), m = given.spread.shape, data.seen.shape[1]
-    first, second = moments(given, pull)
-    # The errors at a visit are sums of its columns times `contrast @ (1, v)`, and `outer` is the mean square of (1, v).
-    contrast, outer = np.zeros((n, p + m, 1 + q)), np.ones((n, 1 + q, 1 + q))
-    contrast[:, :p, 0], contrast[:, :p, 1:], contrast[:, p:, 0] = -given.centre, -given.spread, 1
-    outer[:, 0, 1:], outer[:, 1:, 0], outer[:, 1:, 1:] = first, first, second
-    mean = contrast @ outer
-    slope = given.weighted[:, :p] @ mean + pull
-    of_lower = slope[:, :q, :1] * given.u[:, None] + slope[:, :q, 1:] @ given.root.mT
-    member, precision = np.eye(m)[data.owner], given.precision[data.pattern]
-    squares = member.T @ (data.gram * (mean @ contrast.mT)[data.who]) @ member
-    of_errors = data.by_subject(precision @ squares @ precision - data.visits[:, None, None] * precision)
-    errors, (a, b) = unpack(theta, p, q, data.pairs)[2], data.pairs
-    stretch = np.sqrt(errors[a, a] * errors[b, b]) / np.cosh(theta[len(theta) - len(a) :]) ** 2
-    parts = slope[:, :, 0], of_lower[:, np.tri(q, dtype=bool)], (of_errors * errors).sum(axis=2) / 2
-    return np.hstack([*parts, of_errors[:, a, b] * stretch])
+@_compiled
+def _condition(weighted: np.ndarray, contrast: np.ndarray, lower: np.ndarray, p: int) -> tuple[np.ndarray, ...]:
+    """The log density but for its constant; the mean and covariance root of u; and those of Lu, padded to p terms."""
+    n = len(weighted)
+    q = len(lower)
+    loglik = np.empty(n)
+    u = np.zeros((n, q))
+    root = np.zeros((n, q, q))
+    effects = np.zeros((n, p))
+    spread = np.zeros((n, p, q))
+    residual = np.empty(len(contrast))  # Each column's weighted product with the residuals from the mean path.
+    scratch = np.empty((q, q))
+    for i in range(n):
+        squares = 0.0
+        for a in range(len(contrast)):
+            residual[a] = 0.0
+            for b in range(len(contrast)):
+                residual[a] += weighted[i, a, b] * contrast[b]
+            squares += contrast[a] * residual[a]
+        log_determinant = _orthonormalise(weighted[i], lower, root[i], spread[i], scratch)
+
+        # Along each axis, the residuals move the random effects, and are partly explained by them.
+        for d in range(q):
+            shift = 0.0
+            for a in range(q):
+                shift += residual[a] * spread[i, a, d]
+            squares -= shift**2
+            for a in range(q):
+                u[i, a] += shift * root[i, a, d]
+                effects[i, a] += shift * spread[i, a, d]
+        loglik[i] = -(log_determinant + squares) / 2
+    return loglik, u, root, effects, spread
+
+
+@_compiled
+def _orthonormalise(
+    weighted: np.ndarray, lower: np.ndarray, root: np.ndarray, spread: np.ndarray, w_spread: np.ndarray
+) -> float:
+    """Fill in one subject's ``root`` from zeros, and ``spread = L @ root``. ``w_spread`` is room for ``W @ spread``.
+
+    With W the weighted cross products, the posterior precision of u is P = I + L'WL. Gram-Schmidt in the inner product
+    of P gives columns with root' P root = I, and so root root' is the covariance. Returns the log determinant of P.
+    """
+    q = len(lower)
+    log_determinant = 0.0
+    for d in range(q):
+        root[d, d] = 1.0
+        for a in range(q):
+            spread[a, d] = lower[a, d]
+
+        for e in range(d):  # Take out what lies along each earlier column.
+            product = 0.0
+            for a in range(q):
+                product += root[a, d] * root[a, e] + spread[a, d] * w_spread[a, e]
+            for a in range(q):
+                root[a, d] -= product * root[a, e]
+                spread[a, d] -= product * spread[a, e]
+
+        squared_length = 0.0
+        for a in range(q):
+            w_spread[a, d] = 0.0
+            for b in range(q):
+                w_spread[a, d] += weighted[a, b] * spread[b, d]
+            squared_length += root[a, d] ** 2 + spread[a, d] * w_spread[a, d]
+        log_determinant += math.log(squared_length)
+        scale = 1 / math.sqrt(squared_length)
+        for a in range(q):
+            root[a, d] *= scale
+            spread[a, d] *= scale
+            w_spread[a, d] *= scale
+    return log_determinant
+
+
+def moments(given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
+    """By subject, the mean of (1, v)(1, v)', once v is also given some further data, such as the follow-up.
+
+    ``d_coefficients`` holds the derivatives of the log-likelihood of those data with respect to ``centre`` (column 0)
+    and to ``spread``. Integration by parts turns them into moments.
+    """
+    n, _, q = given.spread.shape
+    square = np.empty((n, 1 + q, 1 + q))
+    square[:, 1:] = given.spread.mT @ d_coefficients
+    square[:, 0, 0] = 0
+    square[:, 0, 1:] = square[:, 1:, 0]
+    return square + np.eye(1 + q)
+
+
+def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
+    """Subjects by parameters: the posterior mean of the score that we would have if the random effects were known.
+
+    ``d_coefficients`` is as in `moments`.
+    """
+    n, p, q = given.spread.shape
+    # A subject's own contrast is this matrix times (1, v).
+    contrast = np.zeros((n, p + data.m, 1 + q))
+    contrast[:, :p, 0] = -given.centre
+    contrast[:, :p, 1:] = -given.spread
+    contrast[:, p:, 0] = 1
+    contrast_moments = contrast @ moments(given, d_coefficients)
+
+    # The whole log-likelihood's derivatives in the centre and spread. L multiplies u + root @ v.
+    d_total = given.weighted[:, :p] @ contrast_moments + d_coefficients
+    d_gamma = d_total[:, :, 0]
+    d_lower = d_total[:, :q, :1] * given.u[:, None] + d_total[:, :q, 1:] @ given.root.mT
+
+    contrast_squares = contrast_moments @ contrast.mT
+    d_errors = _error_scores(data, theta, given, contrast_squares)
+    return np.hstack([d_gamma, d_lower[:, np.tri(q, dtype=bool)], d_errors])
+
+
+def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contrast_squares: np.ndarray) -> np.ndarray:
+    """The scores of the errors' variances and correlations, from each subject's mean square of the contrast."""
+    products = data.gram * contrast_squares.take(data.who, axis=0)
+    to_markers = np.kron(data.membership, data.membership)
+    error_squares = (products.reshape(len(products), -1) @ to_markers).reshape(-1, data.m, data.m)
+    precision = given.precision.take(data.pattern, axis=0)
+    # This is twice the derivative with respect to each entry of the errors' covariance.
+    d_covariance = data.by_subject(precision @ error_squares @ precision - data.visits[:, None, None] * precision)
+    d_log_variances = (d_covariance * given.errors).sum(axis=2) / 2
+
+    one, other = data.pairs
+    sd = np.sqrt(np.diag(given.errors))
+    tanh_slope = 1 / np.cosh(theta[len(theta) - len(one) :]) ** 2
+    d_correlations = d_covariance[:, one, other] * (sd[one] * sd[other] * tanh_slope)
+    return np.hstack([d_log_variances, d_correlations])
 
 
 def start(data: Measurements, steps: int = 8) -> np.ndarray:
     """Theta after a few EM steps from least squares, with the errors uncorrelated."""
-    m, q, total = data.seen.shape[1], data.q, data.gram.sum(axis=0)
-    p, member = len(data.owner) - m, np.eye(m)[data.owner]
-    own, counts = member @ member.T, data.visits @ data.seen[data.pattern]
-    gram, inverse = data.by_subject(data.gram) * own, np.linalg.inv((total * own)[:p, :p])
-    gamma = inverse @ (total * own)[:p, p:].sum(axis=1)
-    contrast = np.append(-gamma, np.ones(m))
-    variance = np.maximum(contrast * (total * own @ contrast) @ member / counts / 2, 1e-8)
-    sigma = np.diag(variance[data.owner[:q]])
-    for step in range(steps + 1):
-        lower = np.linalg.cholesky(sigma + 1e-12 * np.eye(q))
-        theta = np.concatenate([gamma, lower[np.tri(q, dtype=bool)], np.log(variance), np.zeros(data.pairs.shape[1])])
-        if step == steps:
-            break
+    p = data.p
+    q = data.q
+    membership = data.membership
+    n_readings = data.visits @ data.seen[data.pattern]
+    is_same_marker = membership @ membership.T
+    gram = data.by_subject(data.gram) * is_same_marker
+    total = gram.sum(axis=0)
+    inverse = np.linalg.inv(total[:p, :p])
+
+    # Half of the variance about the least-squares fit goes to the errors, and as much to each random effect.
+    gamma = inverse @ total[:p, p:].sum(axis=1)
+    contrast = np.append(-gamma, np.ones(data.m))
+    squares = (contrast * (total @ contrast)) @ membership
+    variances = np.maximum(squares / n_readings / 2, _LEAST_VARIANCE)
+    theta = _pack(data, gamma, np.diag(variances[data.owner[:q]]), variances)
+
+    for _ in range(steps):
         given = posterior(data, theta)
-        covariance, effects = given.spread[:, :q] @ given.spread[:, :q].mT, (given.centre - gamma)[:, :q]
-        contrast = np.column_stack([-given.centre, np.ones((len(gram), m))])
-        products = np.einsum("iab,ib->ia", gram, contrast)
-        squares = (products * contrast).sum(axis=0) @ member + (gram[:, :q, :q] * covariance).sum(axis=(0, 1)) @ member[
-            :q
-        ]
-        variance, gamma = np.maximum(squares / counts, 1e-8), gamma + inverse @ products[:, :p].sum(axis=0)
-        gamma[:q] += (mean := effects.mean(axis=0))
-        sigma = covariance.mean(axis=0) + (effects - mean).T @ (effects - mean) / len(gram)
+        effects = (given.centre - gamma)[:, :q]
+        covariances = given.spread[:, :q] @ given.spread[:, :q].mT
+
+        contrasts = np.column_stack([-given.centre, np.ones((len(gram), data.m))])
+        products = np.einsum("iab,ib->ia", gram, contrasts)
+        squares = (products * contrasts).sum(axis=0) @ membership
+        squares += (gram[:, :q, :q] * covariances).sum(axis=(0, 1)) @ membership[:q]
+        variances = np.maximum(squares / n_readings, _LEAST_VARIANCE)
+
+        mean = effects.mean(axis=0)
+        gamma = gamma + inverse @ products[:, :p].sum(axis=0)
+        gamma[:q] += mean
+        sigma = covariances.mean(axis=0) + (effects - mean).T @ (effects - mean) / len(gram)
+        theta = _pack(data, gamma, sigma, variances)
     return theta
 
 
-def _inverse_upper(lower: np.ndarray) -> np.ndarray:
-    """The transposed inverses of many small lower triangles. LAPACK would take them one at a time."""
-    lower = lower.transpose(1, 2, 0).copy()
-    inverse = np.zeros(lower.shape)
-    for a in range(len(lower)):
-        inverse[a, a] = 1 / lower[a, a]
-        inverse[a, :a] = -(lower[a, :a, None] * inverse[:a, :a]).sum(axis=0) * inverse[a, a]
-    return inverse.T.copy()
+def _pack(data: Measurements, gamma: np.ndarray, sigma: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Theta for random effects of covariance ``sigma``, and uncorrelated errors with these ``variances``."""
+    lower = np.linalg.cholesky(sigma + _RIDGE * np.eye(data.q))
+    correlations = np.zeros(data.pairs.shape[1])
+    return np.concatenate([gamma, lower[np.tri(data.q, dtype=bool)], np.log(variances), correlations])

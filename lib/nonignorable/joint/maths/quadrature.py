@@ -12,43 +12,77 @@ The integral of t ** -0.9 over (0, 1) is 10. Only the graded rule comes near it.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-_GRADED_SHARE, _GRADED_POWER = 1 / 32, 30
+# Within a panel, t is a power of the Gauss-Legendre variable, which crowds the nodes towards the panel's start.
+_USUAL_POWER = 2
+# The graded panel is a short one at 0. Its power makes t ** -0.9 a polynomial, as in the example. Both are judgements.
+_GRADED_POWER = 30
+_GRADED_SHARE = 1 / 32
 
 
-@cache
-def _legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two rules on (0, 1), a row each: Gauss-Legendre in u for t = u ** 2, and for a high power of u."""
-    node, weight = np.polynomial.legendre.leggauss(size)
-    u, power = (node + 1) / 2, np.array([[2], [_GRADED_POWER]])
-    return u**power, weight / 2 * power * u ** (power - 1)
+class TimeNodes(NamedTuple):
+    """Each subject's rule, followed by one more node at the end of their follow-up, with weight 1."""
+
+    starts: np.ndarray  #: subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``
+    time: np.ndarray
+    weight: np.ndarray
 
 
 def time_nodes(
     end: np.ndarray, size: int, cuts: tuple[np.ndarray, np.ndarray] | None = None, graded: bool = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rules on (0, ``end[i]``), with ``size`` nodes in each panel. Returns ``starts``, the times and the weights.
+) -> TimeNodes:
+    """Rules on (0, ``end[i]``), with ``size`` nodes in each panel.
 
-    Subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``. The last of them is ``end[i]`` itself, with
-    weight 1, and is no part of the rule. ``cuts`` holds subjects and times at which the integrand is not smooth.
+    ``cuts`` holds subjects and times at which the integrand is not smooth, where a new panel starts.
     ``graded`` adds a panel whose nodes crowd towards 0, for an integrand that is infinite there.
     """
     n = len(end)
-    who, low = np.arange(n), np.zeros(n)
-    if cuts is not None:
-        inside = (cuts[1] > 0) & (cuts[1] < end[cuts[0]])
-        who, low = np.append(who, cuts[0][inside]), np.append(low, cuts[1][inside])
-    if graded:
-        first_cut = end.copy()
-        np.minimum.at(first_cut, who[n:], low[n:])
-        who, low = np.append(who, np.arange(n)), np.append(low, _GRADED_SHARE * first_cut)
-    order = np.lexsort([low, who])
-    order = order[(np.diff(who[order], prepend=-1) > 0) | (np.diff(low[order], prepend=-1) > 0)]
-    who, low = who[order], low[order]
-    width = np.where(np.diff(who, append=n) > 0, end[who], np.roll(low, -1)) - low
-    node, weight = (rule[((low == 0) & graded).astype(int)] * width[:, None] for rule in _legendre(size))
+    who, low = _panels(end, cuts, graded)
+    is_subjects_last = np.diff(who, append=n) > 0
+    high = np.where(is_subjects_last, end[who], np.roll(low, -1))
+    width = (high - low)[:, None]
+
+    unit_nodes, unit_weights = _unit_rules(size)
+    which_rule = ((low == 0) & graded).astype(int)
+    time = low[:, None] + unit_nodes[which_rule] * width
+    weight = unit_weights[which_rule] * width
+
+    # Put each subject's end of follow-up after their last panel.
     stops = size * np.searchsorted(who, np.arange(n), side="right")
     starts = np.append(0, stops + np.arange(1, n + 1))
-    return starts, np.insert((low[:, None] + node).ravel(), stops, end), np.insert(weight.ravel(), stops, 1.0)
+    return TimeNodes(starts, np.insert(time.ravel(), stops, end), np.insert(weight.ravel(), stops, 1.0))
+
+
+def _panels(end: np.ndarray, cuts: tuple[np.ndarray, np.ndarray] | None, graded: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each panel's subject and the time at which it starts, in order."""
+    everyone = np.arange(len(end))
+    who = everyone
+    low = np.zeros(len(end))
+    first_cut = end.copy()
+    if cuts is not None:
+        cut_who, cut_time = cuts
+        inside = (cut_time > 0) & (cut_time < end[cut_who])
+        who = np.append(who, cut_who[inside])
+        low = np.append(low, cut_time[inside])
+        np.minimum.at(first_cut, cut_who[inside], cut_time[inside])
+    if graded:
+        who = np.append(who, everyone)
+        low = np.append(low, _GRADED_SHARE * first_cut)
+
+    order = np.lexsort([low, who])
+    who = who[order]
+    low = low[order]
+    is_distinct = (np.diff(who, prepend=-1) > 0) | (np.diff(low, prepend=-1) > 0)
+    return who[is_distinct], low[is_distinct]
+
+
+@cache
+def _unit_rules(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1). Row 0 is the usual rule, and row 1 the graded one."""
+    node, weight = np.polynomial.legendre.leggauss(size)
+    u = (node + 1) / 2
+    power = np.array([[_USUAL_POWER], [_GRADED_POWER]])
+    return u**power, weight / 2 * power * u ** (power - 1)

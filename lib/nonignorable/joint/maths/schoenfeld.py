@@ -18,6 +18,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc
 
+_MOST_LOG_RATIO = 20  # Across the covariate's whole range. It brackets any estimate that is finite in practice.
+
 
 class Schoenfeld(NamedTuple):
     """A Cox fit and its residuals."""
@@ -31,19 +33,31 @@ class Schoenfeld(NamedTuple):
 def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.ndarray) -> Schoenfeld:
     """Fit the Cox model and test it. ``event`` is True for the intervals that end in one."""
     events = np.flatnonzero(event)[np.argsort(stop[event], kind="stable")]
-    times, x = stop[events], x - x.mean()
-    enters, leaves = np.searchsorted(times, start, side="right"), np.searchsorted(times, stop, side="right")
+    times = stop[events]
+    x = x - x.mean()
+    # An interval is at risk for the events from number `enters` up to, but not including, number `leaves`.
+    enters = np.searchsorted(times, start, side="right")
+    leaves = np.searchsorted(times, stop, side="right")
+
+    def sum_at_risk(values: np.ndarray) -> np.ndarray:
+        """By event, the sum over the intervals that leave after it, less those that enter after it."""
+        net_leaving = np.bincount(leaves, values, len(times) + 1) - np.bincount(enters, values, len(times) + 1)
+        return net_leaving[1:][::-1].cumsum()[::-1]
 
     def residuals(beta: float) -> tuple[np.ndarray, np.ndarray]:
         """By event, x less its mean over those at risk, and its variance there."""
-        total, first, second = (
-            (np.bincount(leaves, term, len(times) + 1) - np.bincount(enters, term, len(times) + 1))[:0:-1].cumsum()
-            for term in np.exp(beta * x) * x ** np.arange(3)[:, None]
-        )
-        return x[events] - (first / total)[::-1], (second / total - (first / total) ** 2)[::-1]
+        ratio = np.exp(beta * x)
+        total = sum_at_risk(ratio)
+        mean = sum_at_risk(ratio * x) / total
+        variance = sum_at_risk(ratio * x**2) / total - mean**2
+        return x[events] - mean, variance
 
-    reach = 20 / np.ptp(x)
-    beta = brentq(lambda beta: residuals(beta)[0].sum(), -reach, reach)
+    def score(beta: float) -> float:
+        residual, _ = residuals(beta)
+        return residual.sum()
+
+    bound = _MOST_LOG_RATIO / np.ptp(x)
+    beta = brentq(score, -bound, bound)
     residual, variance = residuals(beta)
     trend = times - np.average(times, weights=variance)
     statistic = (trend @ residual) ** 2 / (trend**2 @ variance)

@@ -20,24 +20,34 @@ def _fit(data: pd.DataFrame, clinic: Clinic, **changes: Any) -> Result:
 
 
 def _record(method: str, result: Result, prefix: str = "") -> dict[Key, float]:
-    """Every estimate with its standard error. A fit that was flagged counts as failed."""
-    record = {(method, "fit", "failed"): float(not result.converged)}
-    record[method, "fit", "warned"] = float(not all(check.passed for check in result._checks))
-    for row in result.tidy().itertuples() if result.converged else ():
+    """Every estimate with its standard error, or with a ``prefix`` only the effects. A flagged fit counts as failed."""
+    record = {
+        (method, "fit", "failed"): float(not result.converged),
+        (method, "fit", "warned"): float(not all(check.passed for check in result._checks)),
+    }
+    if not result.converged:
+        return record
+    for row in result.tidy().itertuples():
         if not prefix or row.part == "outcome":
-            record |= {(method, prefix + row.term, "estimate"): row.estimate, (method, prefix + row.term, "se"): row.se}
+            record[method, prefix + row.term, "estimate"] = row.estimate
+            record[method, prefix + row.term, "se"] = row.se
     return record
 
 
 def _curves(method: str, result: Result, states: list[str | None]) -> dict[Key, float]:
-    """The untreated arm's chance of no event and then of each cause, under the names ``states``."""
+    """The untreated arm's chance of no event and then of each cause, under the names ``states``. None skips one."""
     table = result.curves([YEARS], by="arm")
-    return {
-        (method, f"{state} at {YEARS} years", quantity): value
-        for state, (_, row) in zip(states, table[table["group"] == 0].iterrows(), strict=True)
-        for quantity, value in row[["estimate", "se"]].items()
-        if state and result.converged
-    }
+    untreated = table[table["group"] == 0]
+    record = {}
+    for state, row in zip(states, untreated.itertuples(), strict=True):
+        if state and result.converged:
+            record[method, _target(state), "estimate"] = row.estimate
+            record[method, _target(state), "se"] = row.se
+    return record
+
+
+def _target(state: str) -> str:
+    return f"{state} at {YEARS} years"
 
 
 def _markers(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
@@ -50,7 +60,8 @@ def _markers(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
 def _associations(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
     clinic = Clinic(**design)
     data = clinic.cohort(rng)
-    joint, two_stages = (_fit(data, clinic, method=method) for method in ("direct", "two_stage"))
+    joint = _fit(data, clinic)
+    two_stages = _fit(data, clinic, method="two_stage")
     return _record("joint", joint) | _record("two stages", two_stages)
 
 
@@ -70,30 +81,32 @@ def _causes(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
     joint = _fit(data, clinic)
     alone = _fit(data.assign(event=data["event"] == 1), clinic, causes=None)
     record = _record("joint", joint) | _curves("joint", joint, ["survival", *clinic.effects])
-    return (
-        record
-        | _record("deaths censored", alone, "transplant: ")
-        | _curves("deaths censored", alone, [None, "transplant"])
-    )
+    record |= _record("deaths censored", alone, prefix="transplant: ")
+    record |= _curves("deaths censored", alone, [None, "transplant"])
+    return record
 
 
 def _summarise(draws: pd.DataFrame, **design: Any) -> Iterator[Cell]:
-    clinic, targets = Clinic(**design), draws.columns.get_level_values("target")
-    chances = clinic.chances(YEARS, arm=0) if targets.str.endswith("years").any() else {}
-    yield from estimation(draws, clinic.truth | {f"{state} at {YEARS} years": p for state, p in chances.items()})
+    clinic = Clinic(**design)
+    targets = draws.columns.get_level_values("target")
+    truth = clinic.truth
+    if targets.str.endswith("years").any():
+        truth |= {_target(state): chance for state, chance in clinic.chances(YEARS, arm=0).items()}
+    yield from estimation(draws, truth)
     yield from averages(draws.loc[:, targets == "fit"])
 
 
 def _tolerance(stored: pd.Series) -> pd.Series:
     """Whether a check warned is a threshold on a statistic, which the last digits can tip."""
-    return numerical_error(stored) + (stored.index.get_level_values("quantity") == "warned")
+    is_verdict = stored.index.get_level_values("quantity") == "warned"
+    return numerical_error(stored) + np.where(is_verdict, 1.0, 0.0)
 
 
-_TWO = {"y1": 0.6, "y2": -0.4, "arm": -0.5}
+_TWO_MARKERS = {"y1": 0.6, "y2": -0.4, "arm": -0.5}
 _SLOPE = {"death": {"y1": 0.6, "slope(y1)": 2.0, "arm": -0.5}}
 _COMPETING = {
     "one marker, odds": ({"transplant": {"y1": 0.4, "arm": 0.0}, "death": {"y1": 0.6, "arm": -0.5}}, "odds"),
-    "two markers, hazards": ({"transplant": {"y1": 0.4, "y2": 0.3, "arm": 0.0}, "death": _TWO}, "hazards"),
+    "two markers, hazards": ({"transplant": {"y1": 0.4, "y2": 0.3, "arm": 0.0}, "death": _TWO_MARKERS}, "hazards"),
 }
 _SHARED: dict[str, Any] = {"replicates": 200, "chunk": 50, "summarise": _summarise, "tolerance": _tolerance}
 
@@ -103,8 +116,8 @@ STUDIES = [
         title="Several markers with correlated effects and errors, beside a fit of the first alone (our design)",
         seed=20161,
         configurations={
-            "two markers, odds": {"effects": {"death": _TWO}, "link": "odds"},
-            "three markers, hazards": {"effects": {"death": {**_TWO, "y3": 0.3}}, "link": "hazards"},
+            "two markers, odds": {"effects": {"death": _TWO_MARKERS}, "link": "odds"},
+            "three markers, hazards": {"effects": {"death": {**_TWO_MARKERS, "y3": 0.3}}, "link": "hazards"},
         },
         replicate=_markers,
         **_SHARED,

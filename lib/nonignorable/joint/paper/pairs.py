@@ -36,11 +36,14 @@ _ASSOCIATIONS = {
     "by arm": {"y1": 0.4, "y1:arm": 0.4},
 }
 _ORIGINS = {"study": 0.0, "age": 65.0, "calendar": 2015.0}
-_YEARS = 5  # after the origin, at which the untreated arm's survival is read
+_YEARS = 5  # After the origin, at which the untreated arm's survival is read.
 _SURVIVAL = f"survival at {_YEARS} years"
-_SITES = {"large": 0.6, "middling": 0.37, "small": 0.03}  # each one's share. The last often has no event
+_SITES = {"large": 0.6, "middling": 0.37, "small": 0.03}  # Each one's share. The last often has no event.
 _RESAMPLES = 50
 _KNOTS = 3
+_TRANSPLANT_SCALE = 12.0  # Years.
+_LATEST_ENTRY = 3.0  # Years.
+_MEAN_YEARS_TO_LOSS = 8  # Of the untreated, where follow-up is selective.
 
 
 def _is_allowed(settings: dict[str, Any]) -> bool:
@@ -55,16 +58,22 @@ def _is_allowed(settings: dict[str, Any]) -> bool:
     ]
     if sum(costly) > 2:
         return False
-    papers = {"acts": "value", "markers": 1, "causes": 1, "entry": "none", "site": "none"}
-    return settings["se"] == "information" or papers.items() <= settings.items()
+    papers_case = {"acts": "value", "markers": 1, "causes": 1, "entry": "none", "site": "none"}
+    is_papers_case = all(settings[factor] == level for factor, level in papers_case.items())
+    return settings["se"] == "information" or is_papers_case
 
 
 def _clinic(acts: str, link: str, markers: int, causes: int, entry: str = "none", n: int = 200) -> Clinic:
-    death = {**_ASSOCIATIONS[acts], **({"y2": -0.4} if markers == 2 else {}), "arm": -0.5}
+    """The design of a configuration. A transplant has half the effects of death."""
+    death = dict(_ASSOCIATIONS[acts])
+    if markers == 2:
+        death["y2"] = -0.4
+    death["arm"] = -0.5
     effects = {"death": death}
     if causes == 2:
         effects["transplant"] = {term: effect / 2 for term, effect in death.items()}
-    return Clinic(effects, link, n, scales={"transplant": 12.0}, latest_entry=3.0 if entry == "late" else 0.0)
+    latest_entry = _LATEST_ENTRY if entry == "late" else 0.0
+    return Clinic(effects, link, n, scales={"transplant": _TRANSPLANT_SCALE}, latest_entry=latest_entry)
 
 
 @cache
@@ -74,11 +83,10 @@ def _survival(acts: str, link: str, markers: int, causes: int) -> float:
 
 def _followed_selectively(rng: np.random.Generator, data: pd.DataFrame) -> pd.DataFrame:
     """The untreated are lost sooner, and a low reading at one visit makes the subject skip the next."""
-    lost_after = rng.exponential(8, data["id"].max() + 1)[data["id"]]
+    lost_after = rng.exponential(_MEAN_YEARS_TO_LOSS, data["id"].max() + 1)[data["id"]]
     lost_at = data["entry"] + np.where(data["arm"] == 0, lost_after, np.inf)
-    data = data.assign(
-        event=data["event"] * (data["duration"] <= lost_at), duration=data["duration"].clip(upper=lost_at)
-    )
+    is_followed_to_end = data["duration"] <= lost_at
+    data = data.assign(event=data["event"].where(is_followed_to_end, 0), duration=data["duration"].clip(upper=lost_at))
     is_odd_visit = data.groupby("id").cumcount() % 2 == 1
     is_skipped = is_odd_visit & (data.groupby("id")["y1"].shift() < 0)
     return data[~is_skipped & (data["time"] <= data["duration"])]
@@ -86,14 +94,15 @@ def _followed_selectively(rng: np.random.Generator, data: pd.DataFrame) -> pd.Da
 
 def call(rng: np.random.Generator, n: int = 200, **settings: Any) -> tuple[dict[str, Any], dict[str, float]]:
     """The arguments of ``fit`` for one data set of a configuration, and the true values of what it reports."""
-    model = [settings[factor] for factor in ("acts", "link", "markers", "causes")]
-    clinic = _clinic(*model, entry=settings["entry"], n=n)  # type: ignore[misc]
+    model = {factor: settings[factor] for factor in ("acts", "link", "markers", "causes")}
+    clinic = _clinic(**model, entry=settings["entry"], n=n)
     data = clinic.cohort(rng)
     options = clinic.options
     if settings["follow"] == "selective":
         data = _followed_selectively(rng, data)
     if settings["site"] == "small":
-        data = data.assign(site=rng.choice(list(_SITES), n + 1, p=list(_SITES.values()))[data["id"]])
+        site_by_id = rng.choice(list(_SITES), n + 1, p=list(_SITES.values()))
+        data = data.assign(site=site_by_id[data["id"]])
         options["covariates"] = "arm + site"
     if settings["entry"] == "none":
         options["entry"] = None
@@ -105,7 +114,7 @@ def call(rng: np.random.Generator, n: int = 200, **settings: Any) -> tuple[dict[
 
     reported = ("y1", "y2", "arm", "time", "(y1)")
     truth = {term: value for term, value in clinic.truth.items() if term.endswith(reported)}
-    return {"data": data.assign(**shifted), **options}, truth | {_SURVIVAL: _survival(*model)}
+    return {"data": data.assign(**shifted), **options}, truth | {_SURVIVAL: _survival(**model)}
 
 
 def estimates(result: Result, scale: str) -> pd.DataFrame:
@@ -122,8 +131,8 @@ def _replicate(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
     except DataError:
         return refused()
     table = estimates(result, settings["scale"])
-    found = {term: (row["estimate"], row["lower"], row["upper"]) for term, row in table.iterrows()}
-    return score(found, truth, warned) | {("default", "fit", "flagged"): float(not result.converged)}
+    intervals = {term: (row["estimate"], row["lower"], row["upper"]) for term, row in table.iterrows()}
+    return score(intervals, truth, warned) | {("default", "fit", "flagged"): float(not result.converged)}
 
 
 STUDY = Study(

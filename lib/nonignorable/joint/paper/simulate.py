@@ -8,33 +8,60 @@ from scipy.special import ndtr
 
 #: The true effect of the marker.
 BETA_X = -float(np.log(2))
+#: The true effect of the binary covariate.
 BETA_Z = 0.5
 #: The true mean intercept and slope.
 MEAN = np.array([4.173, -0.103])
+#: Their true covariance.
 COVARIANCE = np.array([[1.24, -0.0114], [-0.0114, 0.0003]])
+#: The times of the visits.
 WEEKS = np.array([0.0, 2, 4, 8, 16, 24, 32, 40, 56, 64, 72, 80])
-#: The log of the slope of the baseline odds. The Gumbel's location and scale are ours.
+#: The log of the slope of the baseline odds. The Gumbel's location of 30 and scale of 9 are ours, and its inner
+#: exponent is capped at 10, long after everyone has died.
 LOG_R0: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda t: t / 30 - np.log(30),
     "loglogistic": lambda t: np.log(2 * 0.05**2 * t),
     "gumbel": lambda t: (t - 30) / 9 - np.log(9) + np.exp(np.minimum((t - 30) / 9, 10)),
 }
 _ALPHA: dict[str, list[float]] = {"exponential": [30], "loglogistic": [0.05, 2], "gumbel": []}
+_MISSED = 0.1  # The chance of missing each visit after the first.
+_DIP_WEEKS = 4  # The time scale of the early fall that ``dip`` adds.
+# An event time is found by halving its interval, to about ten digits. Each step integrates the rate by Gauss-Legendre.
+_HALVINGS = 32
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_MOST_LOG_RATE = 300  # Keeps exp finite.
 
 
 def truth(baseline: str, error_variance: float = 0.6) -> dict[str, float]:
     """The true parameters, under the names that the published tables use."""
-    alpha = {f"log alpha{k + 1}": np.log(value) for k, value in enumerate(_ALPHA[baseline])}
-    marker = {"mu1": MEAN[0], "mu2": MEAN[1], "sigma11": COVARIANCE[0, 0], "sigma12": COVARIANCE[0, 1]}
+    alpha = {f"log alpha{number}": np.log(value) for number, value in enumerate(_ALPHA[baseline], start=1)}
     return {
         "beta_x": BETA_X,
         "beta_z": BETA_Z,
         **alpha,
-        **marker,
+        "mu1": MEAN[0],
+        "mu2": MEAN[1],
+        "sigma11": COVARIANCE[0, 0],
+        "sigma12": COVARIANCE[0, 1],
         "sigma22": COVARIANCE[1, 1],
         "sigma2_e": error_variance,
     }
+
+
+def survival_at(integral: np.ndarray, link: str) -> np.ndarray:
+    """The chance of no event, when the rate has this integral."""
+    return 1 / (1 + integral) if link == "odds" else np.exp(-integral)
+
+
+def threshold_at(survival: np.ndarray, link: str) -> np.ndarray:
+    """The integral at which survival has fallen so far. For uniform ``survival``, the event comes there."""
+    return 1 / survival - 1 if link == "odds" else -np.log(survival)
+
+
+def correlated_exponential(luck: np.ndarray, other_luck: np.ndarray, correlation: float) -> np.ndarray:
+    """Unit exponentials whose normal scores have this correlation with ``luck``. Both lucks are standard normal."""
+    score = correlation * luck + np.sqrt(1 - correlation**2) * other_luck
+    return -np.log(ndtr(-score))
 
 
 def follow_up(
@@ -44,16 +71,19 @@ def follow_up(
 
     ``log_rate`` takes times as subjects by nodes. The integral may stay under the threshold for ever.
     """
-    u = (_NODES + 1) / 2
+    u = (_NODES + 1) / 2  # The integral up to t is taken over the times t * u ** 2, which crowd towards 0.
 
-    def reached(t: np.ndarray) -> np.ndarray:
-        return t * (np.exp(np.minimum(log_rate(t[:, None] * u**2), 300)) @ (u * _WEIGHTS)) >= threshold
+    def integral(t: np.ndarray) -> np.ndarray:
+        rate = np.exp(np.minimum(log_rate(t[:, None] * u**2), _MOST_LOG_RATE))
+        return t * (rate @ (u * _WEIGHTS))
 
-    low, high = np.zeros(len(limit)), limit
-    for _ in range(32):
+    low = np.zeros(len(limit))
+    high = limit
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        early = reached(middle)
-        low, high = np.where(early, low, middle), np.where(early, middle, high)
+        is_reached = integral(middle) >= threshold
+        low = np.where(is_reached, low, middle)
+        high = np.where(is_reached, middle, high)
     return high, high < limit
 
 
@@ -73,27 +103,37 @@ def cohort(
     """One data set, with the columns ``id, time, marker, duration, event, z1``. ``censoring`` is a mean time.
 
     The rest break an assumption. ``link="hazards"`` makes the rate a hazard. ``skewed`` draws the intercept from a
-    shifted exponential law. ``dip`` is an early fall in the marker, over some four weeks. ``leaving`` ties the
+    shifted exponential distribution. ``dip`` is an early fall in the marker, over some four weeks. ``leaving`` ties the
     censoring time to the event's own luck, as the correlation of their normal scores. ``beta_x`` is the marker's
     effect.
     """
-    z1, normal = rng.integers(2, size=n), rng.normal(size=(4, n))
+    z1 = rng.integers(2, size=n)
+    intercept_score, slope_score, luck, other_luck = rng.normal(size=(4, n))
     if skewed:
-        normal[0] = -np.log(ndtr(-normal[0])) - 1
-    effects = MEAN[:, None] + np.linalg.cholesky(COVARIANCE) @ normal[:2]
+        intercept_score = -np.log(ndtr(-intercept_score)) - 1
+    intercept, slope = MEAN[:, None] + np.linalg.cholesky(COVARIANCE) @ np.array([intercept_score, slope_score])
 
     def marker(t: np.ndarray) -> np.ndarray:
-        line = effects[0, :, None] + effects[1, :, None] * t
-        return line + dip * np.expm1(-t / 4) if dip else line
+        line = intercept[:, None] + slope[:, None] * t
+        return line + dip * np.expm1(-t / _DIP_WEEKS) if dip else line
 
-    survival = ndtr(-normal[2])
-    threshold = 1 / survival - 1 if link == "odds" else -np.log(survival)
-    limit = -censoring * np.log(ndtr(-leaving * normal[2] - np.sqrt(1 - leaving**2) * normal[3]))
-    duration, event = follow_up(
-        lambda t: LOG_R0[baseline](t) + beta_x * marker(t) + BETA_Z * z1[:, None], threshold, limit
+    def log_rate(t: np.ndarray) -> np.ndarray:
+        return LOG_R0[baseline](t) + beta_x * marker(t) + BETA_Z * z1[:, None]
+
+    limit = censoring * correlated_exponential(luck, other_luck, leaving)
+    duration, event = follow_up(log_rate, threshold_at(ndtr(-luck), link), limit)
+
+    attends = (rng.random((n, len(WEEKS))) > _MISSED) | (WEEKS == 0)
+    is_seen = attends & (duration[:, None] >= WEEKS)
+    measured = marker(WEEKS) + np.sqrt(error_variance) * rng.normal(size=is_seen.shape)
+    who, visit = np.nonzero(is_seen)
+    return pd.DataFrame(
+        {
+            "id": who + 1,
+            "time": WEEKS[visit],
+            "marker": measured[is_seen],
+            "duration": duration[who],
+            "event": event[who].astype(int),
+            "z1": z1[who],
+        }
     )
-    seen = ((rng.random((n, len(WEEKS))) > 0.1) | (WEEKS == 0)) & (duration[:, None] >= WEEKS)
-    measured = marker(WEEKS) + np.sqrt(error_variance) * rng.normal(size=seen.shape)
-    who, visit = np.nonzero(seen)
-    columns = {"duration": duration[who], "event": event[who].astype(int), "z1": z1[who]}
-    return pd.DataFrame({"id": who + 1, "time": WEEKS[visit], "marker": measured[seen], **columns})

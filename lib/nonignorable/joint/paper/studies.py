@@ -8,20 +8,26 @@ import pandas as pd
 
 from nonignorable.joint import Result, fit
 from nonignorable.joint.maths.schoenfeld import schoenfeld
-from nonignorable.joint.paper import extensions, ordinary, pairs, simulate, standin
+from nonignorable.joint.paper import extensions, landmarks, ordinary, pairs, simulate, standin
 from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation
 
 _MARKER = ["mu1", "mu2", "sigma11", "sigma12", "sigma22", "sigma2_e"]
+_PUBLISHED = ("beta_x", "beta_z", "log alpha1", "log alpha2", *_MARKER)
+_SIZE = 0.05  # Of a test, as in the paper.
+_DAYS_COMPARED = np.arange(10, 101, 10)  # On which a fitted curve is held against Kaplan-Meier's.
+_INSTANT = 1e-6  # Days. It gives a length to the last interval of a fly that was counted at the moment of its death.
 
 
 def as_published(result: Result) -> pd.DataFrame:
     """``tidy()`` indexed by the paper's names, for a fit with two random terms and at most one covariate."""
     table = result.tidy()
     names = table["term"].str.replace(r"log\((alpha\d)\)", r"log \1", regex=True)
-    names[table["part"] == "outcome"] = ["beta_x", "beta_z"][: (table["part"] == "outcome").sum()]
-    if (of_marker := table["part"].isin(["marker", "random"])).sum() == len(_MARKER):
-        names[of_marker] = _MARKER
+    is_effect = table["part"] == "outcome"
+    names[is_effect] = ["beta_x", "beta_z"][: is_effect.sum()]
+    is_of_marker = table["part"].isin(["marker", "random"])
+    if is_of_marker.sum() == len(_MARKER):
+        names[is_of_marker] = _MARKER
     return table.set_axis(names.rename("parameter"))
 
 
@@ -33,12 +39,12 @@ def _fit(data: pd.DataFrame, formula: str = "marker ~ 1 + time", **options: Any)
 def _record(method: str, result: Result, **quantities: str) -> dict[Key, float]:
     """Columns of a fit's table, each under a quantity's name. A fit that was flagged counts as failed."""
     table = as_published(result)
-    return {
-        (method, name, quantity): value if result.converged else np.nan
-        for column, quantity in quantities.items()
-        for name, value in table[column].items()
-        if name in ("beta_x", "beta_z", "log alpha1", "log alpha2", *_MARKER)
-    }
+    table = table[table.index.isin(_PUBLISHED)]
+    record = {}
+    for column, quantity in quantities.items():
+        for name, value in table[column].items():
+            record[method, name, quantity] = value if result.converged else np.nan
+    return record
 
 
 def _summarise(draws: pd.DataFrame, *, baseline: str, error_variance: float = 0.6, **_settings: Any) -> Iterator[Cell]:
@@ -47,7 +53,9 @@ def _summarise(draws: pd.DataFrame, *, baseline: str, error_variance: float = 0.
 
 
 def _main(rng: np.random.Generator, *, n_boot: int, **design: Any) -> dict[Key, float]:
-    data, baseline = simulate.cohort(rng, **design), design["baseline"]
+    """One data set of Tables 1 to 4, with the paper's three fits and the bootstrap of the joint one."""
+    data = simulate.cohort(rng, **design)
+    baseline = design["baseline"]
     record = {("data", "censored", "percent"): 100 * (1 - data.groupby("id")["event"].first().mean())}
     for name, method in {"naive 1": "last_value", "naive 2": "carry_forward", "joint": "direct"}.items():
         record |= _record(name, _fit(data, baseline=baseline, method=method), estimate="estimate", se="se")
@@ -59,11 +67,12 @@ def _compare_fits(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], 
     """Several analyses of one data set, each given by its options for `fit`."""
     data = simulate.cohort(rng, **design)
     results = {method: _fit(data, **options) for method, options in fits.items()}
+    lowest_aic = min(result.aic or 0 for result in results.values())
     record: dict[Key, float] = {}
     for method, result in results.items():
         record |= _record(method, result, estimate="estimate", se="se")
         if len(fits) > 1:
-            record[method, "lowest AIC", "percent"] = 100 * (result.aic == min(r.aic or 0 for r in results.values()))
+            record[method, "lowest AIC", "percent"] = 100 if result.aic == lowest_aic else 0
     return record
 
 
@@ -71,25 +80,35 @@ def _findings(rng: np.random.Generator) -> dict[Key, float]:
     """Which of the paper's findings a stand-in from another seed shows."""
     flies = standin.generate(rng)
     call: dict[str, Any] = {"subject": "id", "time": "t", "duration": "lifetime", "event": "died", "check": False}
-    fits = [fit(flies, "y ~ 0 + log(t) + I(t - 1)", baseline=law, **call) for law in ("loglogistic", "exponential")]
-    lifetimes, days = flies.groupby("id")["lifetime"].first().to_numpy(), np.arange(10, 101, 10)
-    observed = (lifetimes > days[:, None]).mean(axis=1)  # Kaplan-Meier, since nobody is censored so early
-    gaps = [(result.survival(days) - observed).abs().max() for result in fits]
-    until = flies.groupby("id")["t"].shift(-1)
-    died = until.isna() & (flies["died"] == 1)
-    intervals = flies["t"], until.fillna(flies["lifetime"] + 1e-6), died, flies["y"]
+    fits = {
+        baseline: fit(flies, "y ~ 0 + log(t) + I(t - 1)", baseline=baseline, **call)
+        for baseline in ("loglogistic", "exponential")
+    }
+    upper = {baseline: result.tidy()["upper"].iloc[0] for baseline, result in fits.items()}
+
+    lifetimes = flies.groupby("id")["lifetime"].first().to_numpy()
+    kaplan_meier = (lifetimes > _DAYS_COMPARED[:, None]).mean(axis=1)  # Nobody is censored so early.
+    gap = {baseline: (result.survival(_DAYS_COMPARED) - kaplan_meier).abs().max() for baseline, result in fits.items()}
+
+    next_day = flies.groupby("id")["t"].shift(-1)
+    proportional_hazards = schoenfeld(
+        start=flies["t"].to_numpy(),
+        stop=next_day.fillna(flies["lifetime"] + _INSTANT).to_numpy(),
+        event=(next_day.isna() & (flies["died"] == 1)).to_numpy(),
+        x=flies["y"].to_numpy(),
+    )
     shown = {
-        "log-logistic: the marker's effect is significantly negative": fits[0].tidy()["upper"][0] < 0,
-        "exponential: the marker's effect is significantly negative": fits[1].tidy()["upper"][0] < 0,
-        "the log-logistic curve is nearer to Kaplan-Meier": gaps[0] < gaps[1],
-        "proportional hazards is rejected at 5%": schoenfeld(*map(np.asarray, intervals)).p_value < 0.05,
+        "log-logistic: the marker's effect is significantly negative": upper["loglogistic"] < 0,
+        "exponential: the marker's effect is significantly negative": upper["exponential"] < 0,
+        "the log-logistic curve is nearer to Kaplan-Meier": gap["loglogistic"] < gap["exponential"],
+        "proportional hazards is rejected at 5%": proportional_hazards.p_value < _SIZE,
     }
     return {("stand-in", finding, "share of seeds"): value for finding, value in shown.items()}
 
 
 # The paper gives the mean censoring time 110. The others are solved for its rates of 20% and 40%.
 _CENSORING = {"exponential": {20: 162.0, 28: 110.0, 40: 68.4}, "loglogistic": {20: 150.0, 26: 110.0, 40: 63.3}}
-_BASELINES = {law: {"baseline": law} for law in ("exponential", "steps", "spline")}
+_BASELINES = {form: {"baseline": form} for form in ("exponential", "steps", "spline")}
 _USUAL: dict[str, Any] = {"baseline": "loglogistic", "fits": {"as usual": {}}}
 _DIP = {"formula": "marker ~ 1 + time + exp(-time / 4)", "random": "1 + time"}
 
@@ -151,4 +170,5 @@ STUDIES = [
     *ordinary.STUDIES,
     *extensions.STUDIES,
     pairs.STUDY,
+    landmarks.STUDY,
 ]

@@ -14,8 +14,22 @@ from nonignorable.joint.fitting.terms import Trajectory
 
 KINDS = ("value", "slope", "area")
 _FORM = 'Each term must be one of value, slope and area, perhaps times covariates, as in "value + slope + value:arm".'
-_STEP, _EARLIEST = 1e-5, 1e-5  # for a slope: the step as a share of the time, and the least time as a share of the unit
-_GAP_NODES, _GAP_WEIGHTS = np.polynomial.legendre.leggauss(3)
+# A column of the right form is multiplied by just its own kind's number. No product of these primes is another of them.
+_MARKS = {"value": 2.0, "slope": 3.0, "area": 5.0}
+_ROUNDING = 1e-9  # Relative, in such a product.
+
+# A slope is a second-order difference. With this step, as a share of the time, it is good to about ten digits.
+_STEP = 1e-5
+_EARLIEST = 1e-5  # Of a typical time. An earlier slope is taken there, since rounding would swamp its difference.
+# An area is summed over the gaps between a subject's time nodes, which are short, with this many nodes in each.
+_NODES_IN_GAP = 3
+_GAP_NODES, _GAP_WEIGHTS = np.polynomial.legendre.leggauss(_NODES_IN_GAP)
+
+# A slope is read at these shares of a typical time. It is steep at 0 if the first reading exceeds the others by these
+# factors. A square root's does, by 3 and 100, and a smooth path's does not.
+_PROBE_TIMES = (1e-5, 1e-4, 1e-1)
+_STEEPER_THAN_SECOND = 2
+_STEEPER_THAN_LATER = 10
 
 
 @dataclass(frozen=True)
@@ -41,7 +55,8 @@ def columns_in_association(text: str) -> list[str]:
     """
     names = columns_in(text)
     if not set(names) & set(KINDS):
-        raise ValueError(f"Cannot use association={text!r}. {_FORM} {suggestion(names[0], KINDS) if names else ''}")
+        hint = suggestion(names[0], KINDS) if names else ""
+        raise ValueError(f"Cannot use association={text!r}. {_FORM} {hint}")
     for word in _words(text):
         if word.isidentifier() and word not in KINDS:
             raise ValueError(f"Cannot use {word!r} alone in association={text!r}. {_FORM} Others belong in covariates.")
@@ -50,56 +65,79 @@ def columns_in_association(text: str) -> list[str]:
 
 def association_of(marker: Marker, rows: Rows) -> Association:
     """Read the marker's association. The columns are in the order typed, with products after single words."""
-    text, titles = marker.association, {kind: f"{kind}({marker.name})" for kind in KINDS} | {"value": marker.name}
-    if set(words := list(dict.fromkeys(_words(text)))) <= set(KINDS):
-        return Association(tuple(titles[word] for word in words), tuple(words), None)
-    first = rows.take(rows.starts[:-1])
-    frame = first.frame.assign(**dict.fromkeys(KINDS, 1.0))
-    ones, terms = model_matrix(f"0 + {text}", replace(first, frame=frame))
-    # A column of the right form is multiplied by just its own kind's number.
-    marked = terms.matrix(frame.assign(value=2.0, slope=3.0, area=5.0))
-    names, kinds = [], []
-    for name, one, column in zip(terms.names, ones.T, marked.T, strict=True):
+    text = marker.association
+    titles = {"value": marker.name, "slope": f"slope({marker.name})", "area": f"area({marker.name})"}
+    words = tuple(dict.fromkeys(_words(text)))
+    if set(words) <= set(KINDS):
+        return Association(tuple(titles[word] for word in words), kinds=words, terms=None)
+
+    # Evaluate the text as a formula twice: with every kind set to 1, and with each set to its own mark.
+    first_rows = rows.take(rows.starts[:-1])
+    frame = first_rows.frame.assign(**dict.fromkeys(KINDS, 1.0))
+    unmarked, terms = model_matrix(f"0 + {text}", replace(first_rows, frame=frame))
+    marked = terms.matrix(frame.assign(**_MARKS))
+
+    names = []
+    kinds = []
+    for j, name in enumerate(terms.names):
         factors = name.split(":")
-        found = [
-            k for k, by in zip(KINDS, (2, 3, 5), strict=True) if k in factors and np.allclose(column, by * one, 1e-9, 0)
-        ]
-        if not found:
+        kind = _kind_of(factors, unmarked[:, j], marked[:, j])
+        if kind is None:
             raise ValueError(f"Cannot use {name!r} in association={text!r}. {_FORM} Others belong in covariates.")
-        if not one.any():
+        if not unmarked[:, j].any():
             raise DataError(f"In association={text!r}, the term {name!r} is zero for every subject. Take it out.")
-        factors.remove(found[0])
-        names.append(":".join([titles[found[0]], *factors]))
-        kinds.append(found[0])
+        factors.remove(kind)
+        names.append(":".join([titles[kind], *factors]))
+        kinds.append(kind)
     return Association(tuple(names), tuple(kinds), terms)
 
 
 def basis(kind: str, path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray, unit: float) -> np.ndarray:
-    """The value, slope or area from 0 of the path's terms, as terms by times. ``unit`` is a typical time.
-
-    For an area, each subject's times must be together and ascend, with short gaps.
-    """
+    """The value, slope or area from 0 of the path's terms, as terms by times. ``unit`` is a typical time."""
     if kind == "value":
         return path.at(people, who, t)
-    if kind == "slope":  # from the left, since a rate cannot look ahead and a spline may end at t
-        t = np.maximum(t, _EARLIEST * unit)
-        at = path.at(people, np.tile(who, 3), np.concatenate([t, t - _STEP * t, t - 2 * _STEP * t]))
-        now, before, earlier = np.split(at, 3, axis=1)
-        return (3 * (now - before) - (before - earlier)) / (2 * _STEP * t)
-    is_first = np.diff(who, prepend=-1) != 0
-    gap = np.where(is_first, t, np.diff(t, prepend=0))
-    at = path.at(people, who.repeat(3), (t[:, None] - gap[:, None] * (1 - _GAP_NODES) / 2).ravel())
-    pieces = pd.DataFrame((at.reshape(len(at), -1, 3) @ _GAP_WEIGHTS * gap / 2).T)
-    return pieces.groupby(is_first.cumsum()).cumsum().to_numpy().T
+    if kind == "slope":
+        return _slope(path, people, who, np.maximum(t, _EARLIEST * unit))
+    return _area(path, people, who, t)
 
 
 def is_steep_at_zero(path: Trajectory, people: Histories, unit: float) -> bool:
     """Whether a slope grows without bound towards time 0, as a logarithm's or a square root's does."""
-    who, t = np.arange(people.n).repeat(3), unit * np.tile([1e-5, 1e-4, 1e-1], people.n)
-    first, second, later = np.abs(basis("slope", path, people, who, t, unit)).reshape(-1, 3).max(axis=0)
-    return bool(first > 2 * second and first > 10 * later)
+    who = np.arange(people.n).repeat(len(_PROBE_TIMES))
+    slopes = _slope(path, people, who, unit * np.tile(_PROBE_TIMES, people.n))
+    first, second, later = np.abs(slopes).reshape(-1, len(_PROBE_TIMES)).max(axis=0)
+    return bool(first > _STEEPER_THAN_SECOND * second and first > _STEEPER_THAN_LATER * later)
+
+
+def _slope(path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The derivative from the left, since a rate cannot look ahead and a spline may end at t."""
+    step = _STEP * t
+    values = path.at(people, np.tile(who, 3), np.concatenate([t, t - step, t - 2 * step]))
+    now, before, earlier = np.split(values, 3, axis=1)
+    return (3 * (now - before) - (before - earlier)) / (2 * step)
+
+
+def _area(path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The integral from 0. Each subject's times must be together and ascend, with short gaps."""
+    is_subjects_first = np.diff(who, prepend=-1) != 0
+    gap = np.where(is_subjects_first, t, np.diff(t, prepend=0))
+    within_gaps = t[:, None] - gap[:, None] * (1 - _GAP_NODES) / 2
+    values = path.at(people, who.repeat(_NODES_IN_GAP), within_gaps.ravel())
+    over_gaps = values.reshape(len(values), -1, _NODES_IN_GAP) @ _GAP_WEIGHTS * gap / 2
+    running_totals = pd.DataFrame(over_gaps.T).groupby(is_subjects_first.cumsum()).cumsum()
+    return running_totals.to_numpy().T
+
+
+def _kind_of(factors: list[str], unmarked: np.ndarray, marked: np.ndarray) -> str | None:
+    """The one kind that a column is proportional to, or None."""
+    for kind, mark in _MARKS.items():
+        if kind in factors and np.allclose(marked, mark * unmarked, rtol=_ROUNDING, atol=0):
+            return kind
+    return None
 
 
 def _words(text: str) -> list[str]:
-    """The pieces between the plus signs, or the whole text if it has brackets."""
-    return [text] if re.search(r"[(`]", text) else [word.strip() for word in text.split("+")]
+    """The pieces between the plus signs, or the whole text if it has brackets or backticks."""
+    if re.search(r"[(`]", text):
+        return [text]
+    return [word.strip() for word in text.split("+")]

@@ -1,13 +1,19 @@
-"""The general model's likelihood and score: the markers' part and survival's, put together."""
+"""The general model's likelihood and score: the markers' part and survival's, put together.
+
+One evaluation takes four steps, each from a file in `maths`. `markers.posterior` gives each subject's coefficients,
+given their measurements. `rates.lines` turns those into log rates. `grids.plan` makes each subject a rule, and
+`averaging.average` integrates over it. The derivatives then come back by the same way.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nonignorable.joint.fitting.analysis import Analysis, Increments
-from nonignorable.joint.fitting.general.terms import Follow, Model
-from nonignorable.joint.maths import averaging, markers
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.general.terms import FollowUp, Model
+from nonignorable.joint.fitting.kernel import Evaluation, Increments
+from nonignorable.joint.maths import averaging, grids, markers, rates
 
 
 class Fineness(NamedTuple):
@@ -16,48 +22,112 @@ class Fineness(NamedTuple):
     nodes: int  #: in a panel of time
     short_nodes: int  #: the same, where knots or visits make the panels short
     tolerance: float  #: for each subject's average over the random effects
-    most: int  #: points in that average
+    most_points: int  #: in that average
 
 
+#: Ever finer rules. The sizes are judgements, which each fit checks against the next rule.
 RULES = (
-    Fineness(16, 8, 1e-5, 2000),
-    Fineness(20, 12, 3e-7, 6000),
-    Fineness(32, 20, 1e-8, 15000),
-    Fineness(48, 32, 1e-9, 30000),
+    Fineness(nodes=16, short_nodes=8, tolerance=1e-5, most_points=2000),
+    Fineness(nodes=20, short_nodes=12, tolerance=3e-7, most_points=6000),
+    Fineness(nodes=32, short_nodes=20, tolerance=1e-8, most_points=15000),
+    Fineness(nodes=48, short_nodes=32, tolerance=1e-9, most_points=30000),
 )
 
 
-class Parts(NamedTuple):
-    """What one theta makes of some subjects' follow-up."""
+class State(NamedTuple):
+    """What one theta makes of some subjects' follow-up, before the average over their random effects."""
 
-    rates: averaging.Rates
-    centre: np.ndarray
-    spread: np.ndarray  #: with no columns if the method takes the path as known
-    given: markers.Posterior | None
-    of_alpha: list[np.ndarray]  #: by cause, the derivatives of log r0
+    rates: rates.Rates  #: its spread has no columns if the method takes the paths as known
+    given: markers.Posterior | None  #: None under a naive method
+    d_log_r0: list[np.ndarray]  #: by cause, the derivatives of the log baseline, as alpha by nodes
 
-    def turned(self, rule: averaging.Rule) -> "Parts":
-        if self.given is None or not self.spread.size:
+    def turned(self, rule: grids.Rule) -> "State":
+        """The same, with the random effects measured along the rule's axes."""
+        if self.given is None or not self.rates.spread.size:
             return self
         given = self.given.turned(rule.axes)
-        return self._replace(spread=given.spread, given=given)
+        return self._replace(rates=self.rates._replace(spread=given.spread), given=given)
+
+    def integrand(self, rule: grids.Rule, odds: bool) -> averaging.Integrand:
+        """What to average, for a state that has been `turned` to this rule."""
+        return averaging.Integrand(rates.lines(self.rates), self.rates.starts, odds, rule.mode, rule.sizes)
 
 
-def parts_of(model: Model, data: Follow, theta: np.ndarray, given: markers.Posterior | None = None) -> Parts:
+class Averaged(NamedTuple):
+    """The likelihood of the follow-up, given the measurements."""
+
+    state: State
+    loglik: np.ndarray
+    derivatives: rates.Derivatives
+
+    def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of each subject's coefficients, given the follow-up too if the fit is joint."""
+        given = self.state.given
+        assert given is not None
+        centre = self.state.rates.centre
+        if not self.state.rates.spread.size:
+            return centre, given.spread @ given.spread.mT
+        moments = markers.moments(given, self.derivatives.coefficients)
+        mean_v = moments[:, 0, 1:]
+        covariance_of_v = moments[:, 1:, 1:] - mean_v[:, :, None] * mean_v[:, None]
+        mean = centre + np.einsum("iad,id->ia", given.spread, mean_v)
+        return mean, given.spread @ covariance_of_v @ given.spread.mT
+
+
+def state_at(model: Model, data: FollowUp, theta: np.ndarray, given: markers.Posterior | None = None) -> State:
     """``given`` is the markers' posterior at this theta, if it is already known."""
-    beta, (term, member) = model.beta(theta), model.columns
-    level = data.z @ beta[:, member.shape[1] :].T - beta @ model.zero
-    laws = [
-        law(theta[at], clock) for law, at, clock in zip(model.baselines, model.slices.alphas, data.clocks, strict=True)
-    ]
-    log_base = np.array([log_r0 for log_r0, _ in laws]) + data.log_weight + level.T.take(data.who, axis=1)
-    effect = beta[:, : member.shape[1]] @ member.T
-    rates = averaging.Rates(data.starts, data.cause, log_base, data.x, term, effect, model.odds)
-    centre, spread = np.ones((len(level), 1)), np.empty((len(level), 1, 0))
-    if data.measurements is not None:
-        given = given or markers.posterior(data.measurements, theta[model.slices.marker])
-        centre, spread = given.centre + model.lift, given.spread[:, :, : 0 if model.method == "two_stage" else None]
-    return Parts(rates, centre, spread, given, [slopes for _, slopes in laws])
+    n = len(data.cause)
+    beta = model.beta(theta)
+    beta_associations = beta[:, : model.n_associations]
+    beta_covariates = beta[:, model.n_associations :]
+
+    level = data.z @ beta_covariates.T - beta @ model.reference  # subjects by causes
+    log_base = level.T.take(data.who, axis=1) + data.log_weight
+    d_log_r0 = []
+    for cause, baseline in enumerate(model.baselines):
+        log_r0, derivatives = baseline(theta[model.slices.alphas[cause]], data.clocks[cause])
+        log_base[cause] += log_r0
+        d_log_r0.append(derivatives)
+
+    if data.measurements is None:  # A naive fit's one term is the reading itself.
+        centre = np.ones((n, 1))
+    else:
+        if given is None:
+            given = markers.posterior(data.measurements, theta[model.slices.marker])
+        centre = given.centre + model.origin_coefficients
+    spread = np.empty((*centre.shape, 0))
+    if given is not None and model.method == "direct":
+        spread = given.spread
+    log_rates = rates.Rates(
+        starts=data.starts,
+        log_base=log_base,
+        x=data.x,
+        term=model.columns.term,
+        effect=beta_associations @ model.columns.membership.T,
+        centre=centre,
+        spread=spread,
+    )
+    return State(log_rates, given, d_log_r0)
+
+
+def plan(
+    model: Model, data: FollowUp, state: State, fineness: Fineness, outlived: np.ndarray | None = None
+) -> grids.Rule:
+    """Each subject's grid for their random effects. ``outlived`` is as in `grids.plan`."""
+    return grids.plan(
+        rates.lines(state.rates),
+        data.starts,
+        data.cause,
+        model.odds,
+        tolerance=fineness.tolerance,
+        most_points=fineness.most_points,
+        outlived=outlived,
+    )
+
+
+def impossible(n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Log-likelihoods and scores that make a search reject its step."""
+    return np.full(n, np.nan), np.full((n, size), np.nan)
 
 
 @dataclass(frozen=True)
@@ -69,11 +139,11 @@ class Likelihood:
     """
 
     model: Model
-    data: Follow
-    late: np.ndarray  #: the subjects who stand a second time
+    data: FollowUp
+    late: np.ndarray  #: the subjects who stand a second time, after all the others
     fineness: Fineness
-    rule: averaging.Rule | None = None  #: None plans one afresh for each theta
-    given: markers.Posterior | None = None  #: if not None the markers' model is fixed, and theta ends before it
+    rule: grids.Rule | None = None  #: None plans one afresh for each theta
+    given: markers.Posterior | None = None  #: if not None the markers' model is fixed, and theta may end before it
 
     @property
     def n(self) -> int:
@@ -81,89 +151,124 @@ class Likelihood:
 
     def fixed_at(self, theta: np.ndarray) -> "Likelihood":
         """With the rule planned for ``theta``, which makes it smooth nearby."""
-        return replace(self, rule=self._plan(parts_of(self.model, self.data, theta, self.given)))
+        state = state_at(self.model, self.data, theta, self.given)
+        return replace(self, rule=plan(self.model, self.data, state, self.fineness))
+
+    def average(self, theta: np.ndarray, by_node: bool = False) -> Averaged:
+        """Raises `numpy.linalg.LinAlgError` if the errors' correlations are impossible."""
+        state = state_at(self.model, self.data, theta, self.given)
+        rule = self.rule or plan(self.model, self.data, state, self.fineness)
+        state = state.turned(rule)
+        loglik, d_lines = averaging.average(state.integrand(rule, self.model.odds), self.data.cause)
+        return Averaged(state, loglik, rates.chain_rule(state.rates, d_lines, by_node))
 
     def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The subjects' log-likelihoods and scores. Unless the fit is joint, they are those of survival alone."""
         try:
-            parts, found = self.average(theta)
+            averaged = self.average(theta)
         except np.linalg.LinAlgError:
-            return np.full(self.n, np.nan), np.full((self.n, len(theta)), np.nan)
-        model, data, first = self.model, self.data, self.data.starts[:-1]
-        level = np.add.reduceat(found.log_base, first, axis=1).T[:, :, None]
-        of_beta = (
-            np.concatenate([found.effect @ model.columns[1], level * data.z[:, None]], axis=2) - level * model.zero
-        )
-        scores = [(of_beta.reshape(-1, len(model.zero)) @ model.back).reshape(len(first), -1)]
-        for load, slopes in zip(found.log_base, parts.of_alpha, strict=True):
-            scores.append(np.add.reduceat(load * slopes, first, axis=1).T)
-        loglik = found.loglik
+            return impossible(self.n, len(theta))
+        return self._loglik_and_scores(theta, averaged)
+
+    def evaluate(self, theta: np.ndarray) -> Evaluation:
+        """The same, with the random effects and the chance of entering."""
+        model = self.model
+        averaged = self.average(theta)
+        loglik, scores = self._loglik_and_scores(theta, averaged)
+
+        effects = np.empty((self.n, 0))
+        if model.trajectories:
+            own, _ = averaged.coefficient_moments()
+            departures = own - model.origin_coefficients - model.unpack(theta).gamma
+            effects = departures[: self.n, : model.q] @ model.random_back.T
+
+        log_chances = np.zeros(self.n)
         if model.method == "direct":
-            assert data.measurements is not None and parts.given is not None
-            loglik = loglik + parts.given.loglik
-            scores.append(markers.scores(data.measurements, theta[model.slices.marker], parts.given, found.pull))
-        return self._net(loglik), self._net(np.hstack(scores))
+            log_chances[self.late] = averaged.loglik[self.n :]
+        return Evaluation(loglik, scores, effects, chance_of_entering=float(np.exp(np.median(log_chances))))
 
-    def average(self, theta: np.ndarray, by_node: bool = False) -> tuple[Parts, averaging.Average]:
-        parts = parts_of(self.model, self.data, theta, self.given)
-        rule = self.rule or self._plan(parts)
-        parts = parts.turned(rule)
-        return parts, averaging.average(*parts[:3], rule, by_node)
-
-    def effects(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of each subject's random effects, on the user's scale."""
-        (parts, found), model, n, q = self.average(theta), self.model, self.n, self.model.q
-        if parts.given is None:
-            return np.empty((n, 0)), np.empty((n, 0, 0))
-        (mean, covariance), back = coefficients(parts, found), model.random_back
-        return (mean - model.lift - model.unpack(theta)[0])[:n, :q] @ back.T, back @ covariance[:n, :q, :q] @ back.T
-
-    def chance_of_entering(self, theta: np.ndarray) -> float:
-        """The median over the subjects of the chance of being free of events at their time of entry."""
-        logs = self.average(theta)[1].loglik[self.n :] if len(self.late) else np.empty(0)
-        return float(np.exp(np.median(np.append(logs, np.zeros(self.n - len(logs))))))
+    def effect_covariances(self, theta: np.ndarray) -> np.ndarray:
+        """The covariance of each subject's random effects, on the user's scale."""
+        q = self.model.q
+        back = self.model.random_back
+        _, covariance = self.average(theta).coefficient_moments()
+        return back @ covariance[: self.n, :q, :q] @ back.T
 
     def increments(self, theta: np.ndarray) -> list[Increments]:
-        found, data, member = self.average(theta, by_node=True)[1], self.data, self.model.columns[1]
-        who, sign = np.append(np.arange(self.n), self.late)[data.who], np.where(data.who < self.n, 1.0, -1.0)
-        size = np.abs(np.diag(self.model.back))[: member.shape[1], None]
-        zero = self.model.zero[: member.shape[1], None]
-        return [
-            Increments(who, data.time, sign * level, sign * size * (member.T @ shares - zero * level))
-            for level, shares in zip(found.log_base, found.by_node, strict=True)
-        ]
+        """Each cause's score, split over the time nodes."""
+        model = self.model
+        data = self.data
+        derivatives = self.average(theta, by_node=True).derivatives
+        subject = np.append(np.arange(self.n), self.late)[data.who]
+        sign = np.where(data.who < self.n, 1.0, -1.0)
+        reference = model.reference[: model.n_associations, None]
+        working_unit = np.abs(np.diag(model.back))[: model.n_associations, None]
 
-    def _plan(self, parts: Parts) -> averaging.Rule:
-        return averaging.plan(*parts[:3], self.fineness.tolerance, self.fineness.most)
+        increments = []
+        for d_level, d_columns in zip(derivatives.log_base, derivatives.effect_by_node, strict=True):
+            d_associations = model.columns.membership.T @ d_columns - reference * d_level
+            increments.append(Increments(subject, data.time, sign * d_level, sign * working_unit * d_associations))
+        return increments
 
-    def _net(self, values: np.ndarray) -> np.ndarray:
-        values[self.late] -= values[self.n :]
-        return values[: self.n]
+    def _loglik_and_scores(self, theta: np.ndarray, averaged: Averaged) -> tuple[np.ndarray, np.ndarray]:
+        model = self.model
+        state, loglik, derivatives = averaged
+        scores = [self._effect_scores(derivatives)]
+        for d_log_base, d_log_r0 in zip(derivatives.log_base, state.d_log_r0, strict=True):
+            scores.append(self._sum_over_nodes(d_log_base * d_log_r0))
+        if model.method == "direct":
+            measurements = self.data.measurements
+            assert measurements is not None and state.given is not None
+            loglik = loglik + state.given.loglik
+            marker_theta = theta[model.slices.marker]
+            scores.append(markers.scores(measurements, marker_theta, state.given, derivatives.coefficients))
+        return self._given_entry(loglik), self._given_entry(np.hstack(scores))
+
+    def _effect_scores(self, derivatives: rates.Derivatives) -> np.ndarray:
+        """The scores of the working associations and covariates' effects, a cause at a time."""
+        model = self.model
+        d_level = self._sum_over_nodes(derivatives.log_base)[:, :, None]  # subjects by causes by 1
+        d_associations = derivatives.effect @ model.columns.membership
+        d_covariates = d_level * self.data.z[:, None]
+        d_beta = np.concatenate([d_associations, d_covariates], axis=2) - d_level * model.reference
+        d_working = d_beta.reshape(-1, len(model.reference)) @ model.back
+        return d_working.reshape(len(d_beta), -1)
+
+    def _sum_over_nodes(self, values: np.ndarray) -> np.ndarray:
+        """From rows by nodes to subjects by rows."""
+        return np.add.reduceat(values, self.data.starts[:-1], axis=1).T
+
+    def _given_entry(self, values: np.ndarray) -> np.ndarray:
+        """Each subject's value, less that of their second appearance."""
+        net = values[: self.n].copy()
+        net[self.late] -= values[self.n :]
+        return net
 
 
-def likelihood_of(model: Model, analysis: Analysis, rule: int) -> Likelihood:
-    """Under one of the `RULES`."""
-    people, n, fineness = analysis.histories, len(analysis.end), RULES[rule]
-    entry = analysis.start
-    late = np.flatnonzero(entry)
+def likelihood_of(
+    model: Model, analysis: Analysis, rule_number: int, measurements: markers.Measurements | None = None
+) -> Likelihood:
+    """Under one of the `RULES`. ``measurements`` are those of the same likelihood under another, if it is at hand."""
+    n = len(analysis.end)
+    late = np.flatnonzero(analysis.start)
+    people = analysis.histories
     if len(late):
-        until = np.append(np.full(n, np.inf), np.full(len(late), -np.inf if model.method == "direct" else np.inf))
-        people = people.take(np.append(np.arange(n), late), until)
-    is_short = len(model.baselines[0].knots) or model.method == "carry_forward"
-    # A break at entry gives both integrals the same nodes before it, so that their errors cancel.
-    data = model.follow(
-        people, np.append(analysis.end, entry[late]), np.append(analysis.cause, 0 * late),
-        np.append(entry, entry[late])[:, None], fineness.short_nodes if is_short else fineness.nodes, graded=rule > 0,
-    )  # fmt: skip
+        # Only a joint fit averages over the population at entry. The others use the subject's own path there too.
+        known_until = np.full(n + len(late), np.inf)
+        if model.method == "direct":
+            known_until[n:] = -np.inf
+        people = people.take(np.append(np.arange(n), late), known_until)
+
+    fineness = RULES[rule_number]
+    has_short_panels = analysis.has_knots or model.method == "carry_forward"
+    entry = np.append(analysis.start, analysis.start[late])
+    data = model.follow_up(
+        people,
+        end=np.append(analysis.end, analysis.start[late]),
+        cause=np.append(analysis.cause, np.zeros(len(late), dtype=int)),
+        breaks=entry[:, None],  # Both integrals then have the same nodes before entry, so that their errors cancel.
+        size=fineness.short_nodes if has_short_panels else fineness.nodes,
+        graded=rule_number > 0,
+        measurements=measurements,
+    )
     return Likelihood(model, data, late, fineness)
-
-
-def coefficients(parts: Parts, found: averaging.Average) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of each subject's lifted coefficients, given the follow-up too if the fit is joint."""
-    assert parts.given is not None
-    spread = parts.given.spread
-    if not parts.spread.size:
-        return parts.centre, spread @ spread.mT
-    first, second = markers.moments(parts.given, found.pull)
-    mean = parts.centre + np.einsum("iad,id->ia", spread, first)
-    return mean, spread @ (second - first[:, :, None] * first[:, None]) @ spread.mT

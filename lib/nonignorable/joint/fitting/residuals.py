@@ -1,0 +1,45 @@
+"""Each subject's residuals for survival."""
+
+import numpy as np
+
+from nonignorable._data.sums import sum_by_subject
+from nonignorable.joint.fitting import prediction
+from nonignorable.joint.fitting.analysis import Analysis
+from nonignorable.joint.fitting.fitted import Fitted
+
+_LEAST_CHANCE = np.finfo(float).tiny  # Stands in for a chance that has underflowed to 0, whose log has no value.
+
+
+def martingale(analysis: Analysis, fitted: Fitted) -> np.ndarray:
+    """1 for an event, plus the log chance of surviving the follow-up, given all the measurements."""
+    chances = prediction.risks(fitted, analysis.histories, analysis.start, analysis.end[:, None])
+    return (analysis.cause > 0) + _log_survival(chances)
+
+
+def cox_snell(analysis: Analysis, fitted: Fitted) -> np.ndarray:
+    """Each subject's hazard of any event, given the measurements so far, summed over their time at risk."""
+    people = analysis.histories
+    # A stretch of time follows each measurement, up to the next or to the end.
+    next_time = np.append(people.time[1:], 0)
+    next_time[analysis.rows.starts[1:] - 1] = analysis.end
+
+    # One more comes before the first, if the subject was at risk by then. A naive fit looks ahead to that measurement.
+    waiting = np.flatnonzero(analysis.start < analysis.first_times)
+    first_time = analysis.first_times[waiting]
+    known_while_waiting = first_time if analysis.is_naive else np.full(len(waiting), -np.inf)
+
+    who = np.append(people.who, waiting)
+    known_until = np.append(people.time, known_while_waiting)
+    start = np.maximum(np.append(people.time, analysis.start[waiting]), analysis.start[who])
+    stop = np.append(next_time, first_time)
+
+    hazard = np.empty(len(who))
+    for batch in prediction.batches(len(who), n_times=1):
+        known = people.take(who[batch], known_until[batch])
+        hazard[batch] = -_log_survival(prediction.risks(fitted, known, start[batch], stop[batch, None]))
+    return sum_by_subject(hazard, who, people.n)
+
+
+def _log_survival(chances: np.ndarray) -> np.ndarray:
+    """From chances at one time, by subject."""
+    return np.log(np.maximum(chances[:, 0, 0], _LEAST_CHANCE))

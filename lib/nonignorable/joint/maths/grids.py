@@ -1,0 +1,253 @@
+"""A grid for each subject, on which to average the likelihood of their follow-up over many random effects.
+
+This extends the quadrature in section 3 of Xiong, He and Yi (2014). The random effects are v, with q independent
+standard normal entries, and every log rate is a straight line in v. A full grid would need a number of points that is
+exponential in q. But only a few directions of v move the rates much: straight paths and one cause have just two,
+however many markers there are. So `plan` takes three steps for each subject.
+
+1. Find the mode of v, given the follow-up. The grid is centred there.
+2. Turn the axes so that the first is the direction which moves the rates most, and so on.
+3. Add nodes one at a time to the axis with the largest error. Most axes keep a single node.
+
+In the loops, i is a subject, j one of their rates (cause c at node k is j = k * causes + c), and d and e are axes.
+
+This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
+
+A censored subject's odds of the event are exp(v1 + v2 + v3). One direction, (1, 1, 1), gets all the nodes.
+
+>>> lines = np.ones((4, 2, 1))
+>>> lines[0] = 0
+>>> rule = plan(lines, starts=np.array([0, 2]), cause=np.array([0]), odds=True)
+>>> np.abs(rule.axes[0, :, 0]).round(3).tolist(), rule.sizes[0, 1:].tolist()
+([0.577, 0.577, 0.577], [1, 1])
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+_CACHE = __name__.startswith("nonignorable.")  # A copy may be imported under any name, which a cache cannot survive.
+_compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+_MOST_NODES = 160  # Along one axis. The table of rules in averaging.py goes this far.
+_MOST_LOG_RATE = 200.0  # Keeps exp finite at a wild trial step of the search.
+# The mode only centres the grid, so it need not be exact. Newton's steps are at most 1 long, and v is standard normal.
+_MOST_NEWTON_STEPS = 40
+_LEAST_SQUARED_STEP = 1e-3
+_MOST_DEVIATIONS = 3  # A rate's mean is capped at its value this many standard deviations out. It is a judgement.
+
+
+class Rule(NamedTuple):
+    """By subject, a grid for v."""
+
+    axes: np.ndarray  #: subjects by q by q: its directions, as the columns of an orthogonal matrix
+    mode: np.ndarray  #: subjects by q: its middle, along those
+    sizes: np.ndarray  #: subjects by q: its number of nodes along each
+
+
+def plan(
+    lines: np.ndarray,
+    starts: np.ndarray,
+    cause: np.ndarray,
+    odds: bool,
+    *,
+    tolerance: float = 1e-6,
+    most_points: int = 2000,
+    outlived: np.ndarray | None = None,
+) -> Rule:
+    """Grids that aim at errors of ``tolerance``, in at most ``most_points``. The aim is rough: check with finer ones.
+
+    ``lines`` is 1 + q by nodes by causes: each log rate at v = 0, with the log of its node's weight, and then its
+    slopes in v. Subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``, and the last is the end of
+    follow-up. ``cause`` is 0 for censoring, or else counts from 1. ``odds`` is False if the rates are hazards.
+    For a forecast, ``outlived`` says how many of their nodes each subject is known to have survived.
+    """
+    n = len(cause)
+    q = len(lines) - 1
+    _, n_nodes, n_causes = lines.shape
+    n_inner = np.diff(starts) - 1  # Each subject's nodes before the end of follow-up.
+    if starts.shape != (n + 1,) or starts[0] != 0 or starts[-1] != n_nodes or n_inner.min() < 0:
+        raise ValueError("The arrays' shapes do not agree with each other, or with starts.")
+    if cause.min() < 0 or cause.max() > n_causes:
+        raise ValueError("A cause is out of range.")
+    if outlived is None:
+        outlived = n_inner
+    elif outlived.shape != (n,) or (outlived < 0).any() or (outlived > n_inner).any():
+        raise ValueError("Each subject's count of nodes outlived must be no more than they have.")
+
+    mode = np.zeros((n, q))
+    sizes = np.ones((n, q), dtype=np.int64)
+    if q == 0:
+        return Rule(np.empty((n, 0, 0)), mode, sizes)
+
+    flat = np.ascontiguousarray(lines, dtype=float).reshape(1 + q, -1)
+    first = n_causes * starts[:-1].astype(np.int64)
+    n_rates = n_causes * n_inner.astype(np.int64)
+    event = np.where(cause > 0, n_rates + cause - 1, -1).astype(np.int64)
+    at_mode = flat[0].copy()
+    _find_modes(flat, first, n_causes * outlived.astype(np.int64), n_rates, event, odds, at_mode, mode)
+
+    importance = np.zeros(flat.shape[1])
+    mean_square = np.zeros((n, q, q))
+    _weigh_rates(flat, first, n_rates, at_mode, importance, mean_square)
+    ascending = np.linalg.eigh(np.nan_to_num(mean_square, posinf=0, neginf=0)).eigenvectors
+    axes = ascending[:, :, ::-1].copy()
+
+    _choose_sizes(flat, first, n_rates, axes, importance, float(tolerance), int(most_points), sizes)
+    return Rule(axes, np.einsum("ia,iad->id", mode, axes), sizes)
+
+
+# Step 1: the mode
+
+
+@_compiled
+def _find_modes(
+    lines: np.ndarray, first: np.ndarray, n_outlived: np.ndarray, n_rates: np.ndarray, event: np.ndarray, odds: bool,
+    log_rate: np.ndarray, mode: np.ndarray,
+) -> None:  # fmt: skip
+    """Move ``mode`` from 0 by Newton's method, and ``log_rate`` along with it.
+
+    Subject i's rates start at ``first[i]``. Counting from there, ``event[i]`` is that of their event, or is -1.
+    """
+    n, q = mode.shape
+    rate = np.empty(len(log_rate))
+    step = np.empty(q)
+    curvature = np.empty((q, q))
+    for i in range(n):
+        outlived = range(np.uint64(first[i]), np.uint64(first[i] + n_outlived[i]))
+        for _ in range(_MOST_NEWTON_STEPS):
+            integral = 0.0
+            for j in outlived:
+                rate[j] = math.exp(min(log_rate[j], _MOST_LOG_RATE))
+                integral += rate[j]
+            # How fast the log-likelihood falls as the integral grows.
+            fall = 1.0
+            if odds:
+                fall = (2 if event[i] >= 0 else 1) / (1 + integral)
+
+            # Under the odds link this overstates the curvature, which only shortens the steps.
+            for d in range(q):
+                d_integral = 0.0
+                for j in outlived:
+                    d_integral += rate[j] * lines[1 + d, j]
+                d_event = lines[1 + d, first[i] + event[i]] if event[i] >= 0 else 0.0
+                step[d] = d_event - fall * d_integral - mode[i, d]
+                for e in range(d + 1):
+                    second = 0.0
+                    for j in outlived:
+                        second += rate[j] * lines[1 + d, j] * lines[1 + e, j]
+                    curvature[d, e] = fall * second
+                    curvature[e, d] = fall * second
+                curvature[d, d] += 1  # The standard normal's own.
+
+            squared_length = _solve(curvature, step)
+            for d in range(q):
+                move = step[d] / max(1.0, math.sqrt(squared_length))
+                mode[i, d] += move
+                for j in range(np.uint64(first[i]), np.uint64(first[i] + n_rates[i])):
+                    log_rate[j] += move * lines[1 + d, j]
+            if not squared_length > _LEAST_SQUARED_STEP:
+                break
+
+
+@_compiled
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> float:
+    """Replace ``vector`` by the solution of the system, by Gauss-Jordan elimination, and return its squared length."""
+    q = len(vector)
+    for d in range(q):
+        for e in range(q):
+            if e == d:
+                continue
+            ratio = matrix[e, d] / matrix[d, d]
+            vector[e] -= ratio * vector[d]
+            for column in range(d, q):
+                matrix[e, column] -= ratio * matrix[d, column]
+    squared_length = 0.0
+    for d in range(q):
+        vector[d] /= matrix[d, d]
+        squared_length += vector[d] ** 2
+    return squared_length
+
+
+# Step 2: the directions that matter
+
+
+@_compiled
+def _weigh_rates(
+    lines: np.ndarray, first: np.ndarray, n_rates: np.ndarray, log_rate: np.ndarray, importance: np.ndarray,
+    mean_square: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill in each rate's ``importance``, and each subject's ``mean_square`` of the slopes, weighted by it.
+
+    A rate matters as much as its mean, until so much has gone before it that few survive to meet it.
+    """
+    n, q, _ = mean_square.shape
+    for i in range(n):
+        own = range(np.uint64(first[i]), np.uint64(first[i] + n_rates[i]))
+        gone_before = 1.0
+        for j in own:
+            variance = 0.0
+            for d in range(q):
+                variance += lines[1 + d, j] ** 2
+            log_mean = log_rate[j] + min(variance / 2, _MOST_DEVIATIONS * math.sqrt(variance))
+            mean = math.exp(min(log_mean, _MOST_LOG_RATE))
+            importance[j] = mean / (gone_before + mean)
+            gone_before += math.exp(min(log_rate[j], _MOST_LOG_RATE))
+        for d in range(q):
+            for e in range(d + 1):
+                total = 0.0
+                for j in own:
+                    total += importance[j] * lines[1 + d, j] * lines[1 + e, j]
+                mean_square[i, d, e] = total
+                mean_square[i, e, d] = total
+
+
+# Step 3: the number of nodes along each
+
+
+@_compiled
+def _choose_sizes(
+    lines: np.ndarray, first: np.ndarray, n_rates: np.ndarray, axes: np.ndarray, importance: np.ndarray,
+    tolerance: float, most_points: int, sizes: np.ndarray,
+) -> None:  # fmt: skip
+    """Raise ``sizes`` from 1, each time along the axis whose error is largest.
+
+    As a rule of thumb, each node divides the error from a rate of slope s by 1 + 2 / s**2, or by 1 + 1 / s if more.
+    """
+    n, q = sizes.shape
+    shrinkage = np.empty((q, n_rates.max()))  # What a node multiplies each rate's error by.
+    rate_error = np.empty(shrinkage.shape)
+    error = np.empty(q)
+    for i in range(n):
+        for d in range(q):
+            total = 0.0
+            for j in range(n_rates[i]):
+                slope = 0.0
+                for e in range(q):
+                    slope += lines[1 + e, np.uint64(first[i] + j)] * axes[i, e, d]
+                shrinkage[d, j] = min(slope**2 / (2 + slope**2), abs(slope) / (1 + abs(slope)))
+                rate_error[d, j] = importance[np.uint64(first[i] + j)] * shrinkage[d, j]
+                total += rate_error[d, j]
+            error[d] = total
+
+        n_points = 1
+        while True:
+            worst = 0
+            for d in range(q):
+                if error[d] > error[worst]:
+                    worst = d
+            if not error[worst] > tolerance:
+                break
+            with_one_more = n_points // sizes[i, worst] * (sizes[i, worst] + 1)
+            if with_one_more > most_points or sizes[i, worst] == _MOST_NODES:
+                error[worst] = 0.0  # Nothing more can be done for this axis.
+                continue
+            n_points = with_one_more
+            sizes[i, worst] += 1
+            total = 0.0
+            for j in range(n_rates[i]):
+                rate_error[worst, j] *= shrinkage[worst, j]
+                total += rate_error[worst, j]
+            error[worst] = total
