@@ -113,7 +113,7 @@ class _Matrix(NamedTuple):
 
 
 def model_matrix(
-    terms: str, rows: Rows, context: Context | None = None, is_main: bool = False, offsets: bool = False
+    terms: str, rows: Rows, context: Context | None = None, is_main: bool = False
 ) -> tuple[np.ndarray, Terms]:
     """The model matrix of a formula's right side on ``rows``, and the `Terms` that rebuild it.
 
@@ -123,7 +123,6 @@ def model_matrix(
     have ``offset()`` terms, which are not in the matrix: the caller adds `Terms.fitted_offset`. And a categorical
     column is a factor there, even if it is also the time.
     """
-    is_main = is_main or offsets
     side = parse(terms)
     if side.offsets and not is_main:
         inside = side.offsets[0].label.removeprefix("offset")
