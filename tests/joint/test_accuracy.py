@@ -8,9 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from lifelines import AalenJohansenFitter, CoxPHFitter, KaplanMeierFitter
+from matplotlib.figure import Figure
 
-from nonignorable import AssumptionWarning, DataError
+from nonignorable import AssumptionWarning, DataError, joint
+from nonignorable.joint.fitting import estimation
 from nonignorable.joint.maths.censoring import Window
+from nonignorable.joint.paper import landmarks, trials
 from tests.joint.helpers import cohort, fit
 
 DATA = cohort(n=150)
@@ -144,3 +147,43 @@ def test_bad_requests_are_named(result):
         result.accuracy(8, 35, folds=1)
     with pytest.raises(ValueError, match="cause='death' is not an option"):
         result.accuracy(8, 35, cause="death")
+
+
+def test_several_times_give_each_landmark_with_each_later_horizon_from_one_set_of_refits(monkeypatch):
+    result, refits = fit(DATA, check=False), []
+    estimate = estimation.estimate
+    monkeypatch.setattr(estimation, "estimate", lambda analysis: refits.append(1) or estimate(analysis))
+    table = result.accuracy([30, 16], [45, 30], folds=3, seed=1)
+    assert len(refits) == 3
+    assert table[["landmark", "horizon"]].to_numpy().tolist() == [[16, 30], [16, 45], [30, 45]]
+    singly = [result.accuracy(row.landmark, row.horizon, folds=3, seed=1) for row in table.itertuples()]
+    pd.testing.assert_frame_equal(table.iloc[:, 2:], pd.concat(singly, ignore_index=True))
+    assert list(result.accuracy([16], 30)) == list(table)
+
+
+@pytest.mark.parametrize(("landmark", "horizon"), [([16, 45], [30, 45]), ([16, 24], [10, 45])])
+def test_a_time_that_is_in_no_pair_is_refused(landmark, horizon):
+    with pytest.raises(ValueError, match="must come after the landmark"):
+        fit(DATA, check=False).accuracy(landmark, horizon)
+
+
+def test_the_plot_draws_the_table_by_horizon_or_by_window():
+    result = fit(DATA, check=False)
+
+    def drawn(*times, **options):
+        ax = result.plot_accuracy(*times, ax=Figure().subplots(), **options)
+        return {bars.get_label(): bars.lines[0].get_ydata().tolist() for bars in ax.containers}
+
+    auc = result.accuracy([8, 16], [32, 40]).set_index(["landmark", "horizon"])["auc"]
+    assert drawn([8, 16], [32, 40]) == {"by 32": auc[:, 32].tolist(), "by 40": auc[:, 40].tolist()}
+    assert drawn([8, 16], window=24, label="ours") == {"ours, within the next 24": [auc[8, 32], auc[16, 40]]}
+    assert drawn(8, [32, 40]) == {"from 8": auc[8].tolist()}
+    with pytest.raises(ValueError, match="either horizon"):
+        drawn([8, 16], 40, window=24)
+
+
+def test_the_true_auc_of_the_study_is_that_of_a_large_trial():
+    data = trials.trial(np.random.default_rng(1), 4000, lost=1e9)
+    result = joint.fit(data, "y ~ t", covariates="arm", se=None, check=False, **trials.COLUMNS)
+    row = result.accuracy(2, 5, level=0.99).iloc[0]
+    assert row["auc_lower"] < landmarks.true_auc(2, 5) < row["auc_upper"]
