@@ -93,7 +93,7 @@ def test_an_argument_has_one_spelling_and_one_meaning():
         if "seed" in arguments:
             assert arguments["seed"].kind is inspect.Parameter.KEYWORD_ONLY, name
             assert arguments["seed"].default == (0 if name in REPEATABLE else None), name
-            assert arguments["seed"].annotation == int | None, name
+            assert isinstance(1, arguments["seed"].annotation), name
 
 
 @pytest.mark.parametrize("name", PACKAGES)

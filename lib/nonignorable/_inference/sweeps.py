@@ -105,6 +105,7 @@ def first_crossing(rows: pd.DataFrame, setting: Setting, value: float = 0.0) -> 
     crossings = []
     for side in ("lower", "upper"):
         limit = rows[side].to_numpy(float) - value
+        limit[np.isinf(limit)] = np.nan  # no line can be drawn to an open end
         changes_sign = limit[:-1] * limit[1:] <= 0
         has_slope = (np.diff(limit) != 0) & (np.diff(x) > 0)
         for k in np.flatnonzero(changes_sign & has_slope):
