@@ -13,6 +13,10 @@ Stabilising on the formula's own baseline covariates adds no bias; the true tilt
     test_the_extensions_are_unbiased
 A stratum that bears on the outcome is safe once it is in the formula:
     test_a_stratum_that_bears_on_the_outcome_is_safe_in_the_formula
+The links, late entry, strata(count()) and a model of leaving remove the bias, and their errors allow for the weights:
+    test_additions.py, and the stored studies visits-links, visits-entry, visits-strata and visits-leaving
+With deaths kept apart from dropouts, the fit describes those who are alive:
+    the second design of visits-leaving
 Your own weights can repair leaving that depends on the last outcome:
     test_own_weights_repair_leaving
 due() removes much of the bias of loose booking, tight booking is flagged, and a mixed model is right under both:

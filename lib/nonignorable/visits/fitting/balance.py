@@ -6,6 +6,7 @@ import pandas as pd
 from nonignorable.visits.fitting import omissions
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.cox import lay_out
+from nonignorable.visits.fitting.history import NO_RESULT, History, reads_result
 from nonignorable.visits.fitting.visit_model import VisitModel
 from nonignorable.visits.maths import intensity
 
@@ -18,9 +19,11 @@ def table(analysis: Analysis, model: VisitModel) -> pd.DataFrame:
     waits = history.waits
     unmodelled = _unmodelled_terms(analysis, history.names)
     names = [*history.names, *unmodelled]
-    h = np.column_stack([history.h, *(values[waits.row] for values in unmodelled.values())])
+    stand_ins = _stand_ins_for_no_result(history)
+    h = np.column_stack([history.h + stand_ins, *(values[waits.row] for values in unmodelled.values())])
     before_visit = analysis.timeline.follow_up - 1
-    at_visits = np.column_stack([history.at_events, *(values[before_visit] for values in unmodelled.values())])
+    modelled_at_visits = history.at_events + stand_ins[waits.event]
+    at_visits = np.column_stack([modelled_at_visits, *(values[before_visit] for values in unmodelled.values())])
 
     # Under strata(count()) the weights include the strata's baselines, and so should balance across the strata too.
     stratum = None if history.formula.has_count_strata else history.stratum
@@ -50,6 +53,23 @@ def table(analysis: Analysis, model: VisitModel) -> pd.DataFrame:
             "after": after / sd,
         }
     )
+
+
+def _stand_ins_for_no_result(history: History) -> np.ndarray:
+    """Intervals by terms: what replaces the 0 that a term such as last(y) has until there is a result.
+
+    It is the term's median over the visits that follow a result. A 0 would make its balance depend on the origin of y.
+    """
+    stand_ins = np.zeros(history.h.shape)
+    if NO_RESULT not in history.names:
+        return stand_ins
+    has_no_result = history.h[:, history.names.index(NO_RESULT)] == 1
+    after_result = history.at_events[~has_no_result[history.waits.event]]
+    for j, name in enumerate(history.names):
+        was_set_to_zero = reads_result(name) and not history.h[has_no_result, j].any()
+        if was_set_to_zero and len(after_result):
+            stand_ins[has_no_result, j] = np.median(after_result[:, j])
+    return stand_ins
 
 
 def _unmodelled_terms(analysis: Analysis, modelled: list[str]) -> dict[str, np.ndarray]:

@@ -94,8 +94,11 @@ class CoxFit:
 
     def refit(self, counts: np.ndarray) -> np.ndarray:
         """Alpha for each row of subject ``counts``, or NaN where the fit fails."""
+        start = self.alpha
+        if self.converged:  # the influences predict each resample's alpha, which saves Newton's method a step
+            start = start + (counts - 1) @ self.influence
         data = self._in_time_order
-        return intensity.refit(data.intervals, counts.take(data.subject, axis=1) * data.m, self.alpha)
+        return intensity.refit(data.intervals, counts.take(data.subject, axis=1) * data.m, start)
 
     @cached_property
     def _in_time_order(self) -> CoxData:

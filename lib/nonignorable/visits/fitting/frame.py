@@ -58,12 +58,18 @@ class Visits(NamedTuple):
 
 def visits_of(data: pd.DataFrame, roles: Roles, na: str) -> Visits:
     """Check a frame in which each subject's first row is the entry visit."""
+    # Where these may not be missing, they are refused below, with remedies that belong to this method.
     may_be_missing: list[Hashable] = list(roles.limits.values())
-    if na == "raise":  # it is refused below, with a remedy that mentions keep_visit
-        may_be_missing += columns_in(roles.outcome)
+    if na == "raise":
+        may_be_missing += [roles.time, *columns_in(roles.outcome)]
     elif na == "keep_visit":
-        may_be_missing = roles.measurements
+        may_be_missing = [roles.time, *roles.measurements]
     rows = checked_rows(data, roles, na, may_be_missing)
+    remedy = (
+        'Fill in the values, or pass na="drop" to leave those rows out. If they stand for subjects who never came, '
+        "pass entry, the time from which each could have."
+    )
+    rows.refuse(is_missing(rows, roles.time), f"Column {roles.time!r} is missing", remedy)
     is_measured = has_outcome(rows, roles, na, is_visit=np.ones(len(rows), bool))
 
     is_kept = ~lacks_limit(rows, roles, na, is_measured)

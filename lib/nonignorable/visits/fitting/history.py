@@ -305,17 +305,21 @@ def _with_no_result_term(
     An interaction, such as ``last(y):arm``, keeps the typical value. A 0 there would make the fit depend on the origin
     of y. The other arguments are by interval.
     """
-    if not has_no_result.any():
+    indicator = has_no_result.astype(float)
+    if _is_spanned(indicator, [], stratum):  # as under strata(count()), where that time has a baseline of its own
         return terms
     terms = dict(terms)
     for name, values in terms.items():
-        reads_result = any(f"{reader}(" in name for reader in READERS)
-        if reads_result and np.ptp(values[has_no_result]) == 0:
+        if reads_result(name) and np.ptp(values[has_no_result]) == 0:
             terms[name] = np.where(has_no_result, 0.0, values)
-    indicator = has_no_result.astype(float)
     if not _is_spanned(indicator, list(terms.values()), stratum):
         terms[NO_RESULT] = indicator
     return terms
+
+
+def reads_result(term: str) -> bool:
+    """Whether a term, given by its name, has first() or last() in it."""
+    return any(f"{reader}(" in term for reader in READERS)
 
 
 def _is_spanned(indicator: np.ndarray, terms: list[np.ndarray], stratum: np.ndarray) -> bool:

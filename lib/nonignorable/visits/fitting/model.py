@@ -8,9 +8,8 @@ import pandas as pd
 
 from nonignorable._compiling import interruptible
 from nonignorable._data.formulas import columns_in, split_formula
-from nonignorable._errors import DataError, check_choice, check_count, listing
+from nonignorable._errors import DataError, check_choice, listing
 from nonignorable._inference.calls import Call, repeatable
-from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
 from nonignorable.visits.fitting import options
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.columns import baseline_columns, quoted
@@ -191,10 +190,8 @@ def analysis_of(
     call = Call(analysis_of, dict(locals()))
     outcome, right_side = split_formula(formula)
     target = options.target_of(quantiles, link, has_limit=lower is not None or upper is not None)
-    check_choice("se", se, ("bootstrap", "sandwich", None))
+    options.check_uncertainty(se, n_boot=n_boot, seed=seed, n_jobs=n_jobs)
     check_choice("na", na, ("raise", "drop", "keep_visit"))
-    check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
-    check_seed(seed, n_jobs)
     check_tilt(tilt)
     formulas = options.formulas_of(outcome, intensity, leaving, periods)
     options.check_follow_up(formulas, end=end, dropped_out=dropped_out)

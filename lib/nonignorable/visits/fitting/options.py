@@ -4,7 +4,8 @@ import numbers
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from nonignorable._errors import check_choice, check_flag, check_quantiles
+from nonignorable._errors import check_choice, check_count, check_flag, check_quantiles
+from nonignorable._inference.resampling import MOST_RESAMPLES, check_seed
 from nonignorable.visits.fitting.history_formula import HistoryFormula, read_formula
 from nonignorable.visits.fitting.targets import Mean, Quantiles
 from nonignorable.visits.maths.mean import LINKS
@@ -54,6 +55,13 @@ def target_of(quantiles: object, link: str, *, has_limit: bool) -> Quantiles | M
             "lower and upper for the mean of the values as recorded."
         )
     return Mean()
+
+
+def check_uncertainty(se: str | None, *, n_boot: int, seed: int | None, n_jobs: int) -> None:
+    """Refuse an unknown kind of standard error, or a bootstrap that cannot be run."""
+    check_choice("se", se, ("bootstrap", "sandwich", None))
+    check_count("n_boot", n_boot, 2, MOST_RESAMPLES)
+    check_seed(seed, n_jobs)
 
 
 def formulas_of(outcome: str, intensity: object, leaving: object, periods: Sequence[float] | None) -> Formulas:

@@ -110,7 +110,8 @@ class Result(Regression, _released.OfVisits):
         unweighted means ``at_risk`` and ``visits``; and the difference in standard deviations of those at risk,
         ``before`` and ``after`` weighting. Good weights bring every difference near 0. With strata, those at risk are
         of the same stratum, except under ``strata(count())``. With ``stabilise``, they are weighted by its rate for
-        ``after``. The weights for leaving play no part.
+        ``after``. The weights for leaving play no part. Under ``entry``, a subject who has no result yet is given a
+        typical one.
         """
         visit_model = self._fit.weights.visit_model
         if visit_model is None:

@@ -112,7 +112,7 @@ def sample_of(
 ) -> Sample:
     """Evaluate the formula on the rows ``at``, and hold the outcome against its limits and its link."""
     rows = visits if len(at) == len(visits) else visits.take(at)
-    x, terms = model_matrix(right_side, rows, offsets=True)
+    x, terms = model_matrix(right_side, rows, is_main=True)
     z, back = whiten(x, terms.names, "outcome's model")
     values = _within_limits(rows, outcome, lower, upper)
     _check_range(rows, outcome, values.y, link)

@@ -167,24 +167,29 @@ def no_subject_dominates(fit: Estimates) -> Check:
     analysis = fit.analysis
     rows = analysis.sample.rows
     shares = sum_by_subject(fit.v, rows.subject, rows.n_subjects) / fit.v.sum()
-    models = " and ".join(model.cox.history.formula.argument for model in fit.weights.models)
-    if analysis.own_weights is not None:
-        advice = f"Look for extreme values among your own weights, or simplify the {models}."
-    elif analysis.trim is None:
-        advice = (
-            f"Simplify the {models}. trim=0.99 is no cure, since it trades this for bias, but shows what is at stake."
-        )
-    else:
-        advice = f"Simplify the {models}, or use a likelihood method such as a linear mixed model."
     return check(
         "no subject dominates the weights (largest share)",
         value=shares.max(),
         passed=shares.max() <= max(_DOMINANT_SHARE, _DOMINANT_MULTIPLE / analysis.sample.n_subjects),
         advice=(
             f"Subject {listing([rows.ids[shares.argmax()]])} holds {shares.max():.0%} of the weight, so some histories "
-            f"almost never lead to a visit. {advice}"
+            f"almost never lead to a visit. {_advice_on_dominance(fit)}"
         ),
     )
+
+
+def _advice_on_dominance(fit: Estimates) -> str:
+    analysis = fit.analysis
+    models = " and ".join(model.cox.history.formula.argument for model in fit.weights.models)
+    if analysis.own_weights is not None:
+        return f"Look for extreme values among your own weights, or simplify the {models}."
+    if analysis.tilt:
+        advice = f"If this is so without a tilt too, simplify the {models}. If not, the tilt is too large to study."
+    else:
+        advice = f"Simplify the {models}, or use a likelihood method such as a linear mixed model."
+    if analysis.trim is None:
+        advice += " To see how much rests on the largest weights, compare with trim=0.99."
+    return advice
 
 
 def _nothing_left_out(analysis: Analysis, model: VisitModel, mover: Mover) -> Check:
@@ -232,7 +237,7 @@ def _earlier_visits_add_nothing(analysis: Analysis, model: VisitModel, residual:
     if any(_predicts_outcome(candidate, analysis, model, residual) for candidate in candidates):
         advice = f"{finding} {omission.advice}"
         return mover.check(title, value=omission.p, passed=False, advice=advice, remedy=omission.remedy)
-    advice = f"{finding} Those do not predict the outcome beyond what the visit model has, so this should be harmless."
+    advice = f"{finding} Those do not predict the outcome beyond the visit model's terms, so little is at stake."
     return check(title, value=omission.p, passed=False, advice=advice, remedy=omission.remedy, at_risk=False)
 
 

@@ -29,7 +29,7 @@ from numba.extending import register_jitable
 
 _CACHE = __name__.startswith("nonignorable.")  # a cache is tied to the name of its module, so a copy keeps none
 _kernel = njit(cache=_CACHE, nogil=True, error_model="numpy")
-_inside_kernel = register_jitable(forceinline=True, error_model="numpy")  # for what only a kernel calls
+_inside_kernel = register_jitable(error_model="numpy")  # for what only a kernel calls
 
 # Newton's method. Each value is a judgement, for terms with a spread of about 1.
 _MOST_ITERATIONS = 25
@@ -137,7 +137,10 @@ def weights(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 
 def refit(data: Intervals, counts: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Alpha for each row of interval ``counts``, for a bootstrap. It is NaN where the fit fails."""
+    """Alpha for each row of interval ``counts``, for a bootstrap. It is NaN where the fit fails.
+
+    ``start`` is one alpha for all the resamples, or has a row for each.
+    """
     alphas, converged = _newton(data, counts, start)
     return np.where(converged[:, None], alphas, np.nan)
 
@@ -183,8 +186,10 @@ def _visit_times(data: Intervals) -> np.ndarray:
 
 def _newton(data: Intervals, counts: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`maximise` for all the rows of ``counts`` at once. Returns their alphas, and whether each converged."""
-    alphas = np.tile(np.asarray(start, dtype=float), (len(counts), 1))
-    if len(start) == 0:
+    n_terms = np.shape(start)[-1]
+    alphas = np.empty((len(counts), n_terms))
+    alphas[:] = start
+    if n_terms == 0:
         return alphas, np.ones(len(counts), bool)
     converged = np.zeros(len(counts), bool)
     running = np.arange(len(counts))  # the resamples that have neither converged nor failed

@@ -35,7 +35,7 @@ from numba.extending import register_jitable
 _CACHE = __name__.startswith("nonignorable.")  # a cache is tied to the name of its module, so a copy keeps none
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # sums in any order
 _kernel = njit(cache=_CACHE, nogil=True, **_ARITHMETIC)
-_inside_kernel = register_jitable(forceinline=True, **_ARITHMETIC)  # for what only a kernel calls
+_inside_kernel = register_jitable(**_ARITHMETIC)  # for what only a kernel calls
 
 # Tolerances. Each is a judgement: well above the rounding of double precision, and well below anything reported.
 _JITTER = 1e-8  # the noise that breaks ties between outcomes, in units of their spread

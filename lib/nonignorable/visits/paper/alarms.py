@@ -8,18 +8,24 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._ordinary import score, watch
 from nonignorable.visits import fit
-from nonignorable.visits.paper.beyond import intervals
 from nonignorable.visits.paper.booking import TRUTH, booked_clinic
 from nonignorable.visits.paper.clinic import clinic, truth
+from nonignorable.visits.paper.scoring import draw_seed, intervals
 
 
 def _replicate(rng: np.random.Generator, *, kind: str, booked: bool = False, **design: Any) -> dict[Key, float]:
-    """The default call, but with 100 resamples."""
-    data = booked_clinic(rng, **design) if booked else clinic(rng, **design)
-    formula = "y ~ time" if booked else "y ~ arm + time"
-    seed = int(rng.integers(2**32))
+    """The default call, but with 100 resamples. ``kind`` only labels the design, as right or wrong for that call."""
+    if booked:
+        data = booked_clinic(rng, **design)
+        formula = "y ~ time"
+        true = TRUTH
+    else:
+        data = clinic(rng, **design)
+        formula = "y ~ arm + time"
+        true = truth(skewed=design.get("skewed", False))
+    seed = draw_seed(rng)
     result, warned = watch(lambda: fit(data, formula, subject="id", time="time", end="end", n_boot=100, seed=seed))
-    return score(intervals(result.tidy()), TRUTH if booked else truth(skewed=design.get("skewed", False)), warned)
+    return score(intervals(result), true, warned)
 
 
 STUDY = Study(

@@ -12,25 +12,25 @@ from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._ordinary import score, watch
 from nonignorable.visits import Result, fit
 from nonignorable.visits.paper.clinic import clinic, truth
+from nonignorable.visits.paper.scoring import draw_seed, intervals
+
+_LIMIT = 2.5  # which censors about two fifths of the outcomes
+_LEVEL = 0.05  # of every test
 
 
 def _fit(data: pd.DataFrame, rng: np.random.Generator, formula: str = "y ~ arm + time", **options: Any) -> Result:
-    return fit(data, formula, subject="id", time="time", end="end", seed=int(rng.integers(2**32)), **options)
-
-
-def intervals(table: pd.DataFrame) -> dict[str, tuple[float, float, float]]:
-    """From ``tidy()`` at one quantile, each term's estimate and limits."""
-    rows = table[table["part"] == "outcome"]
-    return dict(zip(rows["term"], zip(rows["estimate"], rows["lower"], rows["upper"], strict=True), strict=True))
+    return fit(data, formula, subject="id", time="time", end="end", seed=draw_seed(rng), **options)
 
 
 def _ordinary(rng: np.random.Generator, *, kind: str, recorded: str = "", **design: Any) -> dict[Key, float]:
     """The default call. ``recorded`` says what befalls the data between the clinic and the file."""
-    data, true = clinic(rng, **design), truth(skewed=design.get("skewed", False))
+    data = clinic(rng, **design)
+    true = truth(skewed=design.get("skewed", False))
     options: dict[str, Any] = {}
     trend = true["Intercept"] + true["arm"] * data["arm"] + true["time"] * data["time"]
     if recorded == "censored":
-        data["y"], options = data["y"].clip(lower=2.5), {"lower": 2.5}
+        data["y"] = data["y"].clip(lower=_LIMIT)
+        options["lower"] = _LIMIT
     elif recorded == "rounded":
         data["y"] = data["y"].round()
     elif recorded == "mistyped":
@@ -40,7 +40,7 @@ def _ordinary(rng: np.random.Generator, *, kind: str, recorded: str = "", **desi
     elif recorded == "ended at last visit":
         data["end"] = data.groupby("id")["time"].transform("max")
     result, warned = watch(lambda: _fit(data, rng, **options))
-    return score(intervals(result.tidy()), true, warned)
+    return score(intervals(result), true, warned)
 
 
 def _extensions(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], **design: Any) -> dict[Key, float]:
@@ -49,33 +49,36 @@ def _extensions(rng: np.random.Generator, *, fits: dict[str, dict[str, Any]], **
     record: dict[Key, float] = {}
     for method, options in fits.items():
         result, warned = watch(partial(_fit, data, rng, n_boot=100, **options))
-        record |= score(intervals(result.tidy()), truth(options.get("quantiles", 0.5)), warned, method)
+        record |= score(intervals(result), truth(options.get("quantiles", 0.5)), warned, method)
     return record
 
 
 def _tests(rng: np.random.Generator, *, quantiles: Sequence[float], se: str, **design: Any) -> dict[Key, float]:
     """Each test at the 5% level, of a hypothesis that is true unless the design has a fan."""
-    data, fan = clinic(rng, **design), design.get("fan", 0.0)
-    data["noise"] = pd.Categorical(rng.integers(3, size=len(data))[data["id"] - 1])
+    data = clinic(rng, **design)
+    data["noise"] = pd.Categorical(rng.integers(3, size=len(data))[data["id"] - 1])  # constant within a subject
     result = _fit(data, rng, "y ~ arm + time + noise", quantiles=quantiles, se=se, n_boot=200, check=False)
-    constant, bands = result.test_constant().set_index("term")["p"], result.bands()
-    terms = result.test_terms().set_index(["term", "quantile"])["p"]
-    zero = result.hypotheses("arm + 2 * time = -1.1").set_index("quantile")["p"]
+    constancy_p = result.test_constant().set_index("term")["p"]
+    term_p = result.test_terms().set_index(["term", "quantile"])["p"]
+    hypothesis_p = result.hypotheses("arm + 2 * time = -1.1").set_index("quantile")["p"]
     rejected = {
-        ("test_constant", "arm"): constant["arm"] < 0.05,
-        ("test_constant", "time"): constant["time"] < 0.05,
-        ("test_terms", "a factor of three levels"): terms["noise", 0.5] < 0.05,
-        ("hypotheses", "arm + 2 * time"): zero[0.5] < 0.05,
+        ("test_constant", "arm"): constancy_p["arm"] < _LEVEL,
+        ("test_constant", "time"): constancy_p["time"] < _LEVEL,
+        ("test_terms", "a factor of three levels"): term_p["noise", 0.5] < _LEVEL,
+        ("hypotheses", "arm + 2 * time"): hypothesis_p[0.5] < _LEVEL,
         ("check", "any row"): not result.check()["passed"].all(),
     }
+    bands = result.bands()
     for term in ("arm", "time"):
-        true, rows = [truth(tau, fan=fan)[term] for tau in quantiles], bands[bands["term"] == term]
-        rejected["bands", term] = not ((rows["lower"] <= true) & (rows["upper"] >= true)).all()
-    return {(*key, "rejected"): float(value) for key, value in rejected.items()}
+        true = [truth(tau, fan=design.get("fan", 0.0))[term] for tau in quantiles]
+        band = bands[bands["term"] == term]
+        covers = (band["lower"] <= true) & (band["upper"] >= true)
+        rejected["bands", term] = not covers.all()
+    return {(method, target, "rejected"): float(value) for (method, target), value in rejected.items()}
 
 
-_ALL = "last(y) + count() + gap() + strata(site)"
-_FIVE = [0.2, 0.35, 0.5, 0.65, 0.8]
+_WHOLE_HISTORY = "last(y) + count() + gap() + strata(site)"
+_FIVE_QUANTILES = [0.2, 0.35, 0.5, 0.65, 0.8]
 
 STUDIES = [
     Study(
@@ -111,11 +114,11 @@ STUDIES = [
         replicates=100,
         chunk=100,
         configurations={
-            "history": {"rule": "history", "fits": {"count, gap and strata": {"intensity": _ALL}}},
+            "history": {"rule": "history", "fits": {"count, gap and strata": {"intensity": _WHOLE_HISTORY}}},
             "40% unmeasured": {
                 "rule": "history",
                 "unmeasured": 0.4,
-                "fits": {"visits kept": {"intensity": _ALL, "na": "keep_visit"}},
+                "fits": {"visits kept": {"intensity": _WHOLE_HISTORY, "na": "keep_visit"}},
             },
             "one arm visits more": {
                 "rule": "arm",
@@ -152,8 +155,13 @@ STUDIES = [
         replicates=250,
         chunk=125,
         configurations={
-            "200 subjects": {"quantiles": _FIVE, "se": "bootstrap"},
-            "100 subjects, arm widens the spread": {"quantiles": _FIVE, "se": "bootstrap", "fan": 0.5, "n": 100},
+            "200 subjects": {"quantiles": _FIVE_QUANTILES, "se": "bootstrap"},
+            "100 subjects, arm widens the spread": {
+                "quantiles": _FIVE_QUANTILES,
+                "se": "bootstrap",
+                "fan": 0.5,
+                "n": 100,
+            },
         },
         replicate=_tests,
         summarise=averages,

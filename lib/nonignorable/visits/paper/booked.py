@@ -1,20 +1,18 @@
 """Our study of booked visits: how far weights repair them, from tight booking to loose."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nonignorable._errors import DataError
 from nonignorable.studies import Study
-from nonignorable.studies._measures import Z95, Cell, Key, averages, spread
+from nonignorable.studies._measures import Z95, Key
 from nonignorable.studies._ordinary import refused, score, watch
 from nonignorable.visits import fit
-from nonignorable.visits.paper.beyond import intervals
 from nonignorable.visits.paper.booking import TRUTH, booked_clinic
 from nonignorable.visits.paper.mixed import mixed_line
+from nonignorable.visits.paper.scoring import averages_and_spreads, intervals
 
 #: Fits of the median, with sandwich errors. Only those whose warnings are of interest are checked.
 _FITS: dict[str, dict[str, Any]] = {
@@ -35,18 +33,13 @@ def _replicate(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
         except DataError:
             record |= refused(method)
             continue
-        record |= score(intervals(result.tidy()), TRUTH, warned, method)
+        record |= score(intervals(result), TRUTH, warned, method)
         record[method, "fit", "refused"] = 0.0
-    estimates, errors = mixed_line(data["id"].to_numpy() - 1, data["time"].to_numpy(), data["y"].to_numpy())
-    found = {term: (b, b - Z95 * se, b + Z95 * se) for term, b, se in zip(TRUTH, estimates, errors, strict=True)}
-    return record | score(found, TRUTH, False, "mixed model")
-
-
-def _summarise(draws: pd.DataFrame, **_settings: Any) -> Iterator[Cell]:
-    yield from averages(draws)
-    for method, target, quantity in draws.columns:
-        if quantity == "bias":
-            yield spread(method, target, "sd", draws[method, target, quantity])
+    line = mixed_line(data["id"].to_numpy() - 1, data["time"].to_numpy(), data["y"].to_numpy())
+    wald_intervals = {}
+    for term, estimate, se in zip(TRUTH, line.estimates, line.standard_errors, strict=True):
+        wald_intervals[term] = (estimate, estimate - Z95 * se, estimate + Z95 * se)
+    return record | score(wald_intervals, TRUTH, warned=False, method="mixed model")
 
 
 STUDY = Study(
@@ -66,5 +59,5 @@ STUDY = Study(
         "fixed schedule": {"rule": "fixed", "looseness": 0.15},
     },
     replicate=_replicate,
-    summarise=_summarise,
+    summarise=averages_and_spreads,
 )

@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 
 from nonignorable._errors import check_choice
+from nonignorable.visits.paper.waves import Wave, stacked
 
 END = 4.0
 TRUTH = {"Intercept": 2.0, "time": -0.3}  #: of ``y ~ time``, for the mean and for the median
+
+_HIGH = 1.5  # the result about which the rules turn
 
 
 def booked_clinic(
@@ -38,21 +41,19 @@ def booked_clinic(
     waves = []
     while len(who):
         y = TRUTH["Intercept"] + level[who] + slope[who] * time + rng.normal(0, 0.6, len(who))
-        waves.append((who + 1, time, y))
+        waves.append(Wave(who, time, y))
         wait = _booked_wait(y, rule) * rng.lognormal(0, looseness, len(who))
         if walk_ins:
             wait = np.minimum(wait, rng.exponential(1 / walk_ins, len(who)))
         returns = time + wait <= END
         who = who[returns]
         time = (time + wait)[returns]
-    ids, times, outcomes = (np.concatenate(column) for column in zip(*waves, strict=True))
-    data = pd.DataFrame({"id": ids, "time": times, "y": outcomes, "end": END})
-    return data.sort_values(["id", "time"], ignore_index=True)
+    return stacked(waves, end=np.full(n, END))
 
 
 def _booked_wait(y: np.ndarray, rule: str) -> np.ndarray:
     if rule == "threshold":
-        return np.where(y > 1.5, 0.25, 1.0)
+        return np.where(y > _HIGH, 0.25, 1.0)
     if rule == "sliding":
-        return np.clip(0.5 * 2 ** (1.5 - y), 0.125, 2.0)
+        return np.clip(0.5 * 2 ** (_HIGH - y), 0.125, 2.0)
     return np.full(len(y), 0.5)

@@ -1,26 +1,36 @@
 """A design of our own: a clinic that follows two arms for four years, in many variations."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
 from nonignorable._errors import check_choice
+from nonignorable.visits.paper.waves import Wave, stacked
 
 END = 4.0
-_CHANCES = 24  # a year, at each of which a visit may take place
-_SKEW = 2.0  # the shape of the skewed outcome's gamma law
 
-#: The log rate of visits. It may use the last and first outcomes, less 3; the time; and the subject's other history.
-_RULES: dict[str, Callable[..., np.ndarray]] = {
-    "last": lambda last, **_: 0.5 * last,
-    "first": lambda first, **_: 0.6 * first,
-    "arm": lambda last, arm, **_: 0.3 * last + 1.0 * arm - 0.5,
-    "recall": lambda last, time, **_: np.where((time > 2) & (time < 3.5), 1.0 * last, 0),
-    "history": lambda last, count, gap, site, time, **_: 0.5 * last - 0.1 * count + 0.5 * gap + site * (1 - time / 2),
-    "booked": lambda last, gap, **_: np.where(gap > np.where(last > 0, 0.4, 1.2), 2.0, -np.inf),
-}
+_RULES = ("last", "first", "arm", "recall", "history", "booked")
+_CHANCES = 24  # a year, at each of which a visit may take place
+_MONTHS = 12
+_OWN_SHARE = 0.75  # of the error's variance
+_SKEW = 2.0  # the shape of the skewed outcome's gamma distribution
+_TYPICAL_Y = 3  # the outcome at which the rates take their baseline values
+_RECALL = (2, 3.5)  # the years between which the "recall" rule acts
+_TIME_DECIMALS = 9  # a sum of twelfths is rounded, so that monthly times tie
+
+
+@dataclass
+class _Histories:
+    """What is on record of each subject."""
+
+    arm: np.ndarray
+    site: np.ndarray
+    first_y: np.ndarray
+    last_y: np.ndarray  #: the latest that was recorded
+    last_visit: np.ndarray  #: its time, whether or not it recorded the outcome
+    n_visits: np.ndarray
 
 
 def clinic(
@@ -49,41 +59,74 @@ def clinic(
     ``unmeasured`` of the follow-up visits record no outcome.
     """
     check_choice("rule", rule, _RULES)
-    arm, site = 1.0 * (np.arange(n) < round(treated * n)), rng.integers(2, size=n)
+    arm = (np.arange(n) < round(treated * n)).astype(float)
+    site = rng.integers(2, size=n)
+    own_level = _errors(rng, n, _OWN_SHARE, skewed)
 
-    def error(share: float) -> np.ndarray:
-        if skewed:
-            return (rng.gamma(share * _SKEW, size=n) - share * _SKEW) / np.sqrt(_SKEW)
-        return rng.normal(0, np.sqrt(share), n)
+    def outcomes_at(time: np.ndarray) -> np.ndarray:
+        noise = _errors(rng, n, 1 - _OWN_SHARE, skewed)
+        return 3.5 - 0.5 * arm - 0.3 * time + (1 + fan * arm) * (own_level + noise)
 
-    level, time, chances = error(0.75), np.zeros(n), 12 if monthly else _CHANCES
+    time = np.zeros(n)
+    end = np.full(n, END)
+    y = outcomes_at(time)
+    past = _Histories(arm=arm, site=site, first_y=y, last_y=y, last_visit=time, n_visits=np.ones(n))
+    waves = [Wave(np.arange(n), time, y)]
 
-    def today() -> np.ndarray:
-        return 3.5 - 0.5 * arm - 0.3 * time + (1 + fan * arm) * (level + error(0.25))
-
-    first = last = today()
-    seen, count, end, waves = time, np.ones(n), np.full(n, END), [(np.arange(n), time, first)]
+    # Each wave gives every subject one more chance of a visit, which is taken in proportion to the subject's rate.
+    chances_a_year = _MONTHS if monthly else _CHANCES
     while (time < end).any():
-        wait = 1 / chances if monthly else rng.exponential(1 / chances, n)
+        wait = 1 / chances_a_year if monthly else rng.exponential(1 / chances_a_year, n)
         if leaving:
-            exits = time + rng.exponential(np.exp(3 - last) / leaving)
-            end = np.where(exits < time + wait, np.minimum(exits, end), end)
+            leaves_at = time + rng.exponential(np.exp(_TYPICAL_Y - past.last_y) / leaving)
+            end = np.where(leaves_at < time + wait, np.minimum(leaves_at, end), end)
         time = time + wait
-        y, history = today(), {"count": count, "gap": time - seen, "time": time, "arm": arm, "site": site}
-        log_rate = _RULES[rule](last=last - 3, first=first - 3, **history) + tilt * (y - 3)
-        comes = (rng.random(n) < np.exp(log_rate) / chances) & (time <= end + 1e-9)
-        recorded = comes & (rng.random(n) >= unmeasured)
-        waves.append((np.flatnonzero(comes), time[comes].round(9), np.where(recorded, y, np.nan)[comes]))
-        last, seen, count = np.where(recorded, y, last), np.where(comes, time, seen), count + comes
-    who, time, y = (np.concatenate(values) for values in zip(*waves, strict=True))
-    data = pd.DataFrame({"id": who + 1, "time": time, "y": y, "arm": arm[who], "site": site[who], "end": end[who]})
-    return data.iloc[np.argsort(who, kind="stable")].reset_index(drop=True)
+        y = outcomes_at(time)
+        log_rate = _log_rate(rule, past, time) + tilt * (y - _TYPICAL_Y)
+        is_followed = time <= end + 10.0**-_TIME_DECIMALS
+        comes = (rng.random(n) < np.exp(log_rate) / chances_a_year) & is_followed
+        is_recorded = comes & (rng.random(n) >= unmeasured)
+        recorded_y = np.where(is_recorded, y, np.nan)
+        waves.append(Wave(np.flatnonzero(comes), time[comes].round(_TIME_DECIMALS), recorded_y[comes]))
+
+        past.last_y = np.where(is_recorded, y, past.last_y)
+        past.last_visit = np.where(comes, time, past.last_visit)
+        past.n_visits = past.n_visits + comes
+    return stacked(waves, arm=arm, site=site, end=end)
 
 
 def truth(tau: float | str = 0.5, *, skewed: bool = False, fan: float = 0.0) -> dict[str, float]:
     """The coefficients of ``y ~ arm + time`` for a quantile, or for the ``"mean"``."""
     if isinstance(tau, str):
-        q = 0.0
+        error = 0.0
+    elif skewed:
+        error = float((gammaincinv(_SKEW, tau) - _SKEW) / np.sqrt(_SKEW))
     else:
-        q = float((gammaincinv(_SKEW, tau) - _SKEW) / np.sqrt(_SKEW) if skewed else ndtri(tau))
-    return {"Intercept": 3.5 + q, "arm": -0.5 + fan * q, "time": -0.3}
+        error = float(ndtri(tau))
+    return {"Intercept": 3.5 + error, "arm": -0.5 + fan * error, "time": -0.3}
+
+
+def _errors(rng: np.random.Generator, n: int, variance: float, skewed: bool) -> np.ndarray:
+    """Draws with mean 0. Skewed ones whose variances add up to 1 have a gamma sum, of shape `_SKEW`."""
+    if skewed:
+        return (rng.gamma(variance * _SKEW, size=n) - variance * _SKEW) / np.sqrt(_SKEW)
+    return rng.normal(0, np.sqrt(variance), n)
+
+
+def _log_rate(rule: str, past: _Histories, time: np.ndarray) -> np.ndarray:
+    """The log of each subject's yearly rate of visits."""
+    last = past.last_y - _TYPICAL_Y
+    gap = time - past.last_visit
+    if rule == "last":
+        return 0.5 * last
+    if rule == "first":
+        return 0.6 * (past.first_y - _TYPICAL_Y)
+    if rule == "arm":
+        return 0.3 * last + 1.0 * past.arm - 0.5
+    if rule == "recall":
+        opens, closes = _RECALL
+        return np.where((time > opens) & (time < closes), last, 0)
+    if rule == "history":
+        return 0.5 * last - 0.1 * past.n_visits + 0.5 * gap + past.site * (1 - time / 2)
+    booked_wait = np.where(last > 0, 0.4, 1.2)
+    return np.where(gap > booked_wait, 2.0, -np.inf)

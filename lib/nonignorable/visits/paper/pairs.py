@@ -12,9 +12,9 @@ from nonignorable.studies._measures import Key, averages
 from nonignorable.studies._ordinary import refused, score, watch
 from nonignorable.studies._pairs import all_pairs
 from nonignorable.visits import fit
-from nonignorable.visits.paper.beyond import intervals
 from nonignorable.visits.paper.booking import booked_clinic
 from nonignorable.visits.paper.clinic import clinic, truth
+from nonignorable.visits.paper.scoring import draw_seed, intervals
 
 #: The right visit model for each rule. ``seen`` is the result as the doctor saw it, without any limit.
 _VISIT_MODELS: dict[str, dict[str, Any]] = {
@@ -47,6 +47,7 @@ _FACTORS: dict[str, list[Any]] = {
     "monthly": [False, True],
     "ends": ["same", "varied"],
 }
+_LOW_RESULT = 3  # about the median at entry
 _UNMEASURED = 0.2  # the share of follow-up visits without an outcome, unless na is "raise"
 
 
@@ -54,11 +55,12 @@ def _is_allowed(settings: dict[str, Any]) -> bool:
     """A mean allows no limit. The booked clinic has no tilt or monthly grid, and books from every visit."""
     if settings["outcome"] in ("lower", "upper") and settings["target"] == "mean":
         return False
-    is_varied = settings["outcome"] == "tilt" or settings["monthly"] or settings["na"] == "drop"
-    return not (settings["rule"] == "booked" and is_varied)
+    booked_clinic_lacks_it = settings["outcome"] == "tilt" or settings["monthly"] or settings["na"] == "drop"
+    return not (settings["rule"] == "booked" and booked_clinic_lacks_it)
 
 
 def _visits(rng: np.random.Generator, n: int, rule: str, unmeasured: float, **design: Any) -> pd.DataFrame:
+    """Either clinic's data, in one form and with one truth."""
     if rule != "booked":
         data = clinic(rng, n=n, rule=rule, unmeasured=unmeasured, **design)
         return data.assign(seen=data["y"])
@@ -83,19 +85,20 @@ def case(
     n: int = 200,
 ) -> tuple[partial, dict[str, float]]:
     """The call of `fit` on one simulated data set, and the truth."""
-    given = _OUTCOMES[outcome]
+    outcome_options = _OUTCOMES[outcome]
     unmeasured = 0.0 if na == "raise" else _UNMEASURED
-    data = _visits(rng, n, rule, unmeasured, monthly=monthly, tilt=given.get("tilt", 0.0))
+    data = _visits(rng, n, rule, unmeasured, monthly=monthly, tilt=outcome_options.get("tilt", 0.0))
     subject = data["id"] - 1
     if ends == "varied":
         data["end"] = rng.uniform(2.5, 4, n)[subject]
     if weights == "own":  # enrol only half of those with a low first result, and count them twice
-        data["weight"] = 1 + (data.groupby("id")["y"].transform("first") < 3)
+        starts_low = data.groupby("id")["y"].transform("first") < _LOW_RESULT
+        data["weight"] = np.where(starts_low, 2, 1)
         data = data[rng.random(n)[subject] < 1 / data["weight"]]
     data = data[data["time"] <= data["end"]]
-    data = data.assign(y=data["y"].clip(given.get("lower"), given.get("upper")))
-    options = {**_VISIT_MODELS[rule], **_WEIGHTS[weights], **given, "quantiles": target}
-    options |= {"na": na, "se": se, "n_boot": 100, "seed": int(rng.integers(2**32))}
+    data = data.assign(y=data["y"].clip(outcome_options.get("lower"), outcome_options.get("upper")))
+    options = {**_VISIT_MODELS[rule], **_WEIGHTS[weights], **outcome_options, "quantiles": target}
+    options |= {"na": na, "se": se, "n_boot": 100, "seed": draw_seed(rng)}
     call = partial(fit, data, "y ~ arm + time", subject="id", time="time", end="end", **options)
     return call, truth(target)
 
@@ -106,7 +109,7 @@ def _replicate(rng: np.random.Generator, **settings: Any) -> dict[Key, float]:
         result, warned = watch(call)
     except DataError:
         return refused()
-    return score(intervals(result.tidy()), true, warned)
+    return score(intervals(result), true, warned)
 
 
 STUDY = Study(

@@ -1,5 +1,6 @@
 """The simulations of Sun et al. (2016), and ours around them."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,55 +12,72 @@ from nonignorable.studies import Study
 from nonignorable.studies._measures import Cell, Key, averages, estimation
 from nonignorable.visits import Result, fit
 from nonignorable.visits.maths import powell
-from nonignorable.visits.paper import alarms, beyond, booked, pairs, simulate, standin
+from nonignorable.visits.paper import additions, alarms, beyond, booked, pairs, simulate, standin
+from nonignorable.visits.paper.scoring import draw_seed
 
 QUANTILES = [0.25, 0.5, 0.75, 0.85, 0.9, 0.95]
 
+_FLAT = 1e-9  # a slope smaller than this is 0 but for rounding
+_SAME_OBJECTIVE = 1 + 1e-7  # a judgement: objectives within this factor differ only by the solver's jitter
+_LONG_SEARCH = 5  # times the default effort
 
-def _fit(data: pd.DataFrame, **options: Any) -> Result:
-    return fit(
-        data, "y ~ z1 + z2 + time", subject="id", time="time", end="end", check=False, **{"lower": 0.0, **options}
-    )
+
+def _fit(data: pd.DataFrame, lower: float | None = 0.0, **options: Any) -> Result:
+    return fit(data, "y ~ z1 + z2 + time", subject="id", time="time", end="end", lower=lower, check=False, **options)
+
+
+def _target(term: str, tau: float) -> str:
+    return f"{term} at {tau:g}"
 
 
 def _record(method: str, result: Result, column: str = "estimate", quantity: str = "estimate") -> dict[Key, float]:
-    """One column of a fit's outcome rows. A fit that was flagged counts as failed at every quantile."""
+    """One column of a fit's outcome rows, under the name ``quantity``."""
     rows = result.tidy().query("part == 'outcome'")
-    values = rows[column] if result.converged else np.full(len(rows), np.nan)
-    keys = zip(rows["term"], rows["quantile"], values, strict=True)
-    return {(method, f"{term} at {tau:g}", quantity): value for term, tau, value in keys}
+    cells = zip(rows["term"], rows["quantile"], rows[column], strict=True)
+    return {(method, _target(term, tau), quantity): value for term, tau, value in cells}
+
+
+def _record_if_sound(
+    method: str, result: Result, column: str = "estimate", quantity: str = "estimate"
+) -> dict[Key, float]:
+    """The same, where a fit that was flagged counts as failed at every quantile."""
+    record = _record(method, result, column, quantity)
+    return record if result.converged else dict.fromkeys(record, np.nan)
 
 
 def _summarise(draws: pd.DataFrame, *, case: int, quantiles: Sequence[float], **_settings: Any) -> Iterator[Cell]:
-    truth = {f"{term} at {tau:g}": value for tau in quantiles for term, value in simulate.truth(case, tau).items()}
+    truth = {}
+    for tau in quantiles:
+        for term, value in simulate.truth(case, tau).items():
+            truth[_target(term, tau)] = value
     return estimation(draws, truth)
 
 
 def _main(rng: np.random.Generator, *, quantiles: Sequence[float], n_boot: int, **design: Any) -> dict[Key, float]:
+    """The naive fit, and the weighted one with both kinds of standard error."""
     data = simulate.cohort(rng, **design)
-    weighted = _fit(data, quantiles=quantiles, se="sandwich")
-    bootstrap = _fit(data, quantiles=quantiles, n_boot=n_boot, seed=int(rng.integers(2**32)))
-    sandwich = weighted.tidy().query("part == 'outcome'")["se"]  # NaN only at a quantile where it fails
-    estimates = _record("weighted", bootstrap)
+    naive = _fit(data, quantiles=quantiles, intensity=None, se=None)
+    sandwich = _fit(data, quantiles=quantiles, se="sandwich")
+    bootstrap = _fit(data, quantiles=quantiles, n_boot=n_boot, seed=draw_seed(rng))
     return {
-        **_record("naive", _fit(data, quantiles=quantiles, intensity=None, se=None)),
-        **estimates,
-        **{(*key[:2], "se (sandwich)"): se for key, se in zip(estimates, sandwich, strict=True)},
-        **_record("weighted", bootstrap, "se", "se (bootstrap)"),
+        **_record_if_sound("naive", naive),
+        **_record_if_sound("weighted", bootstrap),
+        **_record("weighted", sandwich, "se", "se (sandwich)"),  # which is NaN only at a quantile where it fails
+        **_record_if_sound("weighted", bootstrap, "se", "se (bootstrap)"),
     }
 
 
 def _compare_fits(
     rng: np.random.Generator, *, quantiles: Sequence[float], fits: dict[str, dict[str, Any]], **design: Any
 ) -> dict[Key, float]:
-    """Several analyses of one data set, each given by its options for `fit`."""
+    """Several analyses of one data set, each given by its options for `fit`, or by ``end_at_last_visit``."""
     data = simulate.cohort(rng, **design)
-    last_visit = data.groupby("id")["time"].transform("max")
+    ended_early = data.assign(end=data.groupby("id")["time"].transform("max"))
     record: dict[Key, float] = {}
-    for method, options in fits.items():
-        options = dict(options)
-        frame = data.assign(end=last_visit) if options.pop("end_at_last_visit", False) else data
-        record |= _record(method, _fit(frame, quantiles=quantiles, se=None, **options))
+    for method, settings in fits.items():
+        options = {name: value for name, value in settings.items() if name != "end_at_last_visit"}
+        frame = ended_early if settings.get("end_at_last_visit") else data
+        record |= _record_if_sound(method, _fit(frame, quantiles=quantiles, se=None, **options))
     return record
 
 
@@ -74,39 +92,57 @@ def _describe(rng: np.random.Generator, **design: Any) -> dict[Key, float]:
 def _search(rng: np.random.Generator, *, quantiles: Sequence[float], **design: Any) -> dict[Key, float]:
     """Whether each stage of the search reaches the best objective that any stage, or a far longer search, finds."""
     data = simulate.cohort(rng, **design)
-    v, y = _fit(data, se=None).weights.to_numpy(), data["y"].to_numpy()
-    x = whiten(np.column_stack([np.ones(len(y)), data[["z1", "z2", "time"]]]), simulate.TERMS)[0]
-    rows, zero = powell.problem(x, y, 0.0), np.zeros(4)
+    v = _fit(data, se=None).weights.to_numpy()
+    y = data["y"].to_numpy()
+    x, _ = whiten(np.column_stack([np.ones(len(y)), data[["z1", "z2", "time"]]]), simulate.TERMS)
+    rows = powell.problem(x, y, lower=0.0)
     record: dict[Key, float] = {}
     for tau in quantiles:
-        start = powell.minimise(powell.problem(x, y), v, tau)
-        found = {
-            "one descent": powell.objective(rows, v, tau, powell.descend(rows, v, tau, start, zero)[0]),
-            "whole edges": powell.objective(rows, v, tau, powell.settle(rows, v, tau, start)[0]),
+        without_limit = powell.minimise(powell.problem(x, y), v, tau)
+        descended = powell.descend(rows, v, tau, without_limit, tilt=np.zeros(len(simulate.TERMS)))
+        settled = powell.settle(rows, v, tau, without_limit)
+        objectives = {
+            "one descent": powell.objective(rows, v, tau, descended.b),
+            "whole edges": powell.objective(rows, v, tau, settled.b),
             "visits.fit": _fit(data, quantiles=tau, se=None).objective[tau],
         }
-        best = min(powell.objective(rows, v, tau, powell.minimise(rows, v, tau, effort=5)), *found.values())
-        record |= {(stage, f"{tau:g}", "share at best"): value <= best * (1 + 1e-7) for stage, value in found.items()}
+        long_search = powell.minimise(rows, v, tau, effort=_LONG_SEARCH)
+        best = min(powell.objective(rows, v, tau, long_search), *objectives.values())
+        for stage, objective in objectives.items():
+            record[stage, f"{tau:g}", "share at best"] = objective <= best * _SAME_OBJECTIVE
     return record
 
 
 def _findings(rng: np.random.Generator, *, n_boot: int) -> dict[Key, float]:
     """Which of the paper's findings a stand-in from another seed shows."""
-    data = standin.generate(rng)
-    common: dict[str, Any] = {"subject": "id", "time": "time", "end": "end", "lower": 0.0, "quantiles": QUANTILES}
-    common |= {"n_boot": n_boot, "seed": int(rng.integers(2**32)), "check": False}
-    table = fit(data, "log(pbb) ~ time", intensity="first(log(pbb)):period", periods=standin.PERIODS, **common).tidy()
-    alpha, slope = table.query("part == 'intensity'"), table.query("term == 'time'").set_index("quantile")
-    naive = fit(data, "log(pbb) ~ time", intensity=None, **common).tidy().query("term == 'time'").set_index("quantile")
+    result = fit(
+        standin.generate(rng),
+        "log(pbb) ~ time",
+        subject="id",
+        time="time",
+        end="end",
+        lower=0.0,
+        intensity="first(log(pbb)):period",
+        periods=standin.PERIODS,
+        quantiles=QUANTILES,
+        n_boot=n_boot,
+        seed=draw_seed(rng),
+        check=False,
+    )
+    alpha = result.tidy().query("part == 'intensity'").set_axis([1, 2, 3])  # by period
+    slope = result.tidy().query("term == 'time'").set_index("quantile")
+    naive = result.uncorrected().tidy().query("term == 'time'").set_index("quantile")
+    is_negative = slope["estimate"] < -_FLAT
+    includes_zero = slope["lower"] * slope["upper"] <= 0
     shown = {
-        "entry level raises visits in period 2, significantly": alpha["lower"].iloc[1] > 0,
-        "its effects in periods 1 and 3 are positive": (alpha["estimate"].iloc[[0, 2]] > 0).all(),
+        "entry level raises visits in period 2, significantly": alpha["lower"][2] > 0,
+        "its effects in periods 1 and 3 are positive": (alpha["estimate"][[1, 3]] > 0).all(),
         "all six naive slopes are positive": (naive["estimate"] > 0).all(),
         "the naive slope at 0.75 is significant": naive["lower"][0.75] > 0,
-        "the weighted slopes from 0.5 up are negative": (slope["estimate"].iloc[1:] < -1e-9).all(),
-        "the weighted slopes up to 0.75 are not significant": (slope["lower"] * slope["upper"] <= 0).iloc[:3].all(),
+        "the weighted slopes from 0.5 up are negative": is_negative.loc[0.5:].all(),
+        "the weighted slopes up to 0.75 are not significant": includes_zero.loc[:0.75].all(),
         "the weighted slope at 0.95 is significantly negative": slope["upper"][0.95] < 0,
-        "that slope is the steepest": slope["estimate"].idxmin() == 0.95,
+        "that slope is the steepest": slope["estimate"].idxmin() == max(QUANTILES),
     }
     shown["all of these"] = all(shown.values())
     return {("stand-in", finding, "share of seeds"): value for finding, value in shown.items()}
@@ -114,7 +150,11 @@ def _findings(rng: np.random.Generator, *, n_boot: int) -> dict[Key, float]:
 
 _MEDIAN = {"case": 1, "n": 200, "quantiles": [0.5]}
 _BOTH: dict[str, dict[str, Any]] = {"weighted": {}, "naive": {"intensity": None}}
-_WRONG = {"first(y)": "outcome at entry", "I(last(y) > 2)": "last outcome, in two groups", "z2": "z2 alone"}
+_WRONG_VISIT_MODELS = {
+    "outcome at entry": {"intensity": "first(y)"},
+    "last outcome, in two groups": {"intensity": "I(last(y) > 2)"},
+    "z2 alone": {"intensity": "z2"},
+}
 
 STUDIES = [
     Study(
@@ -125,8 +165,7 @@ STUDIES = [
         chunk=100,
         configurations={
             f"case {case}, n = {n}": {"case": case, "n": n, "quantiles": QUANTILES, "n_boot": 500}
-            for case in (1, 2)
-            for n in (200, 400)
+            for case, n in itertools.product((1, 2), (200, 400))
         },
         replicate=_main,
         summarise=_summarise,
@@ -149,7 +188,7 @@ STUDIES = [
         configurations={
             "wrong visit model": {
                 **_MEDIAN,
-                "fits": {**_BOTH, **{name: {"intensity": terms} for terms, name in _WRONG.items()}},
+                "fits": {**_BOTH, **_WRONG_VISIT_MODELS},
             },
             "wrong call": {
                 **_MEDIAN,
@@ -185,4 +224,5 @@ STUDIES = [
     booked.STUDY,
     pairs.STUDY,
     alarms.STUDY,
+    *additions.STUDIES,
 ]
