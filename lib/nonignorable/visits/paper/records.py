@@ -61,17 +61,19 @@ def records(
 ) -> pd.DataFrame:
     """One synthetic data set, with the columns ``id, time, y, exposure, arm, severity, end, dropped_out, died``.
 
-    Two equal arms are followed from time 0 for four years, and `TRUTH` gives the outcome's model. Visits come at the
-    yearly rate ``exp(0.5 s)``, and people drop out at ``dropout_rate * exp(0.7 s)``. The signal s is the last outcome
-    less 3 if it is ``"normal"``, plus or minus 1 if it is ``"binary"``, and ``2 log(1 + y) - 2`` for a ``"count"``,
-    whose mean is in proportion to its ``exposure``.
+    Two equal arms are followed from time 0 for four years. The outcome's model is ``a - 0.5 arm - 0.3 time``. That is
+    the mean and median of a ``"normal"`` outcome, with a = 3.5; the log odds of a ``"binary"`` one, with a = 0; and the
+    log mean of a ``"count"`` per unit of its ``exposure``, with a = 1.
+
+    Visits come at the yearly rate ``exp(0.5 s)``, and people drop out at ``dropout_rate * exp(0.7 s)``. The signal s
+    comes from the last outcome y. It is ``y - 3``, ``2 y - 1`` and ``2 log(1 + y) - 2`` for the three kinds.
 
     With ``late_entry`` nobody is measured at time 0. The signal is 0 until the first visit, which comes at about half
     the usual rate, and a recorded ``severity`` raises both the outcome and the rate of all visits. Someone who never
     came has one row, without a time or an outcome. With ``by_count``, each visit number has its own baseline rate.
 
     Two fifths of the subjects are frail, and die at the yearly ``death_rate``. If any can die, the frail have higher
-    outcomes, and these are centred so that `TRUTH` holds for the mean of the living. That needs a normal outcome.
+    outcomes, and these are centred so that the model holds for the mean of the living. That needs a normal outcome.
     """
     check_choice("outcome", outcome, TRUTH)
     if death_rate and outcome != "normal":
