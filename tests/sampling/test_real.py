@@ -66,3 +66,10 @@ def test_the_correction_removes_most_of_the_bias(cohort):
     corrected, naive = np.mean(errors, axis=0)
     assert naive < -whole  # so the naive trend has the wrong sign
     assert abs(corrected) < abs(naive) / 3
+
+
+def test_a_sweep_keeps_its_reference_stratum_when_the_ratio_falls_below_one(cohort):
+    data, design = sampled(cohort, seed=0)
+    swept = sampling.fit(data, design=design, check=False, **MODEL).sweep([0.25, 1])
+    not_obese, obese = cohort.query("year == 0")["obese"].value_counts().sort_index()
+    assert_allclose(swept["ratio"], swept["factor"] * not_obese / obese)

@@ -1,4 +1,9 @@
-"""The corrected log-likelihood: an outcome model's own, plus what ``maths/correction.py`` adds for the sampling."""
+"""The corrected log-likelihood: an outcome model's own, plus what ``maths/correction.py`` adds for the sampling.
+
+As in the chapter, theta holds the outcome model's parameters and gamma the selection model's. ``likelihoods.py`` says
+what a pattern and a cell are. The sample *separates* z if some terms predict a level perfectly, as when everyone with a
+first event was referred. The regression of z then has its maximum at infinity.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,8 @@
-"""From an analysis to numbers: choose the method's objective, maximise it, and find the covariance."""
+"""From an analysis to numbers: choose the method's objective, maximise it, and find the covariance.
+
+As in the chapter, theta holds the outcome model's parameters and gamma the selection model's. ``solution.py`` says what
+"whitened" and "lattice" mean.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -166,13 +170,14 @@ def _maximise_and_refine(
 
 def _variance_of_weighted_score(scores: np.ndarray, weights: np.ndarray, strata: Strata | None) -> np.ndarray:
     """The middle of the sandwich, with the usual factor for the degrees of freedom."""
-    variance = scores.T * weights**2 @ scores
+    variance = (scores.T * weights**2) @ scores
     if strata is not None and strata.cohort is not None:
         # Where the cohort was counted, the number sampled from each stratum is not left to chance. That removes the
         # part of the variance that comes from each stratum's mean score.
         stratum_sums = np.zeros((*strata.rates.shape, scores.shape[1]))  # by group, level and parameter
         np.add.at(stratum_sums, (strata.group, strata.z), scores)
         stratum_weights = 1 / strata.rates
+        # A stratum of m subjects with the weight w and the summed score S takes off w (w - 1) S S' / m.
         factor = stratum_weights * (stratum_weights - 1) / strata.sampled
         variance -= np.einsum("gl,glp,glq->pq", factor, stratum_sums, stratum_sums)
     n_subjects, n_parameters = scores.shape

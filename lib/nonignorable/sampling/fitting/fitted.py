@@ -1,4 +1,8 @@
-"""Run an analysis, and carry its whitened estimates to the user's scale by the delta method."""
+"""Run an analysis, and carry its whitened estimates to the user's scale by the delta method.
+
+``solution.py`` says what "whitened" means. As in the chapter, beta is the outcome's coefficients, L L' the covariance
+of the random effects, and gamma the selection model's coefficients.
+"""
 
 from typing import NamedTuple
 
@@ -23,7 +27,7 @@ _LEAST_SD = 1e-150  # avoids a division by 0. Its square is still above 0 in flo
 class UnreadRows(NamedTuple):
     """The rows whose outcomes selection does not read. Given the others, sampling does not distort them."""
 
-    rows: np.ndarray
+    rows: np.ndarray  #: their indices
     subjects: np.ndarray  #: those who have any such row
     starts: np.ndarray  #: where each of those subjects starts in `rows`, and where the last ends
     eta: np.ndarray  #: the rows' linear predictor, without random effects
@@ -149,13 +153,14 @@ def _random_effects_part(random: Whitened, whitened_root: np.ndarray, unit: floa
     root = to_user @ whitened_root
     cov = root @ root.T
 
-    derivatives = []  # of cov, in each entry of L
+    derivatives = []  # of cov = root root', in each entry of L, by the product rule
     for row, column in zip(*np.tril_indices(len(root)), strict=True):
         one_side = np.outer(to_user[:, row], root[:, column])
         derivatives.append(one_side + one_side.T)
     cov_gradient = np.stack(derivatives, axis=2)
 
     sd = np.maximum(np.sqrt(np.diag(cov)), _LEAST_SD)
+    # d(sd) = d(variance) / (2 sd), by random term and entry of L.
     sd_gradient = np.diagonal(cov_gradient).T / (2 * sd[:, None])
     is_absent = sd < _ABSENT_SD * np.linalg.norm(to_user, axis=1)
     sd_jacobian = np.where(is_absent[:, None], np.nan, sd_gradient)
@@ -168,7 +173,8 @@ def _random_effects_part(random: Whitened, whitened_root: np.ndarray, unit: floa
         corr = np.sign(corr)
         corr_gradient = np.full(len(derivatives), np.nan)
     else:
-        corr_gradient = cov_gradient[0, 1] / sd.prod() - corr * (1 / sd) @ sd_gradient
+        # d(corr) = d(covariance) / (sd0 sd1) - corr (d(sd0) / sd0 + d(sd1) / sd1).
+        corr_gradient = cov_gradient[0, 1] / sd.prod() - corr * ((1 / sd) @ sd_gradient)
     labels.append(Label("random", np.nan, f"corr({', '.join(random.names)})", "fisher"))
     return _Part(labels, np.append(sd, corr), np.vstack([sd_jacobian, corr_gradient]))
 

@@ -5,7 +5,8 @@ The models are in ``discrete_likelihoods.py`` and ``normal_likelihood.py``. Each
 noise parameter is log sigma for a normal outcome, and the square root of the dispersion for negative binomial counts.
 
 A *pattern* is one set of values for the outcomes that selection reads. A *cell* holds subjects who share the
-distribution of their pattern, which is then computed only once.
+distribution of their pattern, which is then computed only once. *Whitened* terms are orthogonal, with a mean square
+of 1; see ``terms.py``. A *lattice* is the chapter's grid, on which an integral is a sum.
 """
 
 from collections.abc import Callable
@@ -44,8 +45,8 @@ class OutcomeModel(NamedTuple):
     """An outcome model whose integrals have one fixed accuracy. The last three fields link its patterns to z."""
 
     evaluate: Callable[[np.ndarray], Evaluation]
-    first_subjects: np.ndarray  #: one subject from each cell
-    cell: np.ndarray  #: each subject's cell
+    first_subjects: np.ndarray  #: the index of one subject from each cell
+    cell: np.ndarray  #: the index of each subject's cell
     seen: np.ndarray | int = 0  #: with a selection model: each subject's own pattern
     selection_terms: np.ndarray | None = None  #: with a selection model: its terms, by cell, pattern and term
     stratum: np.ndarray | None = None  #: with cuts: the level of each pattern

@@ -1,7 +1,8 @@
 """The selection model's terms for each subject, at any values that the outcomes in it could have taken.
 
 The chapter calls this the referral model, r(z | y1). A *pattern* is one set of values for the outcomes that it reads.
-Binary outcomes and counts have a list of patterns to sum over, and normal outcomes need an integral.
+Binary outcomes and counts have a list of patterns to sum over, and normal outcomes need an integral. Terms are
+*whitened* when they have been made orthogonal in the sample, each with a mean square of 1.
 """
 
 import itertools
@@ -29,7 +30,7 @@ class Patterns(NamedTuple):
     """Every way for the binary outcomes or counts that selection reads to turn out."""
 
     values: np.ndarray  #: by pattern and outcome
-    seen: np.ndarray  #: the number of each subject's own pattern
+    seen: np.ndarray  #: the index of each subject's own pattern
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,20 +40,21 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_
     tables = []
     for factor in factors:
         refit = fits[factor]
-        setting = {"factor": factor, "ratio": _ratio(assumed[factor], group), "converged": not problems(refit)}
+        ratio = _ratio(assumed[factor], group, strata.reference)
+        setting = {"factor": factor, "ratio": ratio, "converged": not problems(refit)}
         tables.append(pd.DataFrame({**setting, **refit.parameters.table(level)}))
     swept = pd.concat(tables, ignore_index=True)
     swept.attrs["setting"] = "factor on the stated ratios"
     return swept
 
 
-def _ratio(strata: Strata, group: Any) -> float:
-    """The other levels' rate over the reference level's, if that is a single number, and otherwise NaN."""
+def _ratio(strata: Strata, group: Any, reference: int) -> float:
+    """The other levels' rate over that of the stated design's reference level, or NaN if it is not a single number."""
     rates = strata.rates[strata.rows_of(group)]
-    other_rates = np.unique(np.delete(rates[0], strata.reference))
+    other_rates = np.unique(np.delete(rates[0], reference))
     if len(rates) > 1 or len(other_rates) > 1:
         return np.nan
-    return other_rates[0] / rates[0, strata.reference]
+    return other_rates[0] / rates[0, reference]
 
 
 def _warn_of_new_problems(fits: dict[float, Fitted], already_reported: list[str]) -> None:

@@ -1,4 +1,8 @@
-"""What each method's search ends with, before it is carried to the user's scale."""
+"""What each method's search ends with, before it is carried to the user's scale.
+
+A search uses *whitened* terms: combinations of the user's that are orthogonal and have a mean square of 1, as made in
+``terms.py``. Its parameters are their coefficients. A *lattice* is the chapter's grid, on which an integral is a sum.
+"""
 
 from dataclasses import dataclass
 
@@ -24,8 +28,10 @@ class Solution:
     converged: bool
     step: float = 0.0  #: the spacing of the last lattice, if there was an integral
     moved: float | None = None  #: by how many standard errors the last refinement of that lattice moved the estimate
-    centre: np.ndarray | float = 0.0  #: see `whitened_beta`
-    unit: float = 1.0
+    #: A normal outcome is fitted as the residuals of least squares, divided by their SD. This holds the coefficients of
+    #: that least squares, one for each term. For other outcomes it is 0.
+    centre: np.ndarray | float = 0.0
+    unit: float = 1.0  #: that SD, and for other outcomes 1
 
     @property
     def fixed(self) -> slice:

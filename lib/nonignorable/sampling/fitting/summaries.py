@@ -57,7 +57,7 @@ class Summaries:
     #: From each time that the formula names, or None for the first visit, to each subject's row at that time. A visit
     #: may be named only for a covariate.
     visits: dict[float | None, np.ndarray]
-    single_rows: np.ndarray  #: the rows whose outcome is read on its own, by subject and summary
+    single_rows: np.ndarray  #: the indices of the rows whose outcome is read on its own, by subject and summary
     trajectories: tuple[str, ...]  #: the stand-ins for means and slopes
     weights: np.ndarray  #: by row and summary
 
@@ -72,7 +72,7 @@ class Summaries:
 
     def of(self, y: np.ndarray) -> np.ndarray:
         """The values by subject and summary. If ``y`` has several columns, they are by subject, column and summary."""
-        weighted = np.einsum("j...,jk->j...k", y, self.weights)
+        weighted = np.einsum("j...,jk->j...k", y, self.weights)  # j is a row, and k a summary
         return np.add.reduceat(weighted, self.rows.starts[:-1])
 
     def made_up_rows(self, values: np.ndarray) -> tuple[Rows, dict[str, Any]]:

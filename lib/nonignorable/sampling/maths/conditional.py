@@ -8,6 +8,8 @@ the sum of exp(sum of y eta) over all records with the total s. Subject i has th
 starts[i + 1]. The derivatives of log A_s in beta are the mean and the covariance, given the total, of the sufficient
 statistic, the sum of y x. A *pattern* is one set of values for the outcomes that selection reads.
 
+In the subscripts of einsum, i is a subject, m a pattern and p a term.
+
 This file runs alone, with NumPy, SciPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 One event in two visits falls on the second with probability 3/4, if its odds are three times those of the first:
@@ -78,7 +80,7 @@ def subjects(
     chosen: np.ndarray | None = None,
     patterns: np.ndarray | None = None,
 ) -> Subjects:
-    """Prepare rows sorted by subject. ``chosen`` has, for each subject, the rows to which ``patterns`` refer."""
+    """Prepare rows sorted by subject. ``chosen`` has, for each subject, the indices of the rows in ``patterns``."""
     n_subjects = len(starts) - 1
     if chosen is None or patterns is None:  # selection reads nothing, so there is a single, empty pattern
         chosen = np.empty((n_subjects, 0), dtype=int)
@@ -117,10 +119,11 @@ def given_totals(beta: np.ndarray, data: Subjects) -> GivenTotals:
 
     def second_moment(weights: np.ndarray) -> np.ndarray:
         """The weighted sum of second moments about the overall mean: between the patterns, plus within them."""
-        between = deviation_rows.T * weights.ravel() @ deviation_rows
+        between = (deviation_rows.T * weights.ravel()) @ deviation_rows
         return between + others.weighted_cov(weights)
 
     def curvature(weights: np.ndarray) -> np.ndarray:
+        # With M the second moment given a pattern, its probability has the Hessian mass (M - the mean of M).
         mean_weight = np.einsum("im,im->i", mass, weights)
         return second_moment(mass * (weights - mean_weight[:, None]))
 
@@ -174,7 +177,7 @@ def _other_counts(eta: np.ndarray, data: Subjects) -> _OtherVisits:
 
     def weighted_cov(weights: np.ndarray) -> np.ndarray:
         weighted_events = (weights * events_left).sum(axis=1)
-        return centred_x.T * (share * weighted_events[subject]) @ centred_x
+        return (centred_x.T * (share * weighted_events[subject])) @ centred_x
 
     return _OtherVisits(
         log_sum=np.where(events_left >= 0, log_A, -np.inf),

@@ -19,9 +19,12 @@ In the subscripts of einsum, l is a level, c a cell, m a pattern, p an entry of 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
 Of a cohort of 100, all 10 with z = 1 were sampled and 10 of the other 90. If the model says that z = 1 has
-probability 0.1 too, the rates that minimise the profile function are the sampling fractions:
+probability 0.1 too, the rates that minimise the profile function are the sampling fractions.
+For z = 0 that is 10 / 90:
 
->>> cohort_rates(np.array([[0.9]]), np.array([20.0]), np.array([80.0]), np.array([0.5])).round(4).tolist()
+>>> p_of_level_0 = np.array([[0.9]])  # one cell, and the one stratum that was not sampled in full
+>>> rho = cohort_rates(p_of_level_0, count=np.array([20.0]), unsampled=np.array([80.0]), rho=np.array([0.5]))
+>>> rho.round(4).tolist()
 [0.1111]
 """
 
@@ -69,7 +72,7 @@ class _Rates(NamedTuple):
 
     rho: np.ndarray
     constant: float  #: the part of the log-likelihood that depends on the parameters only through rho
-    group: np.ndarray
+    group: np.ndarray  #: each such stratum's group and level, as indices of rho
     level: np.ndarray
     unsampled: np.ndarray  #: how many of the stratum's subjects were left out of the sample
 
@@ -96,6 +99,7 @@ def multinomial(
     r = np.exp(log_r[1:])  # the reference level has no coefficients
     gradient = ((observed[1:] - total * r) @ terms).ravel()
 
+    # In the logits a and b, a row's second derivative is total r_a (r_b - 1[a = b]). It is by a, b and row.
     same_level = np.eye(len(r))[:, :, None]
     hessian_in_logits = total * r[:, None] * (r - same_level)
     return value, gradient, _hessian_in_gamma(terms, hessian_in_logits)
@@ -139,7 +143,7 @@ def correction(gamma: np.ndarray, mass: np.ndarray, slope: np.ndarray, cells: Ce
     # The denominators, and their gradients.
     rho = rates.rho[cells.group].T[:, :, None]
     c = (rho * r).sum(axis=0)
-    c_in_logits = (r * (rho - c))[1:]  # the derivative of c in the logit of each level but the reference
+    c_in_logits = (r * (rho - c))[1:]  # dc / d(logit a) = r_a (rho_a - c), by level a >= 1, cell and pattern
     D = np.einsum("cm,cm->c", mass, c)
     D_gradient = _gradient_of_average(c, c_in_logits, mass, slope, cells.terms)
 
@@ -148,12 +152,14 @@ def correction(gamma: np.ndarray, mass: np.ndarray, slope: np.ndarray, cells: Ce
     weight = sizes / D
     value = rates.constant - sizes @ np.log(D)
     gradient = -weight @ D_gradient
-    hessian = D_gradient.T * (weight / D) @ D_gradient
+    hessian = (D_gradient.T * (weight / D)) @ D_gradient
 
     theta_by_gamma = _cross_derivatives(weight[:, None] * c_in_logits, slope, terms)
     hessian[:n_theta, n_theta:] -= theta_by_gamma
     hessian[n_theta:, :n_theta] -= theta_by_gamma.T
 
+    # With c_a for c_in_logits, the second derivative in the logits a and b is (1[a = b] - r_b) c_a - r_a c_b. It is
+    # by a, b, cell and pattern.
     same_level = np.eye(n_levels - 1)[:, :, None, None]
     c_in_two_logits = (same_level - r[1:]) * c_in_logits[:, None] - r[1:, None] * c_in_logits
     weighted = (c_in_two_logits * weight[:, None] * mass).reshape(n_levels - 1, n_levels - 1, -1)
@@ -181,7 +187,7 @@ def known_correction(mass: np.ndarray, slope: np.ndarray, chance: np.ndarray, co
     return Correction(
         value=-count @ np.log(D),
         gradient=-count @ log_D_gradient,
-        hessian=log_D_gradient.T * count @ log_D_gradient,
+        hessian=(log_D_gradient.T * count) @ log_D_gradient,
         in_mass=-(count / D)[:, None] * chance,
     )
 
@@ -220,6 +226,7 @@ def _gradients_of_levels(r: np.ndarray, mass: np.ndarray, slope: np.ndarray, ter
     """The gradient of P in (theta, gamma), by level, cell and parameter."""
     gradients = []
     for level in range(len(r)):
+        # dr_level / d(logit a) = r_level (1[a = level] - r_a), by level a >= 1, cell and pattern.
         is_own_logit = (np.arange(1, len(r)) == level)[:, None, None]
         r_in_logits = r[level] * (is_own_logit - r[1:])
         gradients.append(_gradient_of_average(r[level], r_in_logits, mass, slope, terms))
@@ -238,7 +245,7 @@ def _cross_derivatives(c_in_logits: np.ndarray, slope: np.ndarray, terms: np.nda
 
 def _curvature_in_rho(p_over_d: np.ndarray, count: np.ndarray, unsampled: np.ndarray, rho: np.ndarray) -> np.ndarray:
     """The Hessian in rho of the function that `cohort_rates` minimises."""
-    return p_over_d.T * count @ p_over_d + np.diag(unsampled / (1 - rho) ** 2)
+    return (p_over_d.T * count) @ p_over_d + np.diag(unsampled / (1 - rho) ** 2)
 
 
 def _curvature_through_rho(
@@ -246,20 +253,21 @@ def _curvature_through_rho(
 ) -> np.ndarray:
     """What the profile's Hessian loses because the best rho moves with the parameters.
 
-    This is the last term of the chapter's formula in "Finding the saddle, and its standard errors".
+    This is the last term of the chapter's formula in "Finding the saddle, and its standard errors": B' A^-1 B, where
+    A holds the second derivatives in rho, and B those once in rho and once in (theta, gamma).
     """
     in_group = cells.in_group
     weight = cells.sizes / D
     p_over_d = P[:, rates.level] * in_group[:, rates.group] / D[:, None]
     rho_by_rho = _curvature_in_rho(p_over_d, cells.sizes, rates.unsampled, rates.rho[rates.group, rates.level])
 
-    summed_P_gradient = in_group.T * weight @ P_gradient  # by level, group and parameter
-    rho_by_parameter = summed_P_gradient[rates.level, rates.group] - p_over_d.T * weight @ D_gradient
+    summed_P_gradient = (in_group.T * weight) @ P_gradient  # by level, group and parameter
+    rho_by_parameter = summed_P_gradient[rates.level, rates.group] - (p_over_d.T * weight) @ D_gradient
     return rho_by_parameter.T @ np.linalg.solve(rho_by_rho, rho_by_parameter)
 
 
 def _hessian_in_gamma(terms: np.ndarray, in_logits: np.ndarray) -> np.ndarray:
     """Carry second derivatives in the logits, which are by level, level and row, to second derivatives in gamma."""
-    blocks = terms.T * in_logits[:, :, None] @ terms  # by level, level, term and term
+    blocks = (terms.T * in_logits[:, :, None]) @ terms  # by level, level, term and term
     n_gamma = len(in_logits) * terms.shape[1]
     return blocks.transpose(0, 2, 1, 3).reshape(n_gamma, n_gamma)

@@ -34,6 +34,7 @@ def offset_slope(r: np.ndarray, terms: np.ndarray, rates: np.ndarray) -> np.ndar
 
     The gradient of kappa is this at y = 1 less this at y = 0. ``terms`` are the selection model's, by row and term.
     """
+    # In the logit of a level, log(sum of rates r) has the derivative (that level's share of the sum) - r.
     r_in_sample = rates * r / (rates * r).sum(axis=0)
     return by_level(r_in_sample - r, terms)
 
@@ -74,7 +75,7 @@ def stacked_sandwich(
 
     # A subject moves beta directly, through their own score, and also by moving gamma, which moves every row's offset.
     influence_on_gamma = np.add.reduceat(gamma_influence, first_rows)
-    fall_in_score_per_gamma = kappa_slope.T * variance @ x
+    fall_in_score_per_gamma = (kappa_slope.T * variance) @ x
     influence_on_beta = (score - influence_on_gamma @ fall_in_score_per_gamma) @ bread
 
     influence = np.hstack([influence_on_beta, influence_on_gamma])

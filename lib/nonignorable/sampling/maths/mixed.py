@@ -4,8 +4,8 @@ Equations 6 to 8 of Neuhaus, Scott, Wild, Jiang, McCulloch and Boylan (2014), Bi
 derivatives in "How the library is faster", and the symbols are its own. x holds the fixed terms by row, w the random
 terms and y the outcomes. The random effects are b = L u, where u = (u0, u1) is standard normal, and u1 is absent if
 there is just one. The linear predictor x'beta + w'L u is then linear in theta = (beta, L00, L10, L11). The probability
-f of a subject's record is an integral over u, which we take as a sum over the nodes of an evenly spaced lattice. The
-lattice is centred, scaled and cut off for each subject.
+f of a subject's record is an integral over u, which we take as a sum over the nodes of an evenly spaced lattice,
+which the chapter calls a grid. It is centred, scaled and cut off for each subject.
 
 Counts are Poisson, or negative binomial with variance mean + alpha mean^2. For the latter theta ends with the square
 root of alpha, so that the Poisson model, at 0, is an ordinary point of the search and not a limit.
@@ -60,7 +60,7 @@ class Blocks(NamedTuple):
     kind: np.ndarray  #: for each entry of theta, whether it also multiplies 1, u0 or u1
     y: np.ndarray
     starts: np.ndarray  #: block k has the rows from starts[k] up to starts[k + 1]
-    of: np.ndarray  #: the block of each subject
+    of: np.ndarray  #: the index of each subject's block
     log_factorials: np.ndarray  #: the sum of log y! in each block
     poisson: bool  #: whether the outcomes are counts
     overdispersed: bool = False  #: and whether those are negative binomial
@@ -172,7 +172,7 @@ def pattern_distribution(theta: np.ndarray, data: Blocks, n_cells: int, step: fl
         # The last pattern loses whatever another gains. The Hessian of f is f times (Hessian of log f + score score').
         net_weights = weights[:, :-1] - weights[:, -1:]
         block_weights = f * np.bincount(data.of, net_weights.ravel(), minlength=len(f))
-        return np.tensordot(block_weights, hessian, 1) + score.T * block_weights @ score
+        return np.tensordot(block_weights, hessian, 1) + (score.T * block_weights) @ score
 
     last_mass = 1 - mass.sum(axis=1)
     last_slope = -slope.sum(axis=1, keepdims=True)
@@ -318,13 +318,18 @@ def _spacing(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, step:
         h01 += extra * line[j, _U0] * line[j, _U1]
         h11 += extra * line[j, _U1] * line[j, _U1]
     along = step / math.sqrt(h00)
+    # Along a row the precision is h00. Across rows it is what is left of h11 once u0 has moved to its new peak.
     across = step / math.sqrt(h11 - h01 * h01 / h00)
     return _Spacing(u0, u1, along, across, -h01 / h00)
 
 
 @_compiled
 def _log_normaliser(y: np.ndarray, exp_eta: np.ndarray, node: int, poisson: bool, alpha: float) -> float:
-    """What must be taken from sum(y eta) to give the log probability of the record at this node."""
+    """What must be taken from sum(y eta) to give the log probability of the record at this node.
+
+    A visit adds (y + 1 / alpha) log(1 + alpha exp(eta)) if it is negative binomial, exp(eta) if it is Poisson, and
+    log(1 + exp(eta)) if it is binary.
+    """
     total = 0.0
     if alpha > 0:
         for j in range(len(y)):
@@ -422,7 +427,7 @@ def _lattice(
     weight = nodes.weight
     depth = _DEPTH / step
     peak = -math.inf
-    n_nodes = np.int64(0)
+    n_nodes: int = np.int64(0)  # type: ignore[assignment]  # given a plain 0, numba would compile _add_row twice
     for direction in range(2 if is_plane else 1):
         stride = spacing.across if direction == 0 else -spacing.across
         u0 = spacing.centre0

@@ -107,5 +107,5 @@ def invert(information: np.ndarray, least: float) -> Inverse:
     curvature, axes = np.linalg.eigh(finite)
     is_determined = curvature > least
     determined = axes[:, is_determined]
-    cov = determined / curvature[is_determined] @ determined.T
+    cov = (determined / curvature[is_determined]) @ determined.T
     return Inverse(cov, flat=axes[:, ~is_determined])

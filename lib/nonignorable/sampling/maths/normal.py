@@ -188,7 +188,7 @@ def loglik(theta: np.ndarray, data: Subjects, weights: np.ndarray) -> tuple[floa
 
     row_weights = weights.repeat(np.diff(data.starts))
     hessian = np.zeros((len(theta), len(theta)))
-    hessian[in_beta, in_beta] = -precision * data.x.T * row_weights @ data.x
+    hessian[in_beta, in_beta] = (-precision * data.x.T * row_weights) @ data.x
     hessian[in_beta, -1] = hessian[-1, in_beta] = -2 * weights @ score[:, in_beta]
     hessian[-1, -1] = -2 * weights @ squares
 
@@ -238,13 +238,14 @@ def stratum_distribution(theta: np.ndarray, data: Projection, cuts: np.ndarray) 
     def curvature(weights: np.ndarray) -> np.ndarray:
         cut_weights = -np.diff(weights, axis=1)  # a cut is the top of one stratum and the bottom of the next
         weighted_phi = cut_weights * phi
+        # In the mean (in SDs) and the variance (in units of twice itself), Phi(u) has these second derivatives.
         twice_in_mean = (weighted_phi * -u).sum(axis=1)
         once_in_each = (weighted_phi * (1 - u**2)).sum(axis=1)
         twice_in_variance = (weighted_phi * u * (3 - u**2)).sum(axis=1)
 
-        cross = mean_gradient.T * once_in_each @ log_sd_gradient
-        hessian = mean_gradient.T * twice_in_mean @ mean_gradient + cross + cross.T
-        hessian += log_sd_gradient.T * twice_in_variance @ log_sd_gradient
+        cross = (mean_gradient.T * once_in_each) @ log_sd_gradient
+        hessian = (mean_gradient.T * twice_in_mean) @ mean_gradient + cross + cross.T
+        hessian += (log_sd_gradient.T * twice_in_variance) @ log_sd_gradient
         return chain.hessian_in_theta(np.einsum("im,imp->p", cut_weights, cdf_gradient), hessian)
 
     # Above the mean we subtract upper tails, since probabilities close to 1 would lose their digits.
@@ -282,7 +283,7 @@ def node_distribution(theta: np.ndarray, data: Projection, grid: Lattice) -> Dis
     def curvature(weights: np.ndarray) -> np.ndarray:
         # The last pattern loses whatever another gains. The Hessian of f is f times (Hessian of log f + score score').
         net_weights = mass * (weights[:, :-1] - weights[:, -1:])
-        return density.curvature(net_weights) + score_rows.T * net_weights.ravel() @ score_rows
+        return density.curvature(net_weights) + (score_rows.T * net_weights.ravel()) @ score_rows
 
     last_mass = 1 - mass.sum(axis=1)
     last_slope = -slope.sum(axis=1, keepdims=True)
