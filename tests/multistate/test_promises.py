@@ -18,6 +18,7 @@ Intervals
 - The product integral's cover or warn, and the direct ones hold for few clusters: [multistate-ordinary].
 - So do those for a continuous covariate, for entry and for a sweep: [multistate-pairs]. For exit, and for entry where
   few clusters were seen late: test_entry_and_exit_are_covered_when_few_are_inspected_late.
+- So do the cells of table(times=): [multistate-table].
 - Between waves they hold any curve that does not go back: test_intervals_cover_between_yearly_waves.
 - The default rule depends on no unit or origin: test_units_and_origins_do_not_matter.
 - A simultaneous band holds at all times and states at once: test_differences_cover. The product integral's falls a

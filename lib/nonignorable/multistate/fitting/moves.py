@@ -56,7 +56,7 @@ class Reported:
 
 def local_shares(units: Units, times: np.ndarray) -> np.ndarray:
     """The chapter's Y: the share in each state among those inspected near each time. It is free to move backwards."""
-    totals = _kernel(units, times) @ units.u_by_state.T
+    totals = np.array([units.u_by_state @ _kernel(units, time) for time in times])
     return totals / totals.sum(axis=1, keepdims=True)
 
 
@@ -69,8 +69,8 @@ def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
     shape = (units.n_clusters, units.n_states)
     cell = units.cluster * units.n_states + units.state  # in a flattened table of that shape
     errors = []
-    for kernel in _kernel(units, times):
-        weight = units.u * kernel[units.inspections.point]
+    for time in times:
+        weight = _local_weights(units, time)
         table = np.bincount(cell, weight / weight.sum(), units.n_clusters * units.n_states).reshape(shape)
         share_of_cluster = table.sum(axis=1)
         share_of_state = table.sum(axis=0)
@@ -92,8 +92,8 @@ def allow_for_few_clusters(variance: np.ndarray, one_cluster: np.ndarray) -> np.
 def effective_clusters(units: Units, times: np.ndarray) -> np.ndarray:
     """How many equally weighted clusters each of the `local_shares` is worth: Kish's effective sample size."""
     effective = []
-    for kernel in _kernel(units, times):
-        weight_of_cluster = np.bincount(units.cluster, units.u * kernel[units.inspections.point])
+    for time in times:
+        weight_of_cluster = np.bincount(units.cluster, _local_weights(units, time))
         effective.append(weight_of_cluster.sum() ** 2 / (weight_of_cluster @ weight_of_cluster))
     return np.array(effective)
 
@@ -110,9 +110,14 @@ def _direct_curves(units: Units, times: np.ndarray) -> np.ndarray:
     return direct.difference(entered, units.parent)
 
 
-def _kernel(units: Units, times: np.ndarray) -> np.ndarray:
-    """Gaussian weights, times by distinct inspection times. The nearest has the weight 1, however far away it is."""
+def _kernel(units: Units, time: float) -> np.ndarray:
+    """A Gaussian weight for each distinct inspection time. The nearest to ``time`` has 1, however far away it is."""
     inspections = units.inspections
-    exponent = -0.5 * ((inspections.clip(times)[:, None] - inspections.points) / units.b) ** 2
-    exponent -= exponent.max(axis=1, keepdims=True)
-    return np.exp(np.maximum(exponent, _LEAST_EXPONENT))
+    inside = min(max(time, inspections.first), inspections.last)
+    exponent = -0.5 * ((inspections.points - inside) / units.b) ** 2
+    return np.exp(np.maximum(exponent - exponent.max(), _LEAST_EXPONENT))
+
+
+def _local_weights(units: Units, time: float) -> np.ndarray:
+    """Each unit's weight in the local average at ``time``."""
+    return units.u * _kernel(units, time)[units.inspections.point]

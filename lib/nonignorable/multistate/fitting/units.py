@@ -61,7 +61,7 @@ class Units:
     def n_states(self) -> int:
         return len(self.parent)
 
-    @property
+    @cached_property
     def grid_size(self) -> int:
         """The number of grid points: more than usual only if a step would exceed half the bandwidth."""
         needed = _STEPS_PER_BANDWIDTH * (self.inspections.last - self.inspections.first) / self.b + 1

@@ -284,31 +284,54 @@ def _binned(points: np.ndarray, table: np.ndarray, parent: np.ndarray, first: in
     if not 0 <= first <= last < len(points):
         raise ValueError("first and last must number two of the points.")
     n_states = len(parent)
-    v = table[n_states]
+    n_points = len(points)
 
-    # Plain loops are used for whole rows too, because numba takes seconds to compile the assignment of a slice.
+    # Plain loops are used for whole rows too, because numba is slow to compile the assignment of a slice.
     weight_entered = table[:n_states].copy()  # to become the w in each state or in any later one
     for k in range(n_states - 1, 0, -1):
         of_parent = weight_entered[parent[k]]
-        for i in range(len(points)):
+        for i in range(n_points):
             of_parent[i] += weight_entered[k, i]
-    staircases = np.ones((n_states, len(points)))
-    for k in range(1, n_states):
-        fitted = isotonic(weight_entered[k], weight_entered[0])
-        for i in range(len(points)):
-            staircases[k, i] = fitted[i]
 
-    binned = np.zeros((2 * n_states, size))
+    used = slice(first, last + 1)
+    left = np.empty(n_points, np.int64)
+    fraction = np.empty(n_points)
     steps_per_time = (size - 1) / (points[last] - points[first])
     for i in range(first, last + 1):
-        g, to_right = _locate((points[i] - points[first]) * steps_per_time, size)
-        to_left = 1 - to_right
-        for k in range(n_states):
-            binned[k, g] += to_left * table[k, i]
-            binned[k, g + 1] += to_right * table[k, i]
-            binned[n_states + k, g] += to_left * staircases[k, i] * v[i]
-            binned[n_states + k, g + 1] += to_right * staircases[k, i] * v[i]
+        left[i], fraction[i] = _locate((points[i] - points[first]) * steps_per_time, size)
+
+    binned = np.zeros((2 * n_states, size))
+    for k in range(n_states):
+        v_times_staircase = table[n_states].copy()
+        if k > 0:
+            staircase = isotonic(weight_entered[k], weight_entered[0])
+            for i in range(n_points):
+                v_times_staircase[i] *= staircase[i]
+        _add_to_grid(binned[k], table[k, used], left[used], fraction[used])
+        _add_to_grid(binned[n_states + k], v_times_staircase[used], left[used], fraction[used])
     return binned
+
+
+@njit(cache=_CACHE, nogil=True)
+def _add_to_grid(row: np.ndarray, values: np.ndarray, left: np.ndarray, fraction: np.ndarray) -> None:
+    """Split each value between the grid point on its ``left`` and the next, which gets the ``fraction``.
+
+    Neighbouring values often have the same grid point. It is quicker to total such a run before adding it to the row.
+    """
+    g = left[0]
+    to_left = 0.0
+    to_right = 0.0
+    for i in range(len(values)):
+        if left[i] != g:
+            row[g] += to_left
+            row[g + 1] += to_right
+            g = left[i]
+            to_left = 0.0
+            to_right = 0.0
+        to_left += (1 - fraction[i]) * values[i]
+        to_right += fraction[i] * values[i]
+    row[g] += to_left
+    row[g + 1] += to_right
 
 
 @njit(cache=_CACHE, nogil=True, error_model="numpy", boundscheck=True)
