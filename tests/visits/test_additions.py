@@ -13,6 +13,7 @@ from scipy.special import expit
 import nonignorable
 from nonignorable import AssumptionWarning, DataError, studies, visits
 from nonignorable.visits.fitting import uncertainty
+from nonignorable.visits.fitting.count_strata import FEWEST_VISITS
 from nonignorable.visits.paper.additions import right_call
 from nonignorable.visits.paper.records import TRUTH, records
 
@@ -134,6 +135,16 @@ def test_count_strata_weight_each_visit_number_as_its_time_at_risk():
     balance = result.balance().set_index("term")
     assert balance["after"].abs().max() < 0.04 < 0.3 < balance.loc["count()", "before"]
     assert ((part(result)["estimate"] - list(TRUTH["normal"].values())).abs() < 3 * part(result)["se"]).all()
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 9])
+def test_every_cell_of_the_count_strata_has_enough_visits_however_the_times_are_tied(decimals):
+    data = records(np.random.default_rng(0), n=400, by_count=True)
+    data = data.round({"time": decimals}).drop_duplicates(["id", "time"])
+    result = visits.fit(data, se=None, check=False, **right_call(by_count=True))
+    cells = result._fit.weights.visit_model.cells
+    assert np.bincount(cells.of_visit).min() >= FEWEST_VISITS
+    assert cells.exposure.sum() == pytest.approx(len(cells.of_visit))
 
 
 def test_ratios_and_curves_are_on_the_link_s_scale():

@@ -4,9 +4,14 @@ The chapter leaves the baseline out of the weights, since everyone who is at ris
 not. Those with high results have had more visits, and so are on other baselines, and leaving those out would bias
 the fit. But a baseline rate at one instant cannot be estimated, so we take it as steady for a stretch of time.
 
-A *cell* is one visit number during one such stretch. Its visits' weights are scaled to add up to its *exposure*: the
-number of visits that it would hold if everybody who was at risk came at the whole study's rate of the moment. That
-common rate is a function of time alone, which does no harm.
+Neighbouring visit numbers are first merged into *pools* that have enough visits, separately for each stratum of any
+columns that are also inside strata(). A *cell* is one pool during one stretch. Its *exposure* is the number of visits
+that it would hold if everybody who was at risk came at the whole study's rate of the moment. That common rate is a
+function of time alone, which does no harm. With v the weight from the visit model's terms, a visit's weight becomes
+
+    v * (its cell's exposure) / (the sum of v over the cell's visits).
+
+See "A baseline rate for each visit number" in the chapter.
 """
 
 from dataclasses import dataclass
@@ -17,7 +22,7 @@ from scipy.sparse import csr_array
 from nonignorable.visits.fitting.history import History
 from nonignorable.visits.fitting.timeline import Timeline, Waits
 
-#: In a cell. A judgement: it keeps the error of a cell's rate to about a quarter. The study visits-strata uses it.
+#: In a cell. A judgement: the relative error of a cell's rate is then at most about 1 / sqrt(20), or under a quarter.
 FEWEST_VISITS = 20
 
 
@@ -33,7 +38,8 @@ class Cells:
     def log_factors(self, v: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The log of what scales the weights ``v`` to their cell's exposure, as resamples by follow-up visits.
 
-        ``counts`` is resamples by subjects. The factor is 1 in a cell that a resample has no visit in.
+        ``v`` has that shape too, and ``counts`` is resamples by subjects. The factor is 1 in a cell in which a resample
+        has no visit.
         """
         exposure = self.exposure @ counts.T
         total_weight = self.membership @ (v * counts.take(self.visitor, axis=1)).T
@@ -41,13 +47,17 @@ class Cells:
         return np.log(factors).T.take(self.of_visit, axis=1)
 
     def centred(self, h: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """The terms at each visit less their weighted mean in its cell. Only this part moves a weight once scaled."""
+        """The terms ``h`` less their weighted mean in each cell. Only this part moves a weight once it is scaled.
+
+        ``h`` is follow-up visits by terms, and ``v`` holds those visits' scaled weights.
+        """
         means = (self.membership @ (v[:, None] * h)) / (self.membership @ v)[:, None]
         return h - means[self.of_visit]
 
     def influence(self, g: np.ndarray, v: np.ndarray) -> np.ndarray:
         """Subjects by terms: each one's effect on the total of the weighted scores ``g``, by way of the factors.
 
+        ``g`` is follow-up visits by terms, and already includes ``v``, those visits' scaled weights.
         A subject raises a cell's factor by their share of its exposure, and lowers it by their share of its weight.
         """
         cell_scores = self.membership @ g
@@ -57,58 +67,65 @@ class Cells:
         return gained - weight_by_subject.T @ per_weight
 
 
-def cells_of(timeline: Timeline, history: History, numerator: np.ndarray | None) -> Cells:
-    """Divide the time at risk into cells. ``numerator`` is, by row, the rate that stabilises the weights."""
-    waits = history.waits
-    subject = timeline.rows.subject
-    group = _pooled_strata(timeline, history)
-    in_group_order = np.argsort(group, kind="stable")
+def cells_of(timeline: Timeline, history: History, stabilising_rate: np.ndarray | None) -> Cells:
+    """Divide the time at risk into cells. ``stabilising_rate`` is by row, and is None unless the fit has stabilise."""
+    waits, cell = _cut_into_cells(history.waits, _pool_of_waits(timeline, history))
+    exposure = _visits_at_common_rate(waits)
+    if stabilising_rate is not None:
+        exposure *= stabilising_rate[waits.row]
 
-    parts = []
-    cells = []
-    n_cells = 0
-    for members in np.split(in_group_order, np.flatnonzero(np.diff(group[in_group_order])) + 1):
-        of_group = waits.take(members)
-        edges = _stretch_edges(of_group.stop[of_group.event])
-        pieces = of_group.split(edges)
-        parts.append(pieces.waits)
-        cells.append(n_cells + pieces.section)
-        n_cells += len(edges) + 1
-    cell = np.concatenate(cells)
-    cut = Waits(
-        row=np.concatenate([part.row for part in parts]),
-        start=np.concatenate([part.start for part in parts]),
-        stop=np.concatenate([part.stop for part in parts]),
-        event=np.concatenate([part.event for part in parts]),
-    )
+    # The waits are now sorted by pool. Those that end in a visit go back in the order of their rows, as visits are.
+    in_row_order = np.argsort(waits.row[waits.event])
+    of_visit = cell[waits.event][in_row_order]
 
-    exposure = _visits_at_common_rate(cut)
-    if numerator is not None:
-        exposure *= numerator[cut.row]
-    of_visit = cell[cut.event][np.argsort(cut.row[cut.event])]
+    n_cells = cell.max() + 1
     n_visits = len(of_visit)
+    subject = timeline.rows.subject
     return Cells(
         of_visit=of_visit,
         membership=csr_array((np.ones(n_visits), (of_visit, np.arange(n_visits))), shape=(n_cells, n_visits)),
-        exposure=csr_array((exposure, (cell, subject[cut.row])), shape=(n_cells, timeline.rows.n_subjects)),
+        exposure=csr_array((exposure, (cell, subject[waits.row])), shape=(n_cells, timeline.rows.n_subjects)),
         visitor=subject[timeline.follow_up],
     )
 
 
-def _pooled_strata(timeline: Timeline, history: History) -> np.ndarray:
-    """By interval, a label of its stratum, after neighbouring visit numbers have been pooled to hold enough visits.
+def _cut_into_cells(waits: Waits, pool: np.ndarray) -> tuple[Waits, np.ndarray]:
+    """The waits, each cut at the edges of its own pool's stretches, and the cell of each piece."""
+    in_pool_order = np.argsort(pool, kind="stable")
+    pool_starts = np.flatnonzero(np.diff(pool[in_pool_order])) + 1
 
-    A stratum of the fixed columns in which nobody ever visits joins the largest, since nobody else could speak for it.
+    waits_by_pool = []
+    cells_by_pool = []
+    n_cells_so_far = 0
+    for members in np.split(in_pool_order, pool_starts):
+        of_pool = waits.take(members)
+        edges = _stretch_edges(visit_times=of_pool.stop[of_pool.event])
+        pieces = of_pool.split(edges)
+        stretch = pieces.section  # of each piece, numbered from 0 within the pool
+        waits_by_pool.append(pieces.waits)
+        cells_by_pool.append(n_cells_so_far + stretch)
+        n_cells_so_far += len(edges) + 1
+    return Waits.joined(waits_by_pool), np.concatenate(cells_by_pool)
+
+
+def _pool_of_waits(timeline: Timeline, history: History) -> np.ndarray:
+    """By wait, a label of its pool.
+
+    A site stands here for a stratum of the columns inside strata(). With no such column there is one site.
     """
     waits = history.waits
     count = timeline.n_visits_so_far[waits.row]
-    fixed = history.fixed_stratum[waits.row]
-    n_visits = np.zeros((fixed.max() + 1, count.max() + 1), dtype=int)
-    np.add.at(n_visits, (fixed[waits.event], count[waits.event]), 1)
-    totals = n_visits.sum(axis=1)
-    fixed = np.where(totals[fixed] > 0, fixed, totals.argmax())
-    pool = np.array([_pools(by_count) for by_count in n_visits])
-    return fixed * n_visits.shape[1] + pool[fixed, count]
+    site = history.fixed_stratum[waits.row]
+    n_counts = count.max() + 1
+    n_visits = np.zeros((site.max() + 1, n_counts), dtype=int)  # sites by counts
+    np.add.at(n_visits, (site[waits.event], count[waits.event]), 1)
+
+    # A site at which nobody ever visits joins the largest, since nobody else could speak for it.
+    site_totals = n_visits.sum(axis=1)
+    site = np.where(site_totals[site] > 0, site, site_totals.argmax())
+
+    pool_within_site = np.array([_pools(by_count) for by_count in n_visits])
+    return site * n_counts + pool_within_site[site, count]  # one label for each pair of a site and a pool
 
 
 def _pools(n_visits: np.ndarray) -> np.ndarray:
@@ -126,23 +143,30 @@ def _pools(n_visits: np.ndarray) -> np.ndarray:
 
 
 def _stretch_edges(visit_times: np.ndarray) -> np.ndarray:
-    """Times that cut one stratum's visits into equal parts, each of which includes its upper end.
+    """Times that cut one pool's visits into nearly equal stretches, each of which includes its upper end.
 
-    The number of parts grows as the cube root of the number of visits, as is usual for the bins of a histogram.
+    The number of stretches grows as the cube root of the number of visits, as is usual for the bins of a histogram.
     """
     n = len(visit_times)
-    n_stretches = max(1, min(int(np.cbrt(n)), n // FEWEST_VISITS))
+    n_stretches = min(int(np.cbrt(n)), n // FEWEST_VISITS)
     in_order = np.sort(visit_times)
-    edges = np.unique(in_order[n * np.arange(1, n_stretches) // n_stretches])
-    return edges[edges < in_order[-1]]
+    edges = []
+    n_before_stretch = 0
+    for stretch in range(1, n_stretches):
+        edge = in_order[n * stretch // n_stretches - 1]
+        n_up_to_edge = np.searchsorted(in_order, edge, side="right")  # with all the visits that are tied there
+        if min(n_up_to_edge - n_before_stretch, n - n_up_to_edge) >= FEWEST_VISITS:
+            edges.append(edge)
+            n_before_stretch = int(n_up_to_edge)
+    return np.array(edges, dtype=float)
 
 
 def _visits_at_common_rate(waits: Waits) -> np.ndarray:
     """By interval, the visits expected in it if all who were at risk came alike. This is Nelson and Aalen's sum."""
     times, n_visits = np.unique(waits.stop[waits.event], return_counts=True)
-    enters = np.searchsorted(times, waits.start, side="right")
-    leaves = np.searchsorted(times, waits.stop, side="right")
+    enters = np.searchsorted(times, waits.start, side="right")  # the first of those times at which it is at risk
+    exits = np.searchsorted(times, waits.stop, side="right")  # and one past the last
     size = len(times) + 1
-    n_at_risk = np.cumsum(np.bincount(enters, minlength=size) - np.bincount(leaves, minlength=size))[:-1]
+    n_at_risk = np.cumsum(np.bincount(enters, minlength=size) - np.bincount(exits, minlength=size))[:-1]
     cumulative_rate = np.append(0, np.cumsum(n_visits / n_at_risk))
-    return cumulative_rate[leaves] - cumulative_rate[enters]
+    return cumulative_rate[exits] - cumulative_rate[enters]

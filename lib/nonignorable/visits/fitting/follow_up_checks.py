@@ -175,8 +175,8 @@ def _staying_weights(analysis: Analysis, waits: Waits, residual: np.ndarray) -> 
     gamma = intensity.maximise(data.intervals, data.m, start=np.zeros(1)).alpha
     risk_sets = risk_sets_of(data.intervals)
     ones = np.ones((len(waits), 1))
-    own_hazards = risk_sets.hazards(rate=np.exp(data.intervals.h @ gamma)[:, None], m=ones)
-    average_hazards = risk_sets.hazards(rate=ones, m=ones)
+    own_hazards = risk_sets.hazards(rate=np.exp(data.intervals.h @ gamma)[:, None], count=ones)
+    average_hazards = risk_sets.hazards(rate=ones, count=ones)
     excess = Spans(analysis.timeline, waits).sum_before_visits(own_hazards - average_hazards)
     return _of_sample(analysis, np.exp(excess[:, 0]))
 

@@ -36,10 +36,10 @@ class LeavingModel:
         Each resample has a row of ``gammas``, and a row of ``counts`` that says how often each subject was drawn.
         """
         data = self.cox.data
-        m = counts.T.take(data.subject, axis=0)
+        count = counts.T.take(data.subject, axis=0)  # intervals by resamples
         # A subject who was not drawn gets no rate, lest a huge one swamp the running sums.
-        rate = np.where(m > 0, np.exp(data.intervals.h @ gammas.T), 0.0)
-        hazard_so_far = self._spans.sum_before_visits(self._risk_sets.hazards(rate, m))
+        rate = np.where(count > 0, np.exp(data.intervals.h @ gammas.T), 0.0)
+        hazard_so_far = self._spans.sum_before_visits(self._risk_sets.hazards(rate, count))
         return np.exp(np.minimum(hazard_so_far, LARGEST_LOG_WEIGHT)).T
 
     def corrected(self, scores: np.ndarray, g: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """When each subject was followed and seen, and the waits into which the visits cut that time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,16 @@ class Waits:
 
     def __len__(self) -> int:
         return len(self.row)
+
+    @staticmethod
+    def joined(parts: Sequence["Waits"]) -> "Waits":
+        """One part after another, which loses the order of `row`."""
+        return Waits(
+            row=np.concatenate([part.row for part in parts]),
+            start=np.concatenate([part.start for part in parts]),
+            stop=np.concatenate([part.stop for part in parts]),
+            event=np.concatenate([part.event for part in parts]),
+        )
 
     def take(self, chosen: np.ndarray) -> "Waits":
         """Some of the intervals, by their places or by a mask."""

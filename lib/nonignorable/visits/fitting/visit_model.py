@@ -50,7 +50,8 @@ class VisitModel:
             log_v += self.cells.log_factors(np.exp(np.minimum(log_v, LARGEST_LOG_WEIGHT)), counts)
 
         visit_counts = counts.take(self.timeline.rows.subject[follow_up], axis=1)
-        mean_log_v = np.einsum("ij,ij->i", log_v, visit_counts) / np.maximum(visit_counts.sum(axis=1), 1)
+        total_log_v = np.einsum("ij,ij->i", log_v, visit_counts)  # for each resample i, the sum over its visits j
+        mean_log_v = total_log_v / np.maximum(visit_counts.sum(axis=1), 1)
         log_v -= mean_log_v[:, None]
         np.minimum(log_v, LARGEST_LOG_WEIGHT, out=log_v)
         return np.exp(log_v, out=log_v)

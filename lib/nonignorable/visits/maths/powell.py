@@ -130,7 +130,7 @@ def _objectives(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray) -> np.n
     censored_fit = np.minimum(np.maximum(b @ rows.xt, rows.lower), rows.upper)
     residual = rows.y - censored_fit
     check_loss = np.maximum(tau * residual, (tau - 1) * residual)
-    return np.einsum("...r,...r->...", check_loss, v)
+    return np.einsum("...r,...r->...", check_loss, v)  # the weighted sum over the rows r
 
 
 def _spread(y: np.ndarray) -> float:
