@@ -37,7 +37,7 @@ def test_any_loadings_give_the_likelihood_and_moments_of_a_product_grid(seed, ca
     total = rate[:, :-1].sum(axis=(0, 1))
     alive = (1 + total) ** -(1.0 + (cause > 0)) if odds else np.exp(-total)
     mass = weight * alive * (rate[cause - 1, -1] if cause else 1)
-    loglik, first, second, _ = average(one_subject(log_base, x, 3), cause, odds, tolerance=1e-8, most_points=10_000)
+    loglik, first, second, _ = average(one_subject(log_base, x, 3), cause, odds, tolerance=1e-10, most_points=10_000)
     assert loglik == pytest.approx(np.log(mass.sum()), abs=1e-6)
     np.testing.assert_allclose(first, v @ mass / mass.sum(), atol=1e-5)
     np.testing.assert_allclose(second + np.eye(3), v * mass @ v.T / mass.sum(), atol=1e-4)
@@ -76,3 +76,13 @@ def test_arrays_that_do_not_agree_are_refused_before_compiled_code_reads_them():
         averaging.average(integrand._replace(sizes=0 * rule.sizes), died)
     with pytest.raises(ValueError, match="must ascend"):
         averaging.chances(integrand, np.array([[0, 3]]))
+
+
+@pytest.mark.parametrize("hazard", [1e-14, 1e-6, 0.1, 3.0, 6.0, 20.0, 39.0, 1e6])
+def test_two_known_hazards_give_the_exponentials_risks(hazard):
+    lines = np.log(hazard * np.array([[[0.25, 0.75], [1.0, 1.0]]]))
+    no_effects = np.empty((1, 0))
+    integrand = averaging.Integrand(lines, np.array([0, 2]), False, no_effects, no_effects)
+    survival, *risks = averaging.chances(integrand, np.array([[0, 1]])).ravel()
+    assert survival == pytest.approx(np.exp(-hazard), abs=1e-12)
+    np.testing.assert_allclose(risks, -np.expm1(-hazard) * np.array([0.25, 0.75]), rtol=1e-12)

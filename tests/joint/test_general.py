@@ -197,7 +197,7 @@ def test_the_likelihood_factorises_when_the_second_marker_is_unrelated(link):
     for _ in range(12):  # Newton's method for the working parameters that report these values
         slopes = (both.report(theta + 1e-6 * np.eye(len(theta))) - both.report(theta[None])) / 1e-6
         theta = theta + np.linalg.solve(slopes.T, value.to_numpy() - both.report(theta[None])[0])
-    function = replace(both.likelihood, rule=None)
+    function = replace(both.kernel.likelihood, rule=None)
     mixed = Brute(column(other).to_dict(), {"y2": "time"}, link, nodes=1)
     expected = alone.loglik + sum(mixed.given(rows)[0] for _, rows in data.groupby("id"))
     assert both.loglik + (function(theta)[0] - function(both.theta)[0]).sum() == pytest.approx(expected, abs=3e-3)

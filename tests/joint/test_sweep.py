@@ -68,7 +68,7 @@ def test_a_row_is_the_maximum_of_a_brute_force_likelihood():
 
 
 def test_one_marker_agrees_with_scipy_even_after_em():
-    result = fit(cohort(n=60), method="em", check=False)
+    result = fit(case("a"), method="em", check=False)
     kernel, theta = result._fitted.kernel, result._fitted.theta
 
     def objective(rest):

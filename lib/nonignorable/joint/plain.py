@@ -159,7 +159,8 @@ def parameters_at(point: Array, units: Units) -> Parameters:
     """Turn a point of the search into parameters."""
     q = len(units.terms)
     effect, typical_log_odds, log_alpha2, log_error = point[:4]
-    means, triangle, effects_of_z = np.split(point[4:], [q, q + q * (q + 1) // 2])
+    n_in_triangle = q * (q + 1) // 2
+    means, triangle, effects_of_z = np.split(point[4:], [q, q + n_in_triangle])
     root = np.zeros((q, q))
     root[np.tril_indices(q)] = triangle
     beta_x = effect / units.y_sd
@@ -181,7 +182,12 @@ def starting_point(data: Data, units: Units) -> Array:
     q = len(units.terms)
     means = np.linalg.lstsq(data.W.reshape(-1, q) / units.terms, data.y.ravel() / units.y_sd)[0]
     triangle = np.eye(q)[np.tril_indices(q)] / 2
-    return np.concatenate([[0, 0, 0, -1], means, triangle, np.zeros(len(units.z_sd))])
+    effect = 0.0
+    typical_log_odds = 0.0  # half die by the typical time
+    log_alpha2 = 0.0
+    log_error = -1.0  # about a third of the readings' variance is error
+    effects_of_z = np.zeros(len(units.z_sd))
+    return np.concatenate([[effect, typical_log_odds, log_alpha2, log_error], means, triangle, effects_of_z])
 
 
 def maximise(height: Callable[[Array], float], start: Array, n: int) -> tuple[Array, Array]:

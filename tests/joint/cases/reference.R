@@ -22,7 +22,8 @@ rates <- glm(died ~ marker + z1 + site + factor(step), poisson, transform(pieces
                offset = log(until - time), control = list(epsilon = 1e-12))
 wald <- car::Anova(rates, test.statistic = "Wald")
 arms <- summary(pairs(emmeans::emmeans(rates, ~ site, offset = 0), adjust = "none"), infer = TRUE, type = "response")
-mixed <- lme(marker ~ time * z1, rows, ~ time | id, method = "ML", control = lmeControl(opt = "optim"))
+# With its usual 25 steps of EM, lme stops 0.02 short of the maximum.
+mixed <- lme(marker ~ time * z1, rows, ~ time | id, method = "ML", control = lmeControl(opt = "optim", niterEM = 2000))
 
 write_json(list(
   versions = c(R.version.string, paste("survival", packageVersion("survival")), paste("nlme", packageVersion("nlme")),

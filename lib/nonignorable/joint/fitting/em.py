@@ -22,6 +22,7 @@ _LEAST_LIMIT = 2.0
 # These keep the parameters off the boundary, for a marker that is scaled to a variance near 1.
 _LEAST_VARIANCE = 1e-8
 _RIDGE = 1e-12
+_STARTING_STEPS = 8  # It is a judgement: they only bring the search near, and do not change where it ends.
 
 
 def terms(data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +31,7 @@ def terms(data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return value.marker + value.survival, value.scores
 
 
-def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = 8) -> np.ndarray:
+def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = _STARTING_STEPS) -> np.ndarray:
     """Gamma, L and the log error variance after a few EM steps on the measurements alone."""
     n = len(gram)
     p = gram.shape[1] - 1
@@ -49,10 +50,12 @@ def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = 8) -> 
         # A subject's residuals are their columns (x, y) times this contrast.
         contrast = np.tile(np.append(-gamma, 1.0), (n, 1))
         contrast[:, :q] -= given.centre
-        products = np.einsum("iab,ib->ia", gram, contrast)
+        products = (gram @ contrast[:, :, None])[:, :, 0]  # By subject, each column's product with the residuals.
+        # The errors' expected sum of squares is that of the residuals, plus the paths' own variance.
         squares = np.vdot(products, contrast) + np.vdot(gram[:, :q, :q], covariances)
         variance = max(squares / size.sum(), _LEAST_VARIANCE)
 
+        # Regress the residuals on the terms, and move the random effects' mean into gamma.
         mean = given.centre.mean(axis=0)
         gamma = gamma + np.linalg.solve(total[:p, :p], products[:, :p].sum(axis=0))
         gamma[:q] += mean
@@ -80,7 +83,7 @@ def iterate(data: Problem, theta: np.ndarray, inverse: np.ndarray | None = None)
 
     # M-step: the survival model, any terms that are not random and the error variance are fitted numerically.
     without_lower = np.append(theta[: gamma_start + p], theta[-1])
-    if inverse is None:
+    if inverse is None:  # Zero rows and columns hold the random terms' gamma fixed. It is updated below.
         free = np.delete(np.arange(len(without_lower)), np.arange(gamma_start, gamma_start + q))
         _, scores = complete(without_lower)
         inverse = np.zeros((len(without_lower), len(without_lower)))
@@ -104,6 +107,7 @@ def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] 
     """Iterate until the observed score shows that under 0.01 standard errors are left to go.
 
     EM's steps shrink slowly, so after every two we extrapolate along them, and keep the leap if the likelihood rose.
+    This is SQUAREM, from Varadhan and Roland (2008), Scandinavian Journal of Statistics 35:335.
     """
     n_nodes = len(data.known) * data.n_hermite**data.q
     if n_nodes > MOST_NODES:
@@ -140,8 +144,8 @@ def with_effects(data: Problem, effects: np.ndarray) -> Problem:
     q = data.q
     # Take the random part of the path out of y, in the last row of the cross products and then in the last column.
     gram = data.gram.copy()
-    gram[:, -1] -= np.einsum("ia,iab->ib", effects, gram[:, :q])
-    gram[:, :, -1] -= np.einsum("ia,iba->ib", effects, gram[:, :, :q])
+    gram[:, -1] -= (effects[:, None] @ gram[:, :q])[:, 0]
+    gram[:, :, -1] -= (gram[:, :, :q] @ effects[:, :, None])[:, :, 0]
     effects_by_node = np.repeat(effects, np.diff(data.starts), axis=0).T
     known = data.known + (effects_by_node * data.x[:q]).sum(axis=0)
     return data._replace(gram=gram, known=known, q=0, n_hermite=1)

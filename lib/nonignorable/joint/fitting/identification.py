@@ -16,9 +16,8 @@ _MOST_VARIANCE = 1e5
 
 # The random effects' covariance is singular if some mixture of them varies by less than this share of the errors.
 _SINGULAR_SPREAD = 1e-3
-_STALLED_SPREAD = (
-    0.05  # The same if the information has no inverse, since a search stops short where L is free to turn.
-)
+# The same if the information has no inverse, since a search stops short where L is free to turn.
+_STALLED_SPREAD = 0.05
 # The curvature that then holds L in place: a little, and a small share of its own.
 _HOLD = 0.1
 _HOLD_SHARE = 1e-4

@@ -84,7 +84,9 @@ def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariance
     # The residuals are from the expected path. What is unknown of the path adds the covariance of its two values.
     w = marker.x @ marker.random
     own = prediction.effects_of(analysis, k)
-    path_covariance = np.einsum("ja,jab,jb->j", w[later], covariances[:, own, own][who[later]], w[earlier])
+    covariance_by_pair = covariances[:, own, own][who[later]]
+    # For each pair j of neighbours, w_later' C w_earlier. The indices a and b run over the random terms.
+    path_covariance = np.einsum("ja,jab,jb->j", w[later], covariance_by_pair, w[earlier])
     products = residuals[later] * residuals[earlier] + path_covariance
     return sum_by_subject(products[:, None], who[later], len(analysis.end))
 

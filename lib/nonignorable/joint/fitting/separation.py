@@ -49,10 +49,10 @@ def flat_directions(analysis: Analysis) -> list[Direction]:
 
     directions = []
     for cause in range(len(analysis.causes)):
-        is_spared = _spared(columns, has_event=analysis.cause == cause + 1)
-        if not is_spared.any():
+        is_separated = _separated(columns, has_event=analysis.cause == cause + 1)
+        if not is_separated.any():
             continue
-        for change in _unseen_by(columns[~is_spared]).T:
+        for change in _unseen_by(columns[~is_separated]).T:
             change[np.abs(change) < _ROUNDING] = 0
             covariates = change[-z.shape[1] :] / scale
             level = change[0] - centre @ covariates if analysis.has_level else 0.0
@@ -118,12 +118,12 @@ def problem(analysis: Analysis, labels: list[tuple[str, str]], directions: list[
     return " ".join(sentences)
 
 
-def _spared(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
+def _separated(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
     """The subjects whose rate can be lowered without changing that of any event, and without raising any other."""
-    is_spared = np.zeros(len(columns), dtype=bool)
+    is_separated = np.zeros(len(columns), dtype=bool)
     free = _unseen_by(columns[has_event])
     if not free.size:
-        return is_spared
+        return is_separated
     from scipy import sparse  # These are slow to import, and most fits do not need them.
     from scipy.optimize import linprog
 
@@ -140,8 +140,8 @@ def _spared(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
     )
     if solution.success:
         is_lowered = solution.x[n_free:] > _LEAST_FALL
-        is_spared[~has_event] = is_lowered[row_of_subject.ravel()]
-    return is_spared
+        is_separated[~has_event] = is_lowered[row_of_subject.ravel()]
+    return is_separated
 
 
 def _unseen_by(rows: np.ndarray) -> np.ndarray:

@@ -38,14 +38,15 @@ _MOST_POINTS = 1e7  # In one subject's grid, which is held in memory for each of
 _MOST_HERMITE = 24
 _EVEN_REACH = 5.3
 _REACH_POWER = 0.1
-_FEWEST_DIRECT = (
-    4  # With this many nodes along an axis, its moments are better taken directly than by Stein's identity.
-)
+# With this many nodes along an axis, its moments are better taken directly than by Stein's identity.
+_FEWEST_DIRECT = 4
 # Caps that keep exp finite at a wild trial step of the search.
 _MOST_LOG_RATE = 200.0
 _MOST_LOG_FACTOR = 80.0
 _NEGLIGIBLE_LOG = -60.0  # A point so much less likely than the best adds nothing in double precision.
 _TINY = 1e-300  # Stands in for a rate of 0 in a denominator.
+_CERTAIN_HAZARD = 40.0  # From here on, 1 - exp(-hazard) is 1 in double precision.
+_HALVINGS = 8  # After so many, five terms of the series for 1 - exp(-hazard) leave an error below 1e-12.
 
 
 class Integrand(NamedTuple):
@@ -355,7 +356,7 @@ def _chances(
     rate = np.empty((n_causes, most_points))  # at one node
     alive = np.empty(most_points)  # the chance of being at this point and free of events
     integral = np.empty(most_points)
-    scratch = np.empty(most_points)
+    scratch = np.empty((2, most_points))
     state = np.empty(n_states)
     for i in range(n):
         # Condition on survival to the first stop.
@@ -382,22 +383,41 @@ def _chances(
 @_compiled
 def _pass_node(
     rate: np.ndarray, n_points: int, odds: bool, integral: np.ndarray, alive: np.ndarray, state: np.ndarray,
-    lost_per_rate: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """Carry ``integral``, ``alive`` and ``state`` past a node. Causes share survival's loss as their rates do."""
+    all_causes = scratch[0]
+    lost_per_rate = scratch[1]
+    for g in range(n_points):
+        all_causes[g] = _TINY
+    for c in range(len(rate)):
+        for g in range(n_points):
+            all_causes[g] += rate[c, g]
+
     still_alive = 0.0
     for g in range(n_points):
-        all_causes = _TINY
-        for c in range(len(rate)):
-            all_causes += rate[c, g]
-        kept = (1 + integral[g]) / (1 + integral[g] + all_causes) if odds else math.exp(-all_causes)
-        lost_per_rate[g] = alive[g] * (1 - kept) / all_causes
-        integral[g] += all_causes
-        alive[g] *= kept
+        integral[g] += all_causes[g]
+        risk = all_causes[g] / (1 + integral[g]) if odds else _risk_from(all_causes[g])
+        lost_per_rate[g] = alive[g] * risk / all_causes[g]
+        alive[g] *= 1 - risk
         still_alive += alive[g]
     state[0] = min(still_alive, state[0])  # Rounding must not make survival rise.
+
     for c in range(len(rate)):
         lost = 0.0
         for g in range(n_points):
             lost += lost_per_rate[g] * rate[c, g]
         state[1 + c] += lost
+
+
+@_compiled
+def _risk_from(hazard: float) -> float:
+    """1 - exp(-hazard), by arithmetic alone, so that a loop over the points can be vectorised. With exp it cannot.
+
+    Taylor's series gives the risk over a short stretch. Over twice that stretch it is 1 - (1 - risk)**2, and so on.
+    """
+    x = min(hazard, _CERTAIN_HAZARD) / 2**_HALVINGS
+    risk = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120)))))
+    for _ in range(_HALVINGS):
+        risk *= 2 - risk
+    return risk

@@ -25,7 +25,7 @@ class Parametric:
     H is the log-logistic's odds and the Weibull's cumulative hazard. The exponential has no ``alpha[1]``.
     """
 
-    law: str  #: the distribution's name: "exponential", "weibull" or "loglogistic"
+    form: str  #: the distribution: "exponential", "weibull" or "loglogistic"
     odds: bool  #: whether the link is proportional odds
     unit: float
     knots = np.empty(0)
@@ -33,12 +33,15 @@ class Parametric:
     @property
     def names(self) -> list[str]:
         """The names of the reported parameters."""
-        return ["log(alpha1)"] if self.law == "exponential" else ["log(alpha1)", "log(alpha2)"]
+        return ["log(alpha1)"] if self.form == "exponential" else ["log(alpha1)", "log(alpha2)"]
 
     @property
     def has_level(self) -> bool:
-        """Whether r0 is the slope of H, so that the baseline can absorb a constant factor."""
-        return self.odds == (self.law == "loglogistic")
+        """Whether r0 is the slope of H, so that alpha[0] can absorb a constant factor, as an intercept does.
+
+        That holds for the log-logistic under the odds link, and for the other two under the hazards link.
+        """
+        return self.odds == (self.form == "loglogistic")
 
     def start(self, level: float) -> np.ndarray:
         """The alpha at which H is ``exp(level) * t / unit``."""
@@ -57,7 +60,7 @@ class Parametric:
         log_time = clock[0]
         log_power = np.exp(log_shape) * log_time  # log H is alpha[0] plus this.
 
-        # First take r0 to be the slope of H.
+        # First take r0 to be the slope of H, which is H * shape / t. Its log has the derivative 1 in alpha[0].
         log_r0 = log_power - log_time + (alpha[0] + log_shape - np.log(self.unit))
         derivatives = np.ones((len(alpha), len(log_time)))
         if not self.has_level:
@@ -68,7 +71,7 @@ class Parametric:
             else:  # H is the odds, and the cumulative hazard is log(1 + H).
                 log_r0 -= np.log1p(h)
                 derivatives[0] -= h / (1 + h)
-        if has_shape:
+        if has_shape:  # alpha[1] enters as log_shape, and through log H, whose derivative in it is log_power.
             derivatives[1] += derivatives[0] * log_power
         return log_r0, derivatives
 
@@ -78,9 +81,9 @@ class Parametric:
         The paper's alpha1 is a rate in the log-logistic, and a time in the others.
         """
         log_shape = alpha[..., 1:]
-        shape = 1.0 if self.law == "exponential" else np.exp(log_shape)
+        shape = 1.0 if self.form == "exponential" else np.exp(log_shape)
         log_rate = (alpha[..., :1] + shift) / shape - np.log(self.unit)
-        log_alpha1 = log_rate if self.law == "loglogistic" else -log_rate
+        log_alpha1 = log_rate if self.form == "loglogistic" else -log_rate
         return np.concatenate([log_alpha1, log_shape], axis=-1)
 
 
@@ -91,7 +94,7 @@ class Flexible:
     Either way ``alpha`` holds values of ``log(r0 * unit)``: one for each step, or one at each knot.
     """
 
-    law: str  #: the form: "steps" or "spline"
+    form: str  #: "steps" or "spline"
     knots: np.ndarray
     unit: float
     origin: float = 0.0  #: added to each time in ``names``, for a clock that does not start at 0
@@ -100,7 +103,7 @@ class Flexible:
     @property
     def names(self) -> list[str]:
         """The names of the reported parameters."""
-        if self.law == "spline":
+        if self.form == "spline":
             return [f"log(r0) at {knot + self.origin:.6g}" for knot in self.knots]
         return [f"log(r0) after {knot + self.origin:.6g}" for knot in (0, *self.knots)]
 
@@ -110,7 +113,7 @@ class Flexible:
 
     def clock(self, t: np.ndarray) -> np.ndarray:
         """The basis functions that alpha multiplies, by times."""
-        if self.law == "steps":
+        if self.form == "steps":
             step = np.searchsorted(self.knots, t)
             every_step = np.arange(len(self.knots) + 1)
             return (step == every_step[:, None]).astype(float)

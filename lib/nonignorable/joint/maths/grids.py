@@ -82,6 +82,7 @@ def plan(
     if q == 0:
         return Rule(np.empty((n, 0, 0)), mode, sizes)
 
+    # The compiled code takes all the rates in one row, in which each subject's start at their `first`.
     flat = np.ascontiguousarray(lines, dtype=float).reshape(1 + q, -1)
     first = n_causes * starts[:-1].astype(np.int64)
     n_rates = n_causes * n_inner.astype(np.int64)
@@ -92,11 +93,13 @@ def plan(
     importance = np.zeros(flat.shape[1])
     mean_square = np.zeros((n, q, q))
     _weigh_rates(flat, first, n_rates, at_mode, importance, mean_square)
+    # The axes are the principal components of the rates' slopes. eigh lists the least important first.
     ascending = np.linalg.eigh(np.nan_to_num(mean_square, posinf=0, neginf=0)).eigenvectors
     axes = ascending[:, :, ::-1].copy()
 
     _choose_sizes(flat, first, n_rates, axes, importance, float(tolerance), int(most_points), sizes)
-    return Rule(axes, np.einsum("ia,iad->id", mode, axes), sizes)
+    mode_along_axes = (mode[:, None] @ axes)[:, 0]
+    return Rule(axes, mode_along_axes, sizes)
 
 
 # Step 1: the mode
@@ -127,6 +130,7 @@ def _find_modes(
             if odds:
                 fall = (2 if event[i] >= 0 else 1) / (1 + integral)
 
+            # Set `step` to the gradient of the log posterior, and `curvature` to minus its second derivatives.
             # Under the odds link this overstates the curvature, which only shortens the steps.
             for d in range(q):
                 d_integral = 0.0
@@ -191,6 +195,7 @@ def _weigh_rates(
             variance = 0.0
             for d in range(q):
                 variance += lines[1 + d, j] ** 2
+            # The mean of a log-normal rate is exp(log_rate + variance / 2).
             log_mean = log_rate[j] + min(variance / 2, _MOST_DEVIATIONS * math.sqrt(variance))
             mean = math.exp(min(log_mean, _MOST_LOG_RATE))
             importance[j] = mean / (gone_before + mean)

@@ -32,6 +32,7 @@ _compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reass
 # These keep the starting values off the boundary, for markers that are scaled to a variance near 1.
 _LEAST_VARIANCE = 1e-8
 _RIDGE = 1e-12
+_STARTING_STEPS = 8  # Of EM. It is a judgement: they only bring the search near, and do not change where it ends.
 
 
 class Measurements(NamedTuple):
@@ -281,6 +282,7 @@ def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficien
 def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contrast_squares: np.ndarray) -> np.ndarray:
     """The scores of the errors' variances and correlations, from each subject's mean square of the contrast."""
     products = data.gram * contrast_squares.take(data.who, axis=0)
+    # The product of two markers' errors is the sum of these products over the block of their own columns.
     to_markers = np.kron(data.membership, data.membership)
     error_squares = (products.reshape(len(products), -1) @ to_markers).reshape(-1, data.m, data.m)
     precision = given.precision.take(data.pattern, axis=0)
@@ -295,7 +297,7 @@ def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contr
     return np.hstack([d_log_variances, d_correlations])
 
 
-def start(data: Measurements, steps: int = 8) -> np.ndarray:
+def start(data: Measurements, steps: int = _STARTING_STEPS) -> np.ndarray:
     """Theta after a few EM steps from least squares, with the errors uncorrelated."""
     p = data.p
     q = data.q
@@ -314,16 +316,19 @@ def start(data: Measurements, steps: int = 8) -> np.ndarray:
     theta = _pack(data, gamma, np.diag(variances[data.owner[:q]]), variances)
 
     for _ in range(steps):
+        # E-step: the mean and covariance of each subject's random effects.
         given = posterior(data, theta)
         effects = (given.centre - gamma)[:, :q]
         covariances = given.spread[:, :q] @ given.spread[:, :q].mT
 
+        # M-step for the errors: the expected sum of squares is that of the residuals, plus the paths' own variance.
         contrasts = np.column_stack([-given.centre, np.ones((len(gram), data.m))])
-        products = np.einsum("iab,ib->ia", gram, contrasts)
+        products = (gram @ contrasts[:, :, None])[:, :, 0]  # By subject, each column's product with the residuals.
         squares = (products * contrasts).sum(axis=0) @ membership
         squares += (gram[:, :q, :q] * covariances).sum(axis=(0, 1)) @ membership[:q]
         variances = np.maximum(squares / n_readings, _LEAST_VARIANCE)
 
+        # M-step for gamma and Sigma: regress the residuals on the terms, and move the effects' mean into gamma.
         mean = effects.mean(axis=0)
         gamma = gamma + inverse @ products[:, :p].sum(axis=0)
         gamma[:q] += mean

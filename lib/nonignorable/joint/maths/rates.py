@@ -75,6 +75,7 @@ def chain_rule(rates: Rates, d_lines: np.ndarray, by_node: bool = False) -> Deri
     effect_by_node = np.empty((*rates.effect.shape, 0))
     if by_node:
         at_nodes = np.repeat(coefficients[:, rates.term], np.diff(rates.starts), axis=0)
+        # For each cause c, column a and node k, sum over the 1 + q entries d of a line.
         effect_by_node = np.einsum("cdk,kad->cak", by_cause, at_nodes) * rates.x
     return Derivatives(by_cause[:, 0], d_effect, d_coefficients, effect_by_node)
 

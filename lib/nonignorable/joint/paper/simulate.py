@@ -16,12 +16,22 @@ MEAN = np.array([4.173, -0.103])
 COVARIANCE = np.array([[1.24, -0.0114], [-0.0114, 0.0003]])
 #: The times of the visits.
 WEEKS = np.array([0.0, 2, 4, 8, 16, 24, 32, 40, 56, 64, 72, 80])
-#: The log of the slope of the baseline odds. The Gumbel's location of 30 and scale of 9 are ours, and its inner
-#: exponent is capped at 10, long after everyone has died.
+_GUMBEL_LOCATION = 30  # Weeks. The paper gives neither this nor the scale, so both are ours.
+_GUMBEL_SCALE = 9
+_MOST_GUMBEL_SCORE = 10  # It keeps the inner exponential finite, and is reached long after everyone has died.
+
+
+def _gumbel_log_r0(t: np.ndarray) -> np.ndarray:
+    """The log of the slope of the odds exp(exp(score)) - 1."""
+    score = (t - _GUMBEL_LOCATION) / _GUMBEL_SCALE
+    return score - np.log(_GUMBEL_SCALE) + np.exp(np.minimum(score, _MOST_GUMBEL_SCORE))
+
+
+#: The log of the slope of the baseline odds. The first two have the paper's parameters, as in `_ALPHA`.
 LOG_R0: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda t: t / 30 - np.log(30),
     "loglogistic": lambda t: np.log(2 * 0.05**2 * t),
-    "gumbel": lambda t: (t - 30) / 9 - np.log(9) + np.exp(np.minimum((t - 30) / 9, 10)),
+    "gumbel": _gumbel_log_r0,
 }
 _ALPHA: dict[str, list[float]] = {"exponential": [30], "loglogistic": [0.05, 2], "gumbel": []}
 _MISSED = 0.1  # The chance of missing each visit after the first.
@@ -58,9 +68,9 @@ def threshold_at(survival: np.ndarray, link: str) -> np.ndarray:
     return 1 / survival - 1 if link == "odds" else -np.log(survival)
 
 
-def correlated_exponential(luck: np.ndarray, other_luck: np.ndarray, correlation: float) -> np.ndarray:
-    """Unit exponentials whose normal scores have this correlation with ``luck``. Both lucks are standard normal."""
-    score = correlation * luck + np.sqrt(1 - correlation**2) * other_luck
+def correlated_exponential(event_score: np.ndarray, noise: np.ndarray, correlation: float) -> np.ndarray:
+    """Unit exponentials, tied to ``event_score`` by a Gaussian copula. Both arrays are independent standard normals."""
+    score = correlation * event_score + np.sqrt(1 - correlation**2) * noise
     return -np.log(ndtr(-score))
 
 
@@ -104,11 +114,10 @@ def cohort(
 
     The rest break an assumption. ``link="hazards"`` makes the rate a hazard. ``skewed`` draws the intercept from a
     shifted exponential distribution. ``dip`` is an early fall in the marker, over some four weeks. ``leaving`` ties the
-    censoring time to the event's own luck, as the correlation of their normal scores. ``beta_x`` is the marker's
-    effect.
+    censoring time to that of the event, as the correlation of a Gaussian copula. ``beta_x`` is the marker's effect.
     """
     z1 = rng.integers(2, size=n)
-    intercept_score, slope_score, luck, other_luck = rng.normal(size=(4, n))
+    intercept_score, slope_score, event_score, censoring_noise = rng.normal(size=(4, n))
     if skewed:
         intercept_score = -np.log(ndtr(-intercept_score)) - 1
     intercept, slope = MEAN[:, None] + np.linalg.cholesky(COVARIANCE) @ np.array([intercept_score, slope_score])
@@ -120,8 +129,8 @@ def cohort(
     def log_rate(t: np.ndarray) -> np.ndarray:
         return LOG_R0[baseline](t) + beta_x * marker(t) + BETA_Z * z1[:, None]
 
-    limit = censoring * correlated_exponential(luck, other_luck, leaving)
-    duration, event = follow_up(log_rate, threshold_at(ndtr(-luck), link), limit)
+    limit = censoring * correlated_exponential(event_score, censoring_noise, leaving)
+    duration, event = follow_up(log_rate, threshold_at(ndtr(-event_score), link), limit)
 
     attends = (rng.random((n, len(WEEKS))) > _MISSED) | (WEEKS == 0)
     is_seen = attends & (duration[:, None] >= WEEKS)

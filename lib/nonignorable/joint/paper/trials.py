@@ -66,14 +66,16 @@ def trial(
 
     ``visits`` may be "irregular" or "sicker sooner", and ``errors`` may be "skewed", "wild" or "rounded". ``noticed``
     rounds events up to a multiple of itself, ``late`` is the latest time of entry, ``lost`` is the mean time to
-    censoring, and ``leaving`` ties that time to the event's own luck. Further options are those of `_lives`.
+    censoring, and ``leaving`` is a Gaussian copula's correlation of that time with the event's.
+    Further options are those of `_lives`.
     """
     arm = (rng.random(n) < treated).astype(int)
-    luck, other_luck = rng.normal(size=(2, n))
+    event_score, censoring_noise = rng.normal(size=(2, n))
     path, integral = _lives(rng, arm, **lives)
-    threshold = threshold_at(ndtr(-luck), link)
-    death = np.array([np.interp(own, row, _GRID, right=np.inf) for own, row in zip(threshold, integral, strict=True)])
-    limit = np.minimum(lost * correlated_exponential(luck, other_luck, leaving), _GRID[-1])
+    threshold = threshold_at(ndtr(-event_score), link)
+    # Death comes when the subject's integrated rate reaches their threshold, if it ever does.
+    death = np.array([np.interp(threshold[i], integral[i], _GRID, right=np.inf) for i in range(n)])
+    limit = np.minimum(lost * correlated_exponential(event_score, censoring_noise, leaving), _GRID[-1])
     recorded = np.ceil(death / noticed) * noticed if noticed else death
 
     entry = late * rng.random(n)

@@ -70,7 +70,7 @@ class Averaged(NamedTuple):
         moments = markers.moments(given, self.derivatives.coefficients)
         mean_v = moments[:, 0, 1:]
         covariance_of_v = moments[:, 1:, 1:] - mean_v[:, :, None] * mean_v[:, None]
-        mean = centre + np.einsum("iad,id->ia", given.spread, mean_v)
+        mean = centre + (given.spread @ mean_v[:, :, None])[:, :, 0]
         return mean, given.spread @ covariance_of_v @ given.spread.mT
 
 
@@ -190,6 +190,8 @@ class Likelihood:
     def effect_covariances(self, theta: np.ndarray) -> np.ndarray:
         """The covariance of each subject's random effects, on the user's scale."""
         q = self.model.q
+        if not self.model.trajectories:
+            return np.empty((self.n, 0, 0))
         back = self.model.random_back
         _, covariance = self.average(theta).coefficient_moments()
         return back @ covariance[: self.n, :q, :q] @ back.T
