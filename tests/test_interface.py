@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import warnings
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -115,7 +116,8 @@ def test_every_sweep_takes_a_level_and_workers(name):
 def test_every_sweep_has_a_tipping_point_and_a_plot(name):
     swept = sweep(name)
     setting = SWEEPS[name][0]
-    points = nonignorable.tipping_point(swept)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # these sweeps are too short to be trusted
+        points = nonignorable.tipping_point(swept)
     assert list(points)[-2:] == [setting, "mcse"]
     assert 2 * len(points) == len(swept)
 
@@ -134,6 +136,11 @@ def test_every_sweep_has_a_tipping_point_and_a_plot(name):
 @pytest.mark.parametrize("name", ["sampling", "joint"])
 def test_the_default_random_effects_can_be_named(name):
     pd.testing.assert_frame_equal(fit(name).update(random="auto").tidy(), fit(name).tidy())
+
+
+def test_a_table_says_which_column_it_did_not_exponentiate():
+    with pytest.warns(UserWarning, match="coefficients of 'Median' are no log ratios"):
+        nonignorable.table({"Odds": fit("sampling"), "Median": fit("visits")}, exponentiate=True)
 
 
 def test_new_is_new_data():

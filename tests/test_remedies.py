@@ -32,9 +32,7 @@ def advice(formula, data):
 
 def run_its_line(message, data, numbers=()):
     """Run the assignment that a message offers, with a number in each of its blanks."""
-    line = re.search(
-        r"data\['\w+'\] = data(\[.*?\]( == '\w+'|\.map\(.*?\)\.astype\(float\))|\.groupby.*?'first'\))", message
-    )
+    line = re.search(r"data\['\w+'\] = data(\[.*?\]\.map\(.*?\)\.astype\(float\)|\.groupby.*?'first'\))", message)
     code = re.sub(r"'([\w ]+)': \.\.\.", lambda blank: f"{blank[1]!r}: {numbers[blank[1]]}", line[0])
     data = data.copy()
     exec(code, {"data": data})
@@ -51,6 +49,12 @@ def test_an_outcome_of_two_words_is_a_yes_or_no():
     message, expected = advice("said ~ time", DATA), least_squares("ill ~ time", DATA)
     assert_same(least_squares("said ~ time", run_its_line(message, DATA)), expected)
     assert_same(least_squares(re.search(r"I\(.*?\)", message)[0] + " ~ time", DATA), expected)
+
+
+def test_a_blank_among_two_words_stays_blank():
+    sparse = DATA.assign(said=DATA["said"].mask(DATA["time"] == 2))
+    mended = run_its_line(advice("said ~ time", DATA), sparse)
+    assert mended["said"].isna().equals(sparse["said"].isna())
 
 
 def test_an_outcome_of_several_words_is_given_numbers():

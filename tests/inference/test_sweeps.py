@@ -32,6 +32,16 @@ def test_another_value_can_be_reached():
     assert tipping_point(swept("tilt", [0, 1], {"x": 2}), value=4)["tilt"].item() == pytest.approx(0.5)
 
 
+def test_a_sweep_that_has_tipped_already_does_not_pass_for_a_safe_one():
+    with pytest.warns(UserWarning, match="delta from 4 to 5 only.*Sweep from 0"):
+        assert tipping_point(swept("delta", [4, 5], {"x": -2}))["delta"].isna().all()
+
+
+def test_a_sweep_without_intervals_is_refused():
+    with pytest.raises(ValueError, match="no intervals"):
+        tipping_point(swept("tilt", [0, 1], {"x": 2}).assign(lower=np.nan, upper=np.nan))
+
+
 def test_a_refit_that_failed_is_passed_over():
     table = swept("factor", [1, 2, 4], {"x": -0.5}, start=1).assign(converged=[True, False, True])
     table.loc[1, "lower"] = -50

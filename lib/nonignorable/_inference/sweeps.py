@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from nonignorable._errors import warn
+
 
 class Setting(NamedTuple):
     """The assumption that a sweep varies."""
@@ -66,11 +68,29 @@ def tipping_point(swept: pd.DataFrame, value: float = 0.0) -> pd.DataFrame:
     [1.0]
     """
     setting = setting_of(swept)
+    if swept[["lower", "upper"]].isna().all(axis=None):
+        raise ValueError("This sweep has no intervals, so it has no tipping point. Sweep a fit with standard errors.")
+
     points = []
     for name, rows in by_estimate(swept):
         crossing = first_crossing(rows, setting, value)
         points.append({**name, setting.column: crossing.setting, "mcse": crossing.mcse})
-    return pd.DataFrame(points)
+    table = pd.DataFrame(points)
+
+    if table[setting.column].isna().any():
+        _warn_if_start_is_left_out(swept[setting.column], setting)
+    return table
+
+
+def _warn_if_start_is_left_out(settings: pd.Series, setting: Setting) -> None:
+    """To find no tipping point says nothing of the settings between the start and those that were swept."""
+    if settings.min() <= setting.start <= settings.max():
+        return
+    warn(
+        f"The sweep has {setting.column} from {settings.min():g} to {settings.max():g} only, so an estimate with no "
+        f"tipping point there may have tipped already. Sweep from {setting.start:g}.",
+        UserWarning,
+    )
 
 
 def setting_of(swept: pd.DataFrame) -> Setting:

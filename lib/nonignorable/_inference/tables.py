@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nonignorable._errors import check_count, check_flag, listing, suggestion
+from nonignorable._errors import check_count, check_flag, listing, suggestion, warn
 from nonignorable._inference.comparison import check_fits
 
 _MOST_DIGITS = 15  # a double holds no more
@@ -170,7 +170,7 @@ def table(
         _check_have_curves(fits)
         options["times"] = times
 
-    by_fit = [_estimates(fit, exponentiate, part, options) for fit in fits.values()]
+    by_fit = [_estimates(name, fit, exponentiate, part, options) for name, fit in fits.items()]
     estimates = pd.concat([rows.assign(column=column) for column, rows in enumerate(by_fit)])
     names = _row_names(estimates, with_part=part is None)
     cells = {name: _row_of_cells(rows, len(fits), digits) for name, rows in estimates.groupby(names, sort=False)}
@@ -187,7 +187,7 @@ def _check_have_curves(fits: Mapping[str, Any]) -> None:
         )
 
 
-def _estimates(fit: Any, exponentiate: bool, part: str | None, options: Mapping[str, Any]) -> pd.DataFrame:
+def _estimates(name: str, fit: Any, exponentiate: bool, part: str | None, options: Mapping[str, Any]) -> pd.DataFrame:
     """The rows of ``fit.tidy(**options)`` to show. The column ``is_ratio`` marks those that were exponentiated."""
     rows = fit.tidy(**options).assign(is_ratio=False)
     if exponentiate:
@@ -197,7 +197,10 @@ def _estimates(fit: Any, exponentiate: bool, part: str | None, options: Mapping[
         return rows
     if part not in set(rows["part"]):
         raise ValueError(f"There is no part {part!r}. {suggestion(part, rows['part'])}")
-    return rows[rows["part"] == part]
+    shown = rows[rows["part"] == part]
+    if rows["is_ratio"].any() and not shown["is_ratio"].any():  # with no ratio at all, tidy() has said so
+        warn(f"The coefficients of {name!r} are no log ratios, so its column is not exponentiated.", UserWarning)
+    return shown
 
 
 def _row_names(estimates: pd.DataFrame, with_part: bool) -> np.ndarray:
