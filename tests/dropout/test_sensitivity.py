@@ -135,6 +135,18 @@ def test_a_visit_halfway_counts_for_the_visit_that_needs_it():
     assert table["subjects"].to_dict() == {"OOOO": 18, "OOOD": 1}
 
 
+@pytest.mark.parametrize(
+    ("attended", "pattern"),
+    [([0, 2], "OOD"), ([0, 2, 8], "OOO"), ([0, 2, 6], "OOO"), ([2, 6], "OOD"), ([0, 6], "OOD"), ([0, 2, 4], "OOD")],
+)
+@pytest.mark.parametrize("blank", [[], [1], [1, 3, 5, 7]])
+def test_a_halfway_visit_follows_the_outcomes_so_far_and_ignores_blank_rows(attended, pattern, blank):
+    data = pd.DataFrame({"id": 1, "week": attended + blank, "y": [1.0] * len(attended) + [np.nan] * len(blank)})
+    two_subjects = pd.concat([data, data.assign(id=2)])
+    table = dropout.patterns(two_subjects, "y", subject="id", time="week", schedule=[0, 4, 8], window=2)
+    assert table["subjects"].to_dict() == {pattern: 2}
+
+
 def test_the_baseline_can_be_a_covariate_when_some_miss_the_first_follow_up(quick, trial):
     data = trial(500)
     later = data.assign(base=data.groupby("id")["y"].transform("first")).query("time > 0")

@@ -18,7 +18,10 @@ from nonignorable._errors import DataError, listing
 from nonignorable.dropout.maths import status
 
 MOST_VISITS = 1000  #: More than any study schedules, so the times must be irregular. It is a judgement.
-_RARE = 0.2  # a time with rows for a smaller share of the remaining subjects is not taken to be scheduled. Also one
+# A time is rare, and is not taken to be scheduled, if under this share of the remaining subjects have a row at it. If
+# too many of the rows are at rare times, the data suggest no schedule at all. Both are judgements.
+_RARE = 0.2
+_MOST_ROWS_AT_RARE_TIMES = 0.5
 _ROUNDING = 1e-9  # a number that exceeds a round one by less than this is not rounded up
 
 
@@ -30,7 +33,7 @@ class Attendance:
     row: np.ndarray  #: the visit's row: of several in its window, the nearest that has an outcome
     punctual: np.ndarray  #: whether that row is at the scheduled time itself
     latest: np.ndarray  #: the last row with an outcome at any earlier visit
-    status: np.ndarray
+    status: np.ndarray  #: not a row, but a code of `status`: observed, gap, dropout or gone
 
     def source(self, column: pd.Series, subject: np.ndarray) -> np.ndarray:
         """The row that gives a column at each visit. One that depends only on the subject or the time is filled in."""
@@ -150,6 +153,7 @@ def attend(
     shape = (rows.n_subjects, len(placement.times))
     cell = np.ravel_multi_index((rows.subject, placement.visit), shape)  # each row's place in a table
 
+    # Sort by cell, then with the outcomes before the blanks, and then by distance. Each cell takes its first row.
     best_first = np.lexsort([placement.distance, ~has_outcome, cell])
     best = best_first[np.diff(cell[best_first], prepend=-1) > 0]
     row = np.full(shape, -1)
@@ -201,16 +205,28 @@ def _place(
     midpoints = (due[1:] + due[:-1]) / 2
     actual, due, midpoints, opens, closes = same_times(rows.values(time), due, midpoints, due - reach, due + reach)
 
-    visit = np.searchsorted(midpoints, actual)
-    # A row halfway between two visits counts for the earlier, unless the subject has attended that one already.
-    is_second_attendance = ~rows.is_first & (np.diff(visit, prepend=-1) == 0) & np.roll(has_outcome, 1)
-    visit[is_second_attendance & np.isin(actual, midpoints)] += 1
-
+    visit = _nearest_visits(rows.subject, actual, has_outcome, midpoints)
     distance = np.abs(actual - due[visit])
     is_off = (actual < opens[visit]) | (actual > closes[visit])
     remedy = f"Pass window={_round_up(distance.max()):g} to count each for the nearest visit, or remove those rows."
     rows.refuse(is_off, f"Column {time!r} is off the schedule, at {listing(np.unique(actual[is_off]))},", remedy)
     return _Placement(due, visit, distance)
+
+
+def _nearest_visits(
+    subject: np.ndarray, actual: np.ndarray, has_outcome: np.ndarray, midpoints: np.ndarray
+) -> np.ndarray:
+    """The number of the visit nearest to each row's ``actual`` time. ``midpoints`` lie halfway between the visits.
+
+    A row that is just halfway counts for the earlier visit, unless the subject has an outcome for that one already.
+    With visits due at 0, 4 and 8, outcomes at 0, 2 and 6 therefore attend all three.
+    """
+    visit = np.searchsorted(midpoints, actual)  # which gives a halfway row the earlier visit
+    for earlier in np.flatnonzero(np.isin(midpoints, actual)):  # in order, since a row that moves attends the next
+        is_halfway = actual == midpoints[earlier]
+        attenders = subject[(visit == earlier) & has_outcome & ~is_halfway]
+        visit[is_halfway & np.isin(subject, attenders)] += 1
+    return visit
 
 
 def _usual_times(rows: Rows, time: Hashable, window: float | None) -> np.ndarray:
@@ -219,7 +235,7 @@ def _usual_times(rows: Rows, time: Hashable, window: float | None) -> np.ndarray
     last_visits = visit[rows.starts[1:] - 1]
     remaining = np.bincount(last_visits)[::-1].cumsum()[::-1]  # subjects with a row at or after each time
     is_rare = np.bincount(visit) < _RARE * remaining
-    if window is None or is_rare[visit].mean() > 0.5:
+    if window is None or is_rare[visit].mean() > _MOST_ROWS_AT_RARE_TIMES:
         problem = f"Column {time!r} seems off the schedule: few subjects have a row at {listing(times[is_rare])}, as"
         remedy = "Say when everyone was due with schedule=[...], and how near a visit must be to count with window=."
         rows.refuse(is_rare[visit], problem, remedy)
