@@ -121,7 +121,8 @@ class Estimates:
         outcome = self.scaling.parts[0]
         beta = outcome.back @ chain.state.theta[: len(outcome.terms)] + outcome.shift
         b = (self.scaling.effects_back @ chain.state.b).T
-        fitted = analysis.x @ beta + np.einsum("rm,rm->r", analysis.w, b[analysis.seen.subject])
+        random_part = np.einsum("rm,rm->r", analysis.w, b[analysis.seen.subject])  # w'b for row r, over the effects m
+        fitted = analysis.x @ beta + random_part
         return Lines(beta, b, analysis.observed - analysis.terms.fitted_offset - fitted)
 
     def _sandwich(self) -> np.ndarray:

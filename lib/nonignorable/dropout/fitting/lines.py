@@ -42,7 +42,8 @@ def draws(estimates: Estimates, grid: pd.DataFrame, m: int, seed: int | None) ->
         for takers, donors in pools:
             errors[takers] = rng.choice(residuals[donors], len(takers), p=weights[donors] / weights[donors].sum())
         values = analysis.y[analysis.attendance.row]
-        values[is_missed] = x @ beta + offset + np.einsum("rm,rm->r", w, b[subject]) + errors
+        random_part = np.einsum("rm,rm->r", w, b[subject])  # w'b: for each row r, a sum over the random effects m
+        values[is_missed] = x @ beta + offset + random_part + errors
         yield Draw(values, beta)
 
 

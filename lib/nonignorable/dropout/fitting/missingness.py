@@ -251,6 +251,7 @@ def _linear_terms(terms: str, cells: Rows, effects_back: np.ndarray) -> tuple[np
     if is_curved.any():
         curved = parsed.names[is_curved.argmax()]
         raise ValueError(f"The terms of missing must be linear in the random effects, and {curved!r} is not.")
+    # For each term k and cell c, from slopes in the user's random effects m to slopes in the sampler's, o.
     u[:, 1:] = np.einsum("kmc,mo->koc", u[:, 1:], effects_back)
     return u, parsed.names
 

@@ -69,6 +69,7 @@ def _further_terms(analysis: RepeatedAnalysis) -> np.ndarray:
 
     baseline = np.zeros((*seen.shape, 1 + len(crossed)))
     baseline[seen] = np.column_stack([np.ones(len(analysis.x)), analysis.x[:, crossed]])
+    # For subject i at visit a, a copy of each baseline term k for each visit b, which is 0 unless a is b.
     further = np.einsum("iak,ab->iakb", baseline, np.eye(seen.shape[1])).reshape(*seen.shape, -1)
     return further / np.linalg.norm(further, axis=(0, 1)).clip(min=np.finfo(float).tiny)
 
@@ -90,15 +91,15 @@ def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
 def _no_outcome_is_wild(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
     """Each outcome against its prediction from all the others, and the move from leaving out the furthest."""
     seen = analysis.is_seen
-    pull = (fit.weighted_x @ fit.beta_root)[seen]
+    h = (fit.weighted_x @ fit.beta_root)[seen]  # each outcome's row of the H in `reml.derivatives`
     precision = np.diagonal(fit.precision, axis1=1, axis2=2)[analysis.trial.pattern][seen]
-    own_precision = (precision - np.sum(pull**2, axis=1)).clip(min=_NEW * precision)  # allowing for the fitted beta
+    own_precision = (precision - np.sum(h**2, axis=1)).clip(min=_NEW * precision)  # allowing for the fitted beta
     z = fit.weighted_residuals[seen] / np.sqrt(own_precision)
     furthest = np.abs(z).argmax()
     p = 2 * len(z) * ndtr(-abs(z[furthest]))  # with Bonferroni's correction
 
     root = analysis.back @ fit.beta_root
-    shifts = root @ pull[furthest] * z[furthest] / np.sqrt(own_precision[furthest])
+    shifts = root @ h[furthest] * z[furthest] / np.sqrt(own_precision[furthest])
     move = largest_move([repr(name) for name in analysis.terms.names], shifts, np.linalg.norm(root, axis=1))
     subject, visit = np.argwhere(seen)[furthest]
     advice = (

@@ -1,7 +1,13 @@
 """The two Markov chains that ``fit`` runs. Their mathematics is in files that stand alone, and is put together here.
 
+A `TransportChain` is the default. It moves all the parameters at once along the gradient of the log posterior, which is
+Hamiltonian Monte Carlo, and carries the random effects b along with them. ``maths/transport.py`` explains both ideas. A
+`MixtureChain` is for ``errors="mixture"``, and is a Gibbs sampler. Either is warmed up, and then sampled.
+
 Both take a `gibbs.Model` with a group for each subject, and give a `gibbs.State` with a precision for each group. In
 their draws sigma is a matrix, with a column for each group in a `TransportChain` and just one in a `MixtureChain`.
+
+In the keys of ``einsum``, i is a subject, j a visit, k a fixed term and m a random effect.
 """
 
 import copy
@@ -16,10 +22,14 @@ from nonignorable.dropout.maths.tiling import Tiling
 
 
 class _Stage(NamedTuple):
-    """A part of a `TransportChain`'s warm-up, which starts with a new approximation and a new mass matrix."""
+    """A part of a `TransportChain`'s warm-up.
+
+    It starts with a new normal approximation to each b, and a new *mass matrix*, which sets how far the Hamiltonian
+    move goes in each direction. During the stage, the length of that move's steps adapts.
+    """
 
     share: float  #: of the warm-up's sweeps
-    adapt: float  #: the rate at which the length of a leapfrog step learns
+    adapt: float  #: how much the log of the steps' length responds to each acceptance or refusal
     uses_gradients: bool = False  #: whether the previous stage was long enough to shape the mass matrix
 
 
@@ -43,7 +53,12 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 class TransportChain:
-    """A chain for the working likelihood, or for normal errors, which moves by `transport`."""
+    """A chain for the working likelihood, or for normal errors, which moves by `transport`.
+
+    It has three parts. The approximation gives the mean m and covariance N'N of each b. The walker holds the parameters
+    as one vector phi, and each b as its standardised value z, where b = m + N'z. The layout translates between the
+    walker's arrays and the model's.
+    """
 
     def __init__(self, model: gibbs.Model, rng: np.random.Generator) -> None:
         start = gibbs.Chain(model, rng)
@@ -90,7 +105,7 @@ class TransportChain:
             z = self._layout.tiling.lay(self.rng.standard_normal(state.b.shape))
             self._walker = transport.Walker(target, phi, z)
         self._walker.target = target
-        self._walker.run(self.rng, sweeps=0)
+        self._walker.run(self.rng, sweeps=0)  # which only works out each b from its z
 
     def sample(self, draws: int, thin: int = 1) -> gibbs.Draws:
         """The next draws, ``thin`` sweeps apart."""
@@ -189,6 +204,7 @@ class Layout:
     ) -> transport.Target:
         """The posterior, with an approximation that was made at each group's ``sigma``."""
         inverse_weight = sigma[self._model.group] ** transport.power(self._model.tau)
+        # The sampler multiplies the outcomes' factor by their weight as sigma moves, so it is stored for a weight of 1.
         outcome_factor = transport.Factor(*(self.tiling.lay(part * inverse_weight) for part in of_outcomes))
         status_factor = transport.Factor(*(self.tiling.lay(part) for part in of_statuses))
         return transport.Target(self._sizes, self._outcomes, self._statuses, outcome_factor, status_factor, self._prior)
@@ -311,10 +327,10 @@ class MixtureChain:
         The mixture's shape is held still. The quantiles' lines are no parameters, so their scores are 0.
         """
         residuals = self._residuals()
-        slope, on_spread = self._mixture.scores(residuals)
+        slope, spread_scores = self._mixture.scores(residuals)
         outcomes = scores.OutcomeScores(self._table(residuals), self._table(slope))
         of_theta, of_the_rest = np.split(scores.subject_scores(self, outcomes), [len(self.state.theta)])
-        of_spread = [self._table(term).sum(axis=0) for term in on_spread]
+        of_spread = [self._table(term).sum(axis=0) for term in spread_scores]
         of_lines = np.zeros((len(self._taus) * len(self._x), of_theta.shape[1]))
         return np.vstack([of_theta, *of_spread, of_lines, of_the_rest]), outcomes.slope
 

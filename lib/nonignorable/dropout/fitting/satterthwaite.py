@@ -18,7 +18,11 @@ class Satterthwaite(Parameters):
     slopes: np.ndarray
 
     def degrees(self, c: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of the contrast in each row of ``c``. A contrast of nothing is known exactly."""
+        """The degrees of freedom of the contrast in each row of ``c``. A contrast of nothing is known exactly.
+
+        They are 2 v^2 / var(v), where v = c' cov c. By the delta method, var(v) is the sum of each (c' slope c)^2. In
+        the keys of ``einsum``, r is a row of ``c`` and p is a coefficient.
+        """
         variance = np.einsum("rp,rp->r", c @ self.cov, c)
         variance_of_variance = sum(np.einsum("rp,rp->r", c @ slope, c) ** 2 for slope in self.slopes)
         return np.divide(2 * variance**2, variance_of_variance, out=np.full(len(c), np.inf), where=variance != 0)

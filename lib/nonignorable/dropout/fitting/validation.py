@@ -1,4 +1,11 @@
-"""Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling."""
+"""Leave-one-subject-out cross-validation, by Pareto-smoothed importance sampling.
+
+Weighting each posterior draw by 1 / (a subject's likelihood) gives the posterior without that subject, so nothing is
+refitted. The largest weights are smoothed by a Pareto distribution, whose shape k says whether they can be trusted.
+
+A *node* is one trial value of a subject's random effects b. In the keys of ``einsum``, i is a subject, j a visit, k a
+node, d a draw, and m and o are random effects.
+"""
 
 import math
 from collections.abc import Iterator

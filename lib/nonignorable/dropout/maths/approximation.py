@@ -1,12 +1,31 @@
-"""A normal approximation to what each subject's data say of their random effects b, for `transport` to move along.
+"""A normal approximation to the posterior of each subject's random effects b, given the parameters.
 
-For the model of Yuan and Yin (2010), Biometrics 66:105. Each outcome's asymmetric Laplace factor is replaced by the
-normal one that gives b the same mean and variance, by expectation propagation. The missed visits' factor is replaced by
-its second-order expansion. The same approximation gives a quick EM algorithm, which finds the chain a good start.
+For the model of Yuan and Yin (2010), Biometrics 66:105. The sampler in ``transport.py`` uses it to move each b along
+with the parameters. A poor approximation slows that sampler, and does not change its posterior.
 
-Arrays have the subjects i, or their cells c, along the last axis. The index j is a visit, a is a kind of missed visit,
-and the others run over the q random effects or over coefficients. A ``model`` and a ``state`` are records with the
-fields of those in ``gibbs.py``, in which each group has its own precision and its own sigma.
+The posterior of b is its normal prior, times a factor for the outcomes, times one for the missed visits. We replace
+each of those two by a normal `Factor`, exp(b'h - b'Pb / 2). As in step 3 of the chapter's sampler, the product is then
+normal. Its precision is the prior's plus the two P, and its mean is its covariance times the sum of the two h.
+
+- The outcomes' factor comes from *expectation propagation* (Minka, 2001). Each outcome's asymmetric Laplace density is
+  replaced by a normal curve in its fitted value f = x'beta + w'b, which is called its *site*. The site is chosen to
+  give f the same posterior mean and variance as the true density would. That depends on the other sites, so we go in
+  rounds.
+- The missed visits' factor is the second-order Taylor expansion of their log-likelihood in b.
+
+The same approximation gives a quick EM algorithm, `Approximation.climb`, which finds the chain a good start.
+
+A ``model`` and a ``state`` are records with the fields of those in ``gibbs.py``. Theta is the p coefficients beta of
+the outcome, and then the coefficients gamma of the missed visits. Each group of subjects has its own precision of b and
+its own sigma. A *cell* is a set of one subject's visits that have the same chance of being missed. There are two
+*kinds* of missed visit, usually a gap and a dropout. The keys of ``einsum`` use these letters:
+
+    i        a subject                       x is kji, and w is mji
+    j        a visit                         b is mi, and its covariance is moi
+    c        a cell                          a factor's P is moi, its h is mi, and its slope is mki
+    m, o     one of the q random effects
+    k, l     a coefficient
+    a, e     a kind of missed visit
 
 This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -33,17 +52,20 @@ _NEAR_THE_MODE = 0.5  # a Newton step's squared length in standard errors, below
 _MEAN_ABSOLUTE_SQUARED = 0.64  # about 2 / pi, the square of a standard normal variable's mean absolute value
 
 # These only keep the arithmetic finite.
-_LEAST_RATIO = -30  # below about -37, Mills's ratio overflows
+_LEAST_CUTOFF = -30  # below about -37, Mills's ratio overflows
 _LEAST_SHRINKAGE = 1e-6  # of a fitted value's variance by one outcome
 _LEAST_SHARE_OF_VARIANCE = 1e-8
 
 
 class Factor(NamedTuple):
-    """The log-likelihood ``b @ (pull + slope @ coefficients) - b @ precision @ b / 2``, for each subject."""
+    """For each subject, the normal factor exp(b'h - b'Pb / 2), where h = ``linear + slope @ coefficients``.
 
-    precision: np.ndarray
-    pull: np.ndarray
-    slope: np.ndarray
+    The coefficients are beta for the outcomes' factor, and gamma for that of the missed visits.
+    """
+
+    precision: np.ndarray  #: P, as q by q by subjects
+    linear: np.ndarray  #: h when the coefficients are 0, as q by subjects
+    slope: np.ndarray  #: of h in the coefficients, as q by coefficients by subjects
 
 
 class Sites(NamedTuple):
@@ -63,14 +85,19 @@ class Moments(NamedTuple):
 class Expansion(NamedTuple):
     """The missed visits' log-likelihood near some b, by cell."""
 
-    chances: np.ndarray  #: of the first kind given not the second, and of the second
+    chances: np.ndarray  #: of the first kind given not the second, and of the second, as kinds by cells
     excess: np.ndarray  #: its slope in each kind's log odds, which is the observed number less the expected
-    terms: np.ndarray  #: the slope of the log odds in each gamma
-    on_b: np.ndarray  #: and of each kind's in b
-    at_risk: np.ndarray
+    terms: np.ndarray  #: the slope of the log odds in each gamma, as coefficients by cells
+    slope_in_b: np.ndarray  #: the slope of each kind's log odds in b, as kinds by q by cells
+    at_risk: np.ndarray  #: all of a cell's visits, and those of them at which the second kind was possible
 
     def weights(self) -> np.ndarray:
-        """Minus its second derivatives in the two log odds."""
+        """Minus its second derivatives in the two log odds, as kinds by kinds by cells.
+
+        A visit is two binary choices: the second kind or not, and if not, the first kind or attending. Each choice adds
+        n chance (1 - chance) v v', where n is the expected number of times that it is made, and v is the slope of its
+        own log odds in the two. That is (-first, 1) for the former choice, and (1, 0) for the latter.
+        """
         first, second = self.chances
         leaving = self.at_risk[1] * second
         contrast = np.array([-first, np.ones_like(first)])
@@ -92,6 +119,7 @@ class Approximation:
 
     @property
     def of_outcomes(self) -> Factor:
+        """The outcomes' factor, from the present sites."""
         return outcome_factor(self._model.outcomes.x, self._model.outcomes.w, *self._sites)
 
     def refine(self, state: Any) -> None:
@@ -105,9 +133,12 @@ class Approximation:
             self.of_statuses = Factor(*(_sum_cells(part, missed.subject, state.b.shape[1]) for part in by_cell))
 
     def centring(self, state: Any) -> np.ndarray:
-        """Minus the slope of each subject's mean b in beta, as p by q by subjects."""
+        """How far each subject's mean b falls when each beta rises by 1, as p by q by subjects.
+
+        That mean is Vh, where V is the covariance of b, so this is minus V times the slope of h in beta.
+        """
         outcomes = self.of_outcomes
-        return -np.einsum("mli,lki->kmi", self._effects(state, outcomes).variance, outcomes.slope)
+        return -np.einsum("moi,oki->kmi", self._effects(state, outcomes).variance, outcomes.slope)
 
     def climb(self, state: Any) -> None:
         """Move a state towards the mode, in place: by EM, ignoring the statuses, and then Newton's method for gamma."""
@@ -129,23 +160,31 @@ class Approximation:
         return state.theta[len(self._model.outcomes.x) :]
 
     def _effects(self, state: Any, outcomes: Factor) -> Moments:
+        """The mean and covariance of each b under the approximation, at a state's parameters."""
         precision = np.moveaxis(state.precision[self._model.group], 0, -1)
         return moments(precision, (outcomes, self._beta(state)), (self.of_statuses, self._gamma(state)))
 
     def _fitted_values(self, state: Any, b: np.ndarray) -> np.ndarray:
+        """x'beta + w'b, as visits by subjects."""
         outcomes = self._model.outcomes
         return np.tensordot(self._beta(state), outcomes.x, 1) + np.einsum("mji,mi->ji", outcomes.w, b)
 
     def _refine_sites(self, state: Any, effects: Moments) -> Moments:
         """One round for the outcomes. It returns the moments of the fitted values before it."""
         y, seen, _, w = self._model.outcomes
-        variance = np.einsum("mji,mji->ji", w, np.einsum("mki,kji->mji", effects.variance, w))
+        covariance_with_b = np.einsum("moi,oji->mji", effects.variance, w)
+        variance = np.einsum("mji,mji->ji", w, covariance_with_b)  # w'Vw, where V is the covariance of b
         fitted = Moments(self._fitted_values(state, effects.mean), variance)
         self._sites = propagate(y, seen, fitted, self._sites, self._model.tau, state.sigma[self._model.group])
         return fitted
 
     def _step_beta(self, state: Any, outcomes: Factor) -> None:
-        """One Newton step, with b integrated out."""
+        """One Newton step for beta, with b integrated out.
+
+        The gradient is sum(x (nu - kappa f)), plus the prior's. The curvature would be sum(kappa x x') plus the prior's
+        if b were known. But b takes up part of any change in beta, so each subject loses S'VS of it, where S is the
+        slope of their factor and V is the covariance of their b.
+        """
         y, seen, x, _ = self._model.outcomes
         p = len(x)
         prior = self._model.prior
@@ -165,7 +204,7 @@ class Approximation:
         state.theta[:p] += np.linalg.solve(curvature, gradient)
 
     def _estimate_precision(self, state: Any, effects: Moments) -> None:
-        """Each group's, from the expected squares of its b."""
+        """Each group's covariance is (Psi + sum of E(b b')) / (df + its subjects). This stores the inverse."""
         prior = self._model.prior
         for group, precision in enumerate(state.precision):
             is_member = self._model.group == group
@@ -175,7 +214,11 @@ class Approximation:
             precision[:] = np.diag(1 / np.diag(covariance)) if self._model.diagonal else np.linalg.inv(covariance)
 
     def _estimate_sigma(self, state: Any, fitted: Moments) -> None:
-        """Each group's, from the expected loss of its outcomes."""
+        """Each group's sigma^power is about the mean of its outcomes' expected loss, allowing for the prior.
+
+        For a residual r the loss is r^2 / 2 if the errors are normal, and otherwise the check loss |r| / 2 + (tau -
+        1/2) r. E|r| is taken to be sqrt(E(r)^2 + (2 / pi) var(r)), which is exact when either term is 0.
+        """
         y, seen, _, _ = self._model.outcomes
         prior = self._model.prior
         tau = self._model.tau
@@ -205,7 +248,7 @@ class Approximation:
             score = (expansion.excess[missed.kind] * expansion.terms).sum(axis=1)
             gradient = score + prior_precision @ (prior.mean - state.theta)[p:]
             slopes = expansion.terms * is_of_kind[:, :, None]
-            weighted_slopes = np.einsum("aoc,okc->akc", expansion.weights(), slopes)
+            weighted_slopes = np.einsum("aec,ekc->akc", expansion.weights(), slopes)
             information = np.tensordot(slopes, weighted_slopes, ([0, 2], [0, 2]))
             step = np.linalg.solve(information + prior_precision, gradient)
             change_in_log_odds = np.sqrt(np.mean((step @ slopes) ** 2))
@@ -215,19 +258,27 @@ class Approximation:
 
 
 def matched(y: np.ndarray, mean: np.ndarray, variance: np.ndarray, tau: float, sigma: float | np.ndarray) -> Sites:
-    """The normal factors that move normal fitted values, of this mean and variance, as the outcomes ``y`` would."""
+    """The sites that change a normal fitted value f, of this mean and variance, as the outcomes ``y`` would.
+
+    Let Z be the density of y with f integrated out. Let s be the slope of log Z in the mean, and c minus its second
+    derivative. Given y, f has the mean ``mean + variance s`` and the variance ``variance (1 - c variance)``. The site
+    that gives the same two moments has
+
+        kappa = c / (1 - c variance),    nu = kappa mean + s (1 + kappa variance).
+
+    Z has one part for a positive residual and one for a negative. Each is in proportion to *Mills's ratio*, the normal
+    tail area over the normal density, which at t is sqrt(pi / 2) erfcx(t / sqrt(2)).
+    """
     sd = np.sqrt(variance)
     rate_above = tau / sigma  # at which the log-likelihood falls with a positive residual
     rate_below = (1 - tau) / sigma
-    # The residual is a mixture of two truncated normals, whose masses are in proportion to Mills's ratios.
-    ratios = np.array([rate_above * sd - (y - mean) / sd, rate_below * sd + (y - mean) / sd])
-    masses = np.sqrt(np.pi / 2) * erfcx(np.maximum(ratios, _LEAST_RATIO) / np.sqrt(2))
+    cutoffs = np.array([rate_above * sd - (y - mean) / sd, rate_below * sd + (y - mean) / sd])
+    masses = np.sqrt(np.pi / 2) * erfcx(np.maximum(cutoffs, _LEAST_CUTOFF) / np.sqrt(2))
     total_mass = masses.sum(axis=0)
-    share_above = masses[0] / total_mass
+    chance_above = masses[0] / total_mass  # that the residual is positive, given y
 
-    # The slope of the outcome's log marginal density in the mean, and minus its second derivative.
-    slope = share_above / sigma - rate_below
-    curvature = 1 / (sigma * sd * total_mass) - share_above * (1 - share_above) / sigma**2
+    slope = chance_above / sigma - rate_below
+    curvature = 1 / (sigma * sd * total_mass) - chance_above * (1 - chance_above) / sigma**2
     kappa = np.maximum(curvature, 0) / np.maximum(1 - curvature * variance, _LEAST_SHRINKAGE)
     return Sites(kappa, kappa * mean + slope * (1 + kappa * variance))
 
@@ -238,7 +289,8 @@ def propagate(y: np.ndarray, seen: np.ndarray, fitted: Moments, sites: Sites, ta
         return Sites(seen / sigma**2, y / sigma**2)
     variance = np.maximum(fitted.variance, _LEAST_SHARE_OF_VARIANCE * sigma**2)
 
-    # The *cavity* is the distribution of a fitted value given only the subject's other outcomes.
+    # The *cavity* is the distribution of a fitted value given only the subject's other outcomes: its own site is
+    # divided out, by taking kappa from its precision and nu from its precision times its mean.
     cavity_variance = variance / np.maximum(1 - sites.kappa * variance, _LEAST_SHARE_OF_VARIANCE)
     cavity_mean = fitted.mean + cavity_variance * (sites.kappa * fitted.mean - sites.nu)
     fresh = seen * np.array(matched(y, cavity_mean, cavity_variance, tau, sigma))
@@ -246,25 +298,34 @@ def propagate(y: np.ndarray, seen: np.ndarray, fitted: Moments, sites: Sites, ta
 
 
 def outcome_factor(x: np.ndarray, w: np.ndarray, kappa: np.ndarray, nu: np.ndarray) -> Factor:
-    """The product of each subject's sites, which are zero in the padding."""
+    """The product of each subject's sites, which are zero in the padding.
+
+    Putting f = x'beta + w'b into each gives P = sum(kappa w w') and h = sum(w (nu - kappa x'beta)), over the visits.
+    """
     weighted = w * kappa
     return Factor(
-        precision=np.einsum("mji,kji->mki", weighted, w),
-        pull=np.einsum("mji,ji->mi", w, nu),
+        precision=np.einsum("mji,oji->moi", weighted, w),
+        linear=np.einsum("mji,ji->mi", w, nu),
         slope=-np.einsum("mji,kji->mki", weighted, x),
     )
 
 
 def moments(precision: np.ndarray, *parts: tuple[Factor, np.ndarray]) -> Moments:
-    """Those of each b, from its prior ``precision``, q by q by subjects, and from factors with their coefficients."""
+    """The mean Vh and covariance V of each b, where V^-1 is ``precision`` plus the factors' P, and h adds up theirs.
+
+    ``precision`` is the prior's, as q by q by subjects. Each part is a factor and the coefficients at which to take it.
+    """
     total = precision + sum(factor.precision for factor, _ in parts)
-    pull = sum(factor.pull + np.einsum("mki,k->mi", factor.slope, at) for factor, at in parts)
+    linear = sum(factor.linear + np.einsum("mki,k->mi", factor.slope, values) for factor, values in parts)
     covariance = np.ascontiguousarray(np.linalg.inv(total.T).T)
-    return Moments(np.einsum("mki,ki->mi", covariance, pull), covariance)
+    return Moments(np.einsum("moi,oi->mi", covariance, linear), covariance)
 
 
 def expand(missed: Any, gamma: np.ndarray, b: np.ndarray) -> Expansion:
-    """Expand the likelihood of a model's statuses at ``gamma`` and each subject's ``b``."""
+    """Expand the likelihood of a model's statuses at ``gamma`` and each subject's ``b``.
+
+    A kind's log odds is the sum, over its own coefficients k, of gamma[k] (u[k, 0] + u[k, 1:] @ b).
+    """
     n_cells = len(missed.subject)
     u = missed.u.reshape(len(gamma), len(b) + 1, n_cells)  # which gives it a shape even if there are no statuses
     gamma_by_kind = gamma * (missed.kind == np.arange(2)[:, None])
@@ -278,33 +339,41 @@ def expand(missed: Any, gamma: np.ndarray, b: np.ndarray) -> Expansion:
         chances=np.array([first, second]),
         excess=missed.events - expected,
         terms=terms,
-        on_b=np.tensordot(gamma_by_kind, u[:, 1:], 1),
+        slope_in_b=np.tensordot(gamma_by_kind, u[:, 1:], 1),
         at_risk=missed.at_risk,
     )
 
 
 def status_factor(missed: Any, gamma: np.ndarray, b: np.ndarray) -> Factor:
-    """The normal factor of each cell that has the slope and curvature of its likelihood at gamma and b."""
+    """The normal factor of each cell that has the slope and curvature of its likelihood at gamma and b.
+
+    Let A be the slope of the two log odds in b, and W the expansion's weights. The gradient in b is g = A' excess, and
+    minus the second derivative is P = A'WA. So h = g + Pb. Its slope in gamma is that of g.
+    """
     expansion = expand(missed, gamma, b)
-    weighted = np.einsum("amc,aoc->omc", expansion.on_b, expansion.weights())
-    precision = np.einsum("amc,akc->mkc", weighted, expansion.on_b)
+    weighted = np.einsum("amc,aec->emc", expansion.slope_in_b, expansion.weights())
+    precision = np.einsum("amc,aoc->moc", weighted, expansion.slope_in_b)
 
     # A gamma changes the gradient in b by multiplying b itself, and by changing the expected number of events.
     directly = expansion.excess[missed.kind, None] * missed.u[:, 1:]
     through_expected = weighted[missed.kind] * expansion.terms[:, None]
     slope = (directly - through_expected).transpose(1, 0, 2)
 
-    gradient = np.einsum("amc,ac->mc", expansion.on_b, expansion.excess)
-    pull = gradient + np.einsum("mkc,kc->mc", precision, b[:, missed.subject])
-    return Factor(precision, pull - np.einsum("mkc,k->mc", slope, gamma), slope)
+    gradient = np.einsum("amc,ac->mc", expansion.slope_in_b, expansion.excess)
+    linear = gradient + np.einsum("moc,oc->mc", precision, b[:, missed.subject])
+    return Factor(precision, linear - np.einsum("mkc,k->mc", slope, gamma), slope)
 
 
 def status_scores(missed: Any, gamma: np.ndarray, b: np.ndarray, centring: np.ndarray) -> np.ndarray:
-    """The gradient in theta of each cell's log-likelihood, when b moves against beta by ``centring``."""
+    """The gradient in theta of each cell's log-likelihood, as coefficients by cells.
+
+    Beta acts only by moving b, which falls by ``centring`` for each unit that beta rises.
+    """
     expansion = expand(missed, gamma, b)
-    on_b = np.einsum("amc,ac->mc", expansion.on_b, expansion.excess)
-    on_beta = -np.einsum("mc,kmc->kc", on_b, centring[:, :, missed.subject])
-    return np.vstack([on_beta, expansion.excess[missed.kind] * expansion.terms])
+    gradient_b = np.einsum("amc,ac->mc", expansion.slope_in_b, expansion.excess)
+    of_beta = -np.einsum("mc,kmc->kc", gradient_b, centring[:, :, missed.subject])
+    of_gamma = expansion.excess[missed.kind] * expansion.terms
+    return np.vstack([of_beta, of_gamma])
 
 
 def _sum_cells(values: np.ndarray, subject: np.ndarray, n: int) -> np.ndarray:

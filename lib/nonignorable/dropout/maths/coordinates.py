@@ -1,8 +1,23 @@
-"""The parameters as one vector phi without constraints, in which `transport` can move freely.
+"""The model's parameters as one vector phi, in which every value is allowed.
 
-For the model of Yuan and Yin (2010), Biometrics 66:105. Phi starts with the d coefficients theta. Then each group of
-subjects has a block for its spread. The precision of its q random effects is written U'DU, where D is diagonal and U is
-unit lower triangular. The block holds log D, the free entries of U, and log sigma unless the errors' scale is fixed.
+For the model of Yuan and Yin (2010), Biometrics 66:105. The sampler in ``transport.py`` moves all the parameters at
+once by *Hamiltonian Monte Carlo*: it gives them a random push, and lets the gradient of the log posterior steer them.
+Such a path could stray to a negative variance, so the sampler works in coordinates that have no constraints.
+
+The d coefficients, called theta, need no change. The errors' scale becomes log sigma. The precision P of the q random
+effects b, which is the inverse of their covariance, is written
+
+    P = U'DU,    that is,    P[k, l] = sum over m of D[m] U[m, k] U[m, l].
+
+D is diagonal and positive. U is lower triangular with ones on its diagonal, and its entries below that are *free*. Any
+values of log D and of the free entries give a valid P. In words, Ub has independent entries whose precisions are D.
+
+Each group of subjects, such as an arm, has its own P and sigma, which make one *block*:
+
+    phi = (theta, the block of group 0, the block of group 1, ...)
+    block = (the q values of log D, the free entries of U row by row, log sigma unless sigma is fixed)
+
+In the keys of ``einsum``, s is a draw, i is a subject, and m, k and l are random effects, as in the formula for P.
 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -25,19 +40,25 @@ import numpy as np
 # standard deviation of about 1 on the log scale is a judgement, and affects only the speed.
 _LEAST_INFORMATION_OF_LOG_D = 0.5
 _LEAST_INFORMATION_OF_LOG_SIGMA = 1.0
-_SWEEPS_PER_PARAMETER = 4  # the weight of the subjects' scores beside the gradients in `mass_root`, also a judgement
+# These are judgements too. In `mass_root`, the information counts as much as this many sweeps for each parameter.
+_SWEEPS_PER_PARAMETER = 4
+_SETTLING_SHARE = 0.25  # of the sweeps, in which the chain may still have been on its way to the posterior
 
 
 class Values(NamedTuple):
     """The parameters as the model has them. The first axis is the draw."""
 
-    theta: np.ndarray
+    theta: np.ndarray  #: draws by d
     precision: np.ndarray  #: draws by groups by q by q
     sigma: np.ndarray  #: draws by groups
 
 
 class Coordinates:
-    """With ``diagonal`` the random effects are independent, so U is the identity. ``scale`` is sigma, or NaN."""
+    """The map between phi and the parameters, for d coefficients, q random effects and ``n_groups`` groups.
+
+    With ``diagonal`` the random effects are independent, so U is the identity and has no free entries. ``scale`` is the
+    fixed value of sigma, or NaN if sigma is estimated.
+    """
 
     def __init__(self, d: int, q: int, n_groups: int, diagonal: bool, scale: float) -> None:
         self._d = d
@@ -45,23 +66,33 @@ class Coordinates:
         self._n_groups = n_groups
         self._diagonal = diagonal
         self._scale = scale
-        self._rows, self._columns = np.tril_indices(0 if diagonal else q, -1)
+        self._rows, self._columns = np.tril_indices(0 if diagonal else q, -1)  # below the diagonal, or none
         self.free = np.column_stack([self._rows, self._columns])  #: the row and column of each free entry of U
 
     def powers(self, df: float) -> np.ndarray:
-        """The power of each entry of D in a Wishart density with these degrees of freedom, counting the Jacobian."""
+        """The power of each D[m] in the prior density of a block: prod(D^powers) exp(-trace(squares P) / 2).
+
+        The Wishart prior with ``df`` degrees of freedom has the factor det(P)^((df - q - 1) / 2), and det(P) is
+        prod(D). Changing variables from P to log D and U multiplies the density by D[m]^(m + 1), with m counted from 0.
+        So the power is df / 2 + m - (q - 1) / 2. Independent random effects each have a Wishart of their own, with q =
+        1.
+        """
         powers = np.full(self._q, df / 2)
         if self._diagonal:
             return powers
         return powers + (np.arange(self._q) - (self._q - 1) / 2)
 
     def pack(self, theta: np.ndarray, precision: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """One phi, from theta and each group's precision and sigma."""
+        """One phi, from theta and each group's precision and sigma.
+
+        Let L be the Cholesky factor of the covariance, and l its diagonal. Then D = 1 / l^2 and U = diag(l) L^-1.
+        """
         pieces = [theta]
         for group in range(self._n_groups):
             root = np.linalg.cholesky(np.linalg.inv(precision[group]))
             u = np.diag(root)[:, None] * np.linalg.inv(root)
-            pieces.append(-2 * np.log(np.diag(root)))
+            log_d = -2 * np.log(np.diag(root))
+            pieces.append(log_d)
             pieces.append(u[self._rows, self._columns])
             if math.isnan(self._scale):
                 pieces.append(np.log(sigma[[group]]))
@@ -73,7 +104,7 @@ class Coordinates:
         sigma = np.full((len(phi), self._n_groups), self._scale)
         for group, block in enumerate(self._blocks(phi)):
             diagonal, u = self._factors(block)
-            precision[:, group] = np.einsum("sm,smk,sml->skl", diagonal, u, u)
+            precision[:, group] = np.einsum("sm,smk,sml->skl", diagonal, u, u)  # U'DU, for each draw
             if math.isnan(self._scale):
                 sigma[:, group] = np.exp(block[:, -1])
         return Values(phi[:, : self._d], precision, sigma)
@@ -81,18 +112,22 @@ class Coordinates:
     def information(
         self, phi: np.ndarray, scores: np.ndarray, group: np.ndarray, prior_precision: np.ndarray, squares: np.ndarray
     ) -> np.ndarray:
-        """About phi: the cross-products of the subjects' centred scores, plus the curvature of the prior.
+        """An estimate of the information about phi, which is minus the second derivative of the log posterior.
 
-        ``scores`` has a column for each subject, and rows for theta, the entries of their own group's precision, and
-        its log sigma. ``prior_precision`` is theta's, and ``squares`` is the inverse of the Wishart's scale.
+        A subject's *score* is the gradient of their log-likelihood. With g a subject's score in phi, less its mean over
+        the subjects, the estimate is sum(g g') plus the curvature of the prior.
+
+        ``scores`` has a column for each subject. Its rows are for theta, for the q * q entries of their own group's P,
+        and for its log sigma. ``group`` is each subject's. ``prior_precision`` is that of theta's normal prior, and
+        ``squares`` is the chapter's Psi, the sums of squares in the Wishart prior.
         """
-        in_phi = [scores[: self._d]]
+        scores_of_phi = [scores[: self._d]]
         curvatures = [np.zeros(self._d)]
         for number, block in enumerate(self._blocks(phi[None])):
             block_scores, curvature = self._block_information(block, scores[self._d :], squares)
-            in_phi.append(block_scores * (group == number))
+            scores_of_phi.append(block_scores * (group == number))  # a block affects only its own subjects
             curvatures.append(curvature)
-        centred = np.vstack(in_phi)
+        centred = np.vstack(scores_of_phi)
         centred -= centred.mean(axis=1, keepdims=True)
         information = centred @ centred.T + np.diag(np.concatenate(curvatures))
         information[: self._d, : self._d] += prior_precision
@@ -101,16 +136,26 @@ class Coordinates:
     def _block_information(
         self, block: np.ndarray, scores: np.ndarray, squares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores carried to one group's block by the chain rule, and the prior's curvature along it."""
-        (diagonal,), (u,) = self._factors(block)
-        on_precision = scores[:-1].reshape(self._q, self._q, -1)
-        on_u = np.einsum("m,ml,kli->mki", diagonal, u, on_precision + on_precision.swapaxes(0, 1))
-        on_log_d = (np.einsum("mk,mki->mi", u, on_u) + 1) / 2  # the 1 is from the determinant in the density of b
-        block_scores = [on_log_d, on_u[self._rows, self._columns]]
-        curvature = [
-            _LEAST_INFORMATION_OF_LOG_D + diagonal * np.diag(u @ squares @ u.T) / 2,
-            diagonal[self._rows] * np.diag(squares)[self._columns],
-        ]
+        """The subjects' scores for one group's block, and the prior's curvature along each entry of the block.
+
+        Let G[k, l] be a subject's score for P[k, l]. Since P = U'DU, the chain rule gives
+
+            score of U[m, k] = D[m] sum over l of U[m, l] (G[k, l] + G[l, k])
+            score of log D[m] = (sum over k of U[m, k] (score of U[m, k]) + 1) / 2
+
+        The 1 comes from the factor det(P)^(1/2) in the density of b, which G leaves out. The curvatures are the second
+        derivatives of trace(squares P) / 2: D[m] (U squares U')[m, m] / 2 in log D[m], and D[m] squares[k, k] in
+        U[m, k].
+        """
+        (diagonal,), (u,) = self._factors(block)  # of the block's one row
+        score_of_p = scores[:-1].reshape(self._q, self._q, -1)
+        score_of_u = np.einsum("m,ml,kli->mki", diagonal, u, score_of_p + score_of_p.swapaxes(0, 1))
+        score_of_log_d = (np.einsum("mk,mki->mi", u, score_of_u) + 1) / 2
+        block_scores = [score_of_log_d, score_of_u[self._rows, self._columns]]
+
+        curvature_in_log_d = _LEAST_INFORMATION_OF_LOG_D + diagonal * np.diag(u @ squares @ u.T) / 2
+        curvature_in_u = diagonal[self._rows] * np.diag(squares)[self._columns]
+        curvature = [curvature_in_log_d, curvature_in_u]
         if math.isnan(self._scale):
             block_scores.append(scores[-1:])
             curvature.append([_LEAST_INFORMATION_OF_LOG_SIGMA])
@@ -129,13 +174,19 @@ class Coordinates:
 
 
 def mass_root(information: np.ndarray, gradients: np.ndarray | None = None) -> np.ndarray:
-    """A square root of the inverse information, which shapes the Hamiltonian move like the posterior.
+    """A matrix R such that RR' is the inverse of the information, and so is near the posterior covariance of phi.
 
-    ``gradients`` has the gradient of the log posterior at some recent sweeps. Its spread is the information even where
-    the model is wrong, so it is averaged in, without the first quarter in which the chain may still have been settling.
+    The sampler multiplies each push by R, so that it moves far where the posterior is wide, and little where it is
+    narrow. In Hamiltonian Monte Carlo the inverse of RR' is called the *mass matrix*. It affects only the speed.
+
+    ``gradients`` has a row g for each of some recent sweeps: the gradient of the log posterior there. Over the
+    posterior the mean of g g' equals that of the information, even if the model is wrong. So the two estimates are
+    averaged:
+
+        (weight * information + sum of g g') / (weight + number of sweeps)
     """
     if gradients is not None:
-        settled = gradients[len(gradients) // 4 :]
+        settled = gradients[int(_SETTLING_SHARE * len(gradients)) :]
         weight = _SWEEPS_PER_PARAMETER * len(information)
         information = (weight * information + settled.T @ settled) / (weight + len(settled))
     return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(information)).T)

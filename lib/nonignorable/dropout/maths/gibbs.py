@@ -5,10 +5,14 @@ error of scale sigma, and b is normal. Each of two kinds of missed visit has log
 are linear in gamma and linear in b. The coefficients beta and gamma together are called theta.
 
 A sweep, in `_sweeps`, draws sigma, the outcomes' weights v, the random effects, theta, and the precision of b in turn.
+These are the chapter's six steps, but that its steps 4 and 5 are one move of theta. A *precision* is the inverse of a
+covariance. A visit's *status* is attended, or missed in one of the two ways. A *cell* is a set of one subject's visits
+that have the same chance of being missed.
 
 Arrays have the subjects along their last axis, so that every inner loop runs over subjects and vectorises. There are n
-subjects i, p fixed terms, q random effects and d coefficients in theta. The index j is a visit, c is a cell, and r is a
-residual.
+subjects, p fixed terms, q random effects and d coefficients in theta. A residual is r. In loops and in the keys of
+``einsum``, i is a subject, j a visit, c a cell and a a kind of missed visit. In the keys, k and l are coefficients and
+m and o are random effects. So x has the axes kji, w has mji, and b has mi.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -46,8 +50,9 @@ _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
 # These tuning values are judgements. None changes the posterior.
 _FIRST_SIGMA_DIVISOR = 30  # sigma starts this far below the residuals' spread, so that b first follows each subject
 _FIRST_STAGE = 0.3  # the share of the warm-up that ignores the statuses
-_LATER_STAGES = (0.4, 0.3)
+_LATER_STAGES = (0.4, 0.3)  # the shares of the rest, each after a new tuning
 _OVERSHOOT = 0.5  # of a normal conditional's mode, as a share of the distance to it, which offsets the drag of b
+_KEEP_POWER = 3  # of a uniform variable, so that most proposals for theta keep little of its present value
 _MOST_NEWTON_STEPS = 50
 _NEAR_THE_MODE = 0.5  # a Newton step's squared length in standard errors, below which gamma is a good enough start
 _NEGLIGIBLE_STEP = 1e-9  # the same length, below which halving the step is pointless
@@ -111,11 +116,15 @@ class State(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What the warm-up learns. It changes how fast the chain mixes, and never what it converges to."""
+    """What the warm-up learns. It changes how fast the chain mixes, and never what it converges to.
 
-    centring: np.ndarray  #: when beta moves by a step, b moves by -step @ centring, so that a subject's line stays put
-    within: np.ndarray  #: and the fitted values by step @ within, the little that b did not undo
-    gram: np.ndarray  #: for each group, the sums over its subjects of centring's products
+    When beta moves, each b moves against it, so that the subject's own line stays nearly where it was. The chapter's
+    technical point "moving along the ridge" has the formulas. ``centring`` is its C, and ``within`` its x with a tilde.
+    """
+
+    centring: np.ndarray  #: p by q by subjects. When beta moves by a step, b moves by -step @ centring
+    within: np.ndarray  #: p by visits by subjects. The fitted values move by step @ within, which b did not undo
+    gram: np.ndarray  #: at [group, k, m, o, l], the sum over that group's subjects of centring[k, m] centring[l, o]
     information: np.ndarray  #: of the statuses, about theta, along such moves
 
 
@@ -317,8 +326,11 @@ def draw_weights(
 ) -> float:
     """Draw the weights v, given which a residual's log-likelihood is shift r - v r^2 / 2, and return the shift.
 
-    An asymmetric Laplace error is normal, given a mixing variable whose reciprocal is inverse Gaussian. That is drawn
-    as one of the two roots of a quadratic in a normal variable (Michael, Schucany and Haas, 1976).
+    This is the chapter's step 2, where the shift is called delta. An asymmetric Laplace error is normal, given a mixing
+    variable whose reciprocal is inverse Gaussian. By the method of Michael, Schucany and Haas (1976), the mixing
+    variable is one of the two roots t of (t - centre)^2 = 2 scatter t, where ``scatter`` holds a squared normal
+    variable. It is the larger with probability larger / (larger + centre). Normal errors need no draw: their weight is
+    1 / sigma^2.
     """
     r = r.ravel()
     seen = seen.ravel()
@@ -446,17 +458,24 @@ def _draw_coefficients(
     cells: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A Newton step for theta plus noise, with Hastings's correction. It returns the cells of the new state.
+    """A Metropolis-Hastings move of theta, with b moved against beta. It returns the cells of the new state.
 
-    Without statuses the conditional is normal, and the step is always accepted. Vectors that are solved for are
-    columns, because the solvers below take a last axis of subjects.
+    Near the present theta, the log conditional has a gradient g and a curvature LL'. Newton's step to its mode would be
+    L'^-1 L^-1 g. We propose
+
+        step = L'^-1 ((1 - keep) L^-1 g + sqrt(1 - keep^2) noise),
+
+    with standard normal noise. For any ``keep`` between -1 and 1 this leaves a normal conditional unchanged, so without
+    statuses it is always accepted. The log of Hastings's ratio is the rise in the log posterior, plus |noise|^2 / 2,
+    less the same for the noise that would lead back. Vectors that are solved for are columns, because the solvers below
+    take a last axis of subjects.
     """
     missed = model.statuses
     p = len(tuning.centring)
     d = len(state.theta)
     # The share of theta's distance from its conditional mode that the proposal keeps. An occasional timid step frees
     # a chain whose tuning is poor.
-    keep = rng.random() ** 3 if d > p else -_OVERSHOOT
+    keep = rng.random() ** _KEEP_POWER if d > p else -_OVERSHOOT
     noise_sd = math.sqrt(1 - keep**2)
 
     gradient, curvature = _normal_part(model, tuning, state, r, v, shift)
@@ -513,7 +532,10 @@ def _moved(state: State, step: np.ndarray, centring: np.ndarray) -> tuple[np.nda
 def _normal_part(
     model: Model, tuning: Tuning, state: State, r: np.ndarray, v: np.ndarray, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and curvature in theta of all but the statuses: the prior, the density of b, and the outcomes."""
+    """The gradient and curvature in theta of all but the statuses: the prior, the density of b, and the outcomes.
+
+    For beta they are the h and P of the chapter's technical point "moving along the ridge". Gamma has only its prior.
+    """
     prior = model.prior
     p = len(tuning.centring)
     q = len(state.b)
@@ -546,7 +568,11 @@ def _normal_part(
 def _status_gradient(
     missed: Statuses, gamma: np.ndarray, b: np.ndarray, cells: np.ndarray, centring: np.ndarray
 ) -> np.ndarray:
-    """The gradient in theta of the statuses' log-likelihood, as a column. Beta acts on it by moving b."""
+    """The gradient in theta of the statuses' log-likelihood, as a column.
+
+    For a gamma it is the sum over cells of its term times the excess of its kind. For a beta, which acts only by moving
+    b, it is minus the sum over subjects of ``centring`` times the gradient in b.
+    """
     u = missed.u
     n_cells = u.shape[2]
     p = len(centring)
@@ -559,26 +585,31 @@ def _status_gradient(
     effects = _by_cell(missed, b)
     gradient = np.zeros((p + len(gamma), 1))
     for m in range(u.shape[1]):
-        on_effect_by_cell = np.zeros(n_cells)
+        gradient_b_by_cell = np.zeros(n_cells)
         for k in range(len(gamma)):
             own_excess = excess[missed.kind[k]]
             total = 0.0
             for c in range(n_cells):
                 total += own_excess[c] * u[k, m, c] * effects[m, c]
-                on_effect_by_cell[c] += own_excess[c] * u[k, m, c] * gamma[k]
+                gradient_b_by_cell[c] += own_excess[c] * u[k, m, c] * gamma[k]
             gradient[p + k, 0] += total
         if m > 0:  # row 0 of the effects is the constant
-            on_effect = np.zeros(b.shape[1])
+            gradient_b = np.zeros(b.shape[1])
             for c, i in enumerate(missed.subject):
-                on_effect[i] += on_effect_by_cell[c]
+                gradient_b[i] += gradient_b_by_cell[c]
             for k in range(p):
-                gradient[k, 0] -= _dot(centring[k, m - 1], on_effect)
+                gradient[k, 0] -= _dot(centring[k, m - 1], gradient_b)
     return gradient
 
 
 @_step
 def _draw_precisions(model: Model, state: State, rng: np.random.Generator) -> None:
-    """For each group a Wishart draw, by Bartlett's triangle of chi and normal variables."""
+    """The chapter's step 6: for each group, a Wishart draw of the precision of b.
+
+    With LL' = squares + sum(b b'), the draw is (L'^-1 A)(L'^-1 A)', which is built here from one column of A at a time.
+    A is Bartlett's lower triangular matrix. A[k, k]^2 is chi-square on df - k degrees of freedom, and the entries below
+    the diagonal are standard normal.
+    """
     q = len(state.b)
     state.precision.fill(0.0)
     for group in range(len(state.precision)):
@@ -610,7 +641,9 @@ def tune(model: Model, state: State) -> Tuning:
     """Fit the moves to the posterior near ``state``.
 
     The centring regresses each subject's x on w, shrunk as b would be. So a subject with many visits keeps their
-    own line when beta moves, and one with few is carried along.
+    own line when beta moves, and one with few is carried along. With sums over the subject's visits, it is
+
+        (sum(w w') + precision / the information in one outcome)^-1 sum(w x').
     """
     x = model.outcomes.x
     w = model.outcomes.w
@@ -629,7 +662,12 @@ def tune(model: Model, state: State) -> Tuning:
 
 
 def _status_derivatives(model: Model, state: State, centring: np.ndarray) -> _Derivatives:
-    """The statuses' score for theta, by cell, and their information."""
+    """The statuses' score for theta, by cell, and their information.
+
+    The score is the sum over the kinds of (observed less expected) times the slope of that kind's log odds. A visit is
+    two binary choices, as in `status_likelihood`. Each adds n chance (1 - chance) s s' to the information, as in a
+    logistic regression, where n is the expected number of times that it is made and s is the slope of its log odds.
+    """
     missed = model.statuses
     p = len(centring)
     d = len(state.theta)
@@ -642,8 +680,8 @@ def _status_derivatives(model: Model, state: State, centring: np.ndarray) -> _De
     terms = missed.u[:, 0] + np.einsum("kmc,mc->kc", missed.u[:, 1:], state.b[:, missed.subject])
     slopes[missed.kind, np.arange(p, d)] = terms
     gamma_by_kind = gamma * (missed.kind == np.arange(2)[:, None])
-    on_b = np.einsum("ak,kmc->amc", gamma_by_kind, missed.u[:, 1:])
-    slopes[:, :p] = -np.einsum("amc,kmc->akc", on_b, centring[:, :, missed.subject])
+    slope_in_b = np.einsum("ak,kmc->amc", gamma_by_kind, missed.u[:, 1:])
+    slopes[:, :p] = -np.einsum("amc,kmc->akc", slope_in_b, centring[:, :, missed.subject])
 
     _, first, second = status_likelihood(missed, gamma, state.b)
     leaving = missed.at_risk[1] * second

@@ -28,11 +28,16 @@ def fill_residuals(
     new row, and add its regression on how far it is from the real one at the visits seen.
     """
     fresh = rng.standard_normal(residuals.shape) @ np.linalg.cholesky(covariance).T
-    return fresh + np.einsum("iab,ib->ia", precision, residuals - fresh) @ covariance
+    weighted_distance = np.einsum("iab,ib->ia", precision, residuals - fresh)  # for subject i, and visits a and b
+    return fresh + weighted_distance @ covariance
 
 
 def draw_covariance(rng: np.random.Generator, residuals: np.ndarray) -> np.ndarray:
-    """A draw from the inverse Wishart posterior of a covariance, given complete residuals, under Jeffreys' prior."""
+    """A draw from the inverse Wishart posterior of a covariance, given complete residuals, under Jeffreys' prior.
+
+    If LL' is the residuals' sums of squares, and Z is a table of standard normal noise of their shape, it is L (Z'Z)^-1
+    L'.
+    """
     root = np.linalg.cholesky(residuals.T @ residuals)
     noise = rng.standard_normal(residuals.shape)
     return root @ np.linalg.solve(noise.T @ noise, root.T)

@@ -4,6 +4,13 @@ An error is s e. The spread is s = 1 + u'd, with u the centred covariates, and e
 error's quantile is s times that of e, which is linear in the covariates at every level, and one likelihood serves for
 all quantiles. It can stand in for the asymmetric Laplace likelihood of Yuan and Yin (2010), Biometrics 66:105.
 
+With the components' weights, means and sds, and phi for the standard normal density, a residual r has the density
+
+    f(r) = sum over k of weight[k] phi((r / s - mean[k]) / sd[k]) / (s sd[k]).
+
+`update` is one sweep of a sampler for these parameters. It draws d, then the component that each error came from, and
+then each component's weight, mean and sd. The index j is an outcome, and k is a component.
+
 This file runs alone, with NumPy, SciPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 Normal errors whose standard deviation is 1 + u / 2, so that the upper decile of e is 1.28:
@@ -111,7 +118,10 @@ class ErrorModel:
         return mean_line + quantile(errors, tau)[:, None] * self._spread_line(errors)
 
     def scores(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each outcome, the slope of its log density in its fitted value, and in each entry of d."""
+        """For each outcome, the slope of its log density in its fitted value, and in each entry of d.
+
+        The density is that of e at r / s, over s. So the second slope is u (first slope * r - 1) / s.
+        """
         s = spreads(self.errors.spread, self.u)
         _, slope, _ = density(self.errors, residuals, s)
         return slope, self.u * (slope * residuals - 1) / s
@@ -150,7 +160,11 @@ def spreads(d: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 @_kernel
 def density(errors: Errors, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each residual: its log density, the slope of that in the fitted value, and each component's chance."""
+    """For each residual: log f(r), the slope of that in the fitted value, and each component's chance.
+
+    By Bayes' rule, a component's chance is its share of the sum f(r). The slope is the mean, under those chances, of
+    (e - mean) / sd^2, divided by s. The largest term is taken out of the sum first, so that it cannot underflow.
+    """
     log_density = np.empty(len(r))
     slope = np.empty(len(r))
     chances = np.empty((len(r), COMPONENTS))
@@ -166,12 +180,12 @@ def density(errors: Errors, r: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, n
         for k in range(COMPONENTS):
             chances[j, k] = math.exp(chances[j, k] - largest)
             total += chances[j, k]
-        pull = 0.0
+        slope_in_e = 0.0
         for k in range(COMPONENTS):
             chances[j, k] /= total
-            pull += chances[j, k] * precisions[k] * (e - errors.means[k])
+            slope_in_e += chances[j, k] * precisions[k] * (e - errors.means[k])
         log_density[j] = largest + math.log(total / s[j])
-        slope[j] = pull / s[j]
+        slope[j] = slope_in_e / s[j]
     return log_density, slope, chances
 
 
@@ -212,7 +226,12 @@ def update(
 
 @_kernel
 def _draw_spread(errors: Errors, r: np.ndarray, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A Langevin step for d, with the components summed out. It returns their chances where it ends."""
+    """A Langevin step for d, with the components summed out. It returns their chances where it ends.
+
+    A *Langevin* step is a Metropolis-Hastings step whose proposal leans uphill: d + step^2 gradient / 2 + step z, for a
+    standard normal z. The log of Hastings's ratio is the rise in the log posterior, plus |z|^2 / 2, less the same for
+    the z that would lead back.
+    """
     d = errors.spread
     log_posterior, gradient, chances = _spread_posterior(errors, d, r, u)
     # With orthonormal u and normal errors, the information about each d is twice the number of outcomes. Other errors
@@ -258,7 +277,12 @@ def _spread_posterior(
 
 @_kernel
 def _draw_components(errors: Errors, e: np.ndarray, labels: np.ndarray, size: float, rng: np.random.Generator) -> None:
-    """Each component's weight, mean and standard deviation, given which errors came from it."""
+    """Each component's weight, mean and standard deviation, given which errors came from it.
+
+    Every prior is conjugate. The means' common centre is normal about their average. A mean is normal about the average
+    of that centre and its errors, weighted by their precisions. A variance is inverse gamma. The weights are Dirichlet,
+    which is drawn as gamma variables divided by their total.
+    """
     counts = np.zeros(COMPONENTS)
     sums = np.zeros(COMPONENTS)
     squares = np.zeros(COMPONENTS)
@@ -270,8 +294,8 @@ def _draw_components(errors: Errors, e: np.ndarray, labels: np.ndarray, size: fl
     centre = errors.means.sum() / COMPONENTS + size / math.sqrt(COMPONENTS) * rng.standard_normal()
     for k in range(COMPONENTS):
         precision = 1 / size**2 + counts[k] / errors.sds[k] ** 2
-        pull = centre / size**2 + sums[k] / errors.sds[k] ** 2
-        mean = pull / precision + rng.standard_normal() / math.sqrt(precision)
+        weighted_sum = centre / size**2 + sums[k] / errors.sds[k] ** 2
+        mean = weighted_sum / precision + rng.standard_normal() / math.sqrt(precision)
         about_mean = squares[k] - 2 * mean * sums[k] + counts[k] * mean**2
         rate = _VARIANCE_RATE * size**2 + about_mean / 2
         errors.means[k] = mean

@@ -55,7 +55,12 @@ def last_coefficient(values: np.ndarray, x: np.ndarray, tau: float) -> tuple[np.
 
 
 def _quantile_effect(y: np.ndarray, x: np.ndarray, tau: float) -> tuple[float, float]:
-    """The sandwich is Hendricks and Koenker's: each row's density comes from the fits at two nearby quantiles."""
+    """The last coefficient of a quantile regression, and its variance by Hendricks and Koenker's sandwich.
+
+    The covariance is tau (1 - tau) B x'x B, where B is the inverse of sum(f x x'), and f is the outcome's density at a
+    row's fitted quantile. That is estimated as 2 reach over the gap between the row's fits at tau - reach and tau +
+    reach.
+    """
     z = ndtri(tau)
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     hall_sheather = (ndtri(_BANDWIDTH_QUANTILE) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / len(y)) ** (1 / 3)
@@ -75,7 +80,13 @@ def _quantile_regression(y: np.ndarray, x: np.ndarray, tau: float) -> np.ndarray
 
 
 def combine(estimates: np.ndarray, variances: np.ndarray, complete_df: float) -> tuple[float, float, float]:
-    """The estimate, its total variance and its degrees of freedom, from a value per completed data set."""
+    """The estimate, its total variance and its degrees of freedom, from a value per completed data set.
+
+    The total is the mean of the m variances, plus (1 + 1 / m) times the variance between the estimates. Let f be the
+    second part's share of it, and n be ``complete_df``, the degrees of freedom had nothing been missing. Then
+
+        1 / df = f^2 / (m - 1) + 1 / (n (1 - f) (n + 1) / (n + 3)).
+    """
     m = len(estimates)
     between = (1 + 1 / m) * float(estimates.var(ddof=1))
     total = float(variances.mean()) + between

@@ -4,6 +4,14 @@ The likelihood is that of Patterson and Thompson (1971), and its derivatives tho
 table of subjects by visits, with NaN at a missed visit. Subjects who came to the same visits share one inverse
 covariance, so the cost is linear in the subjects. The parameters are the covariances themselves.
 
+For one subject, let X be the terms and r the residuals at the visits seen, and S the covariance of those visits. With
+sums over the subjects, N outcomes and p terms, minus twice the restricted log-likelihood is
+
+    (N - p) log(2 pi) + sum(log det S) + log det(sum(X' S^-1 X)) + sum(r' S^-1 r).
+
+The third term is what *restricts* it, by allowing for the fitted mean. `least_squares` evaluates this, `derivatives`
+differentiates it, and `maximise` climbs it. In the keys of ``einsum``, i is a subject, and a and b are visits.
+
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
 With complete data and a mean for each visit, the estimates are the sample's means and covariance:
@@ -75,10 +83,14 @@ class Derivatives(NamedTuple):
 
 
 def least_squares(trial: Trial, covariance: np.ndarray) -> Fit:
-    """The best coefficients for this covariance. Raises `LinAlgError` unless it is positive definite."""
+    """The best coefficients for this covariance: beta = sum(X' S^-1 X)^-1 sum(X' S^-1 y).
+
+    It raises `LinAlgError` unless the covariance is positive definite.
+    """
     n_visits, n_terms = trial.x.shape[1:]
     np.linalg.cholesky(covariance)  # only to raise the error
     both_seen = trial.pattern_seen[:, :, None] & trial.pattern_seen[:, None, :]
+    # The identity in the missed visits' rows and columns changes neither the determinant nor the rest of the inverse.
     padded = np.where(both_seen, covariance[trial.pattern_group], np.eye(n_visits))
     precision = np.linalg.inv(padded) * both_seen
 
@@ -102,12 +114,17 @@ def least_squares(trial: Trial, covariance: np.ndarray) -> Fit:
 
 
 def derivatives(trial: Trial, fit: Fit) -> Derivatives:
-    """The score and both informations.
+    """The score, which is the gradient, and the observed and expected information, which are minus the curvature.
 
-    Write W for the precision, u for the weighted residuals, and V for the slope of the covariance in one parameter.
-    With H = ``weighted_x @ beta_root`` and P = W - HH', the score is (u'Vu - tr PV) / 2. For two parameters the
-    expected information is tr(PVPV) / 2, and the observed one is u'VPVu less that. The names below spell out their
-    products, so that ``hvu`` is H'Vu.
+    Stack all the outcomes. Write W for their precision, u = Wr for the weighted residuals, and V for the slope of their
+    covariance in one parameter. With H = ``weighted_x @ beta_root`` and P = W - HH', the score is (u'Vu - tr PV) / 2.
+    For two parameters, whose slopes are V and U,
+
+        expected = tr(PVPU) / 2 = tr(WVWU) / 2 - tr(WVHH'U) + tr(H'VH H'UH) / 2
+        observed = u'VPUu - expected = u'VWUu - (H'Vu)'(H'Uu) - expected.
+
+    W and V link no two subjects, so a term with W in it is a sum over subjects, and `_traces` takes it a pattern at a
+    time. The other terms need only H'VH and H'Vu. The names below spell out their products, so that ``hvu`` is H'Vu.
     """
     n_groups, n_visits = fit.covariance.shape[:2]
     basis = _basis(n_visits)
@@ -131,6 +148,7 @@ def derivatives(trial: Trial, fit: Fit) -> Derivatives:
         observed[block, block] = _traces(basis, fit.precision[own], (uu + hh - total_precision / 2)[own])
         expected[block, block] = _traces(basis, fit.precision[own], (total_precision / 2 - hh)[own])
 
+        # For each two visits, sum the products of H's rows over the subjects. Each V then picks out its own two visits.
         own_h = h[trial.group == group].reshape(-1, n_visits * n_terms)
         products = (own_h.T @ own_h).reshape(n_visits, n_terms, n_visits, n_terms).transpose(0, 2, 1, 3)
         hvh[block] = (basis @ products.reshape(n_visits**2, -1)).reshape(-1, n_terms, n_terms)
@@ -141,7 +159,11 @@ def derivatives(trial: Trial, fit: Fit) -> Derivatives:
 
 
 def maximise(trial: Trial) -> Fit:
-    """Newton's method from the least-squares residuals, with Fisher's scoring wherever the surface is not concave."""
+    """Newton's method, from the covariance of the least-squares residuals.
+
+    Where the surface is not concave, Newton's step might lead downhill. There it uses the expected information in place
+    of the observed, which is called Fisher's scoring.
+    """
     fit = least_squares(trial, _start(trial))
     basis = _basis(trial.y.shape[1])
     for _ in range(MOST_STEPS):

@@ -1,8 +1,12 @@
 """Each subject's score under a posterior, and the sandwich covariance that it gives.
 
-For the model of Yuan and Yin (2010), Biometrics 66:105. A subject's score with b integrated out is the posterior mean
-of their score with b known (Fisher's identity), so averaging over the states of a chain gives it. A ``chain`` is one
-with the attributes of the `Chain` in ``gibbs.py``. Tables of outcomes are visits j by subjects i.
+For the model of Yuan and Yin (2010), Biometrics 66:105. A subject's *score* is the gradient of their log-likelihood.
+With b integrated out, it is the posterior mean of their score with b known (Fisher's identity), so averaging over the
+states of a chain gives it. With V the posterior covariance and g a subject's centred score, the *sandwich* is
+V sum(g g') V.
+
+A ``chain`` is one with the attributes of the `Chain` in ``gibbs.py``. In the keys of ``einsum``, i is a subject, j a
+visit, k a coefficient, m a random effect, and t one of several tables. Tables of outcomes are visits by subjects.
 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -43,6 +47,10 @@ def subject_scores(chain: Any, outcomes: OutcomeScores | None = None) -> np.ndar
 
     The parameters are theta, the q by q entries of each group's covariance, and each sigma. ``outcomes`` takes the
     place of `outcome_scores`, for errors with another distribution.
+
+    Beta's score is taken with b moving against it, as the chain's tuning says. That has the same posterior mean as with
+    b held still, and less noise. With P the precision of b, the score of its covariance is (P b b' P - P) / 2. That of
+    sigma is the sum over the outcomes of (slope * residual - 1) / sigma.
     """
     residuals, slope = outcome_scores(chain) if outcomes is None else outcomes
     state = chain.state
@@ -57,9 +65,9 @@ def subject_scores(chain: Any, outcomes: OutcomeScores | None = None) -> np.ndar
     of_covariances = []
     for number, precision in enumerate(state.precision.reshape(-1, q, q)):
         is_member = group == number
-        pull = (precision @ state.b) * is_member  # minus the gradient in b of its own log density
-        of_beta += np.einsum("kmi,mi->ki", chain.tuning.centring, pull)
-        of_covariance = (pull[:, None] * pull - precision[:, :, None] * is_member) / 2
+        precision_b = (precision @ state.b) * is_member  # minus the gradient in b of its own log density
+        of_beta += np.einsum("kmi,mi->ki", chain.tuning.centring, precision_b)
+        of_covariance = (precision_b[:, None] * precision_b - precision[:, :, None] * is_member) / 2
         of_covariances.append(of_covariance.reshape(q * q, n))
 
     of_sigma = (slope * residuals - chain.model.outcomes.seen).sum(axis=0) / subject_sigmas(chain)
@@ -81,7 +89,7 @@ def log_density(residuals: np.ndarray, counts: np.ndarray, tau: float, sigma: np
     ``counts`` and ``sigma`` are each subject's number of outcomes and scale.
     """
     if math.isnan(tau):
-        squares = np.einsum("kji,kji->ki", residuals, residuals)
+        squares = np.einsum("tji,tji->ti", residuals, residuals)
         return -squares / (2 * sigma**2) - counts * np.log(2 * math.pi * sigma**2) / 2
     check_loss = (tau - 0.5) * residuals.sum(axis=1) + np.abs(residuals).sum(axis=1) / 2
     return -check_loss / sigma + counts * np.log(tau * (1 - tau) / sigma)

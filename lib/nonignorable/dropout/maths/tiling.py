@@ -1,7 +1,10 @@
-"""Subjects in tiles: blocks that are small enough to stay in the processor's cache while `transport` works on them.
+"""Subjects in *tiles*: blocks that are small enough to stay in the processor's cache while a sampler works on them.
 
-For the model of Yuan and Yin (2010), Biometrics 66:105. Every subject of a tile is padded with zeros to the tile's most
-outcomes and cells, so subjects who are alike in those are put together. A tile never mixes groups.
+For the sampler in ``transport.py``, of the model of Yuan and Yin (2010), Biometrics 66:105. This is only a way to store
+arrays, and holds no statistics. Every tile has the same number of *seats*, its width. A subject has one seat, and spare
+seats hold zeros. The sampler takes every subject of a tile through as many visits as the longest record there, so
+subjects with records of a like length are seated together. A tile never mixes groups, such as a trial's arms, since
+each group has its own variances.
 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -22,7 +25,7 @@ _VECTOR = 16  # a tile's width is a multiple of this, which is as many numbers a
 
 
 class Tiling:
-    """Where each subject sits. A *cell* is a run of one subject's visits that share their chance of being missed.
+    """Where each subject sits. A *cell* is a set of one subject's visits that share their chance of being missed.
 
     ``group`` and ``visits`` have each subject's group, from 0, and number of outcomes. ``cell_subject`` has each
     cell's subject.
@@ -35,11 +38,13 @@ class Tiling:
         tiles_in_group = np.ceil(group_sizes / self.width).astype(int)
         self.n_tiles = int(tiles_in_group.sum())
 
-        # A subject's seat counts along the tiles, from the first seat of the first tile.
+        # A subject's seat counts along the tiles, from the first seat of the first tile. Within a group, those
+        # with the most cells come first, and then those with the most outcomes.
         first_seat = self.width * (np.cumsum(tiles_in_group) - tiles_in_group)
-        self._seat = first_seat[group] + _rank_within(group, order=np.lexsort([-visits, -cells, group]))
+        seating_order = np.lexsort([-visits, -cells, group])  # whose last key sorts first
+        self._seat = first_seat[group] + _rank_within(group, seating_order)
         self._cell_subject = cell_subject
-        self._cell_number = _rank_within(cell_subject, order=np.argsort(cell_subject, kind="stable"))
+        self._cell_number = _rank_within(cell_subject, order=np.argsort(cell_subject, kind="stable"))  # in its subject
 
         self.group = np.repeat(np.arange(len(group_sizes)), tiles_in_group)  #: each tile's
         self.subjects = np.bincount(self._seat // self.width)  #: in each tile
@@ -47,7 +52,7 @@ class Tiling:
         self.cells = self.lay(cells).max(axis=1).astype(int)  #: likewise
 
     def lay(self, values: np.ndarray) -> np.ndarray:
-        """Split the last axis, which is the subjects, into a new first axis of tiles and a last one of seats."""
+        """Put each subject's values in their seat. An array of shape (..., subjects) becomes (tiles, ..., seats)."""
         other_axes = values.shape[:-1]
         padded = np.zeros((*other_axes, self.n_tiles * self.width))
         padded[..., self._seat] = values
@@ -55,13 +60,13 @@ class Tiling:
         return np.ascontiguousarray(np.moveaxis(tiled, -2, 0))
 
     def lay_cells(self, values: np.ndarray) -> np.ndarray:
-        """From rows by cells, to tiles by a subject's cells by rows by seats."""
+        """Likewise for each cell's values: (rows, cells) becomes (tiles, most cells of a subject, rows, seats)."""
         table = np.zeros((self.cells.max(), len(values), len(self._seat)))
         table[self._cell_number, :, self._cell_subject] = values.T
         return self.lay(table)
 
     def gather(self, tiles: np.ndarray) -> np.ndarray:
-        """From tiles by rows by seats, back to rows by subjects."""
+        """Undo `lay`: (tiles, rows, seats) becomes (rows, subjects)."""
         by_seat = tiles.swapaxes(0, 1).reshape(tiles.shape[1], -1)
         return np.take(by_seat, self._seat, axis=1)
 

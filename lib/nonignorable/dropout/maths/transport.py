@@ -1,23 +1,38 @@
 r"""A sampler that moves all the parameters at once, and carries each subject's random effects along with them.
 
 For the model of Yuan and Yin (2010), Biometrics 66:105. A Gibbs sampler holds the random effects b still while the
-parameters move, so it crawls wherever the data say little of b. Here we write b = m + N'z, where m and N'N are the mean
-and covariance of a normal approximation to b's conditional posterior. Both follow the parameters, so each z is nearly
-standard normal whatever the parameters are. A sweep has two moves:
+parameters move, so it crawls wherever the data say little of b. Here we write
 
-1. `_redraw_effects` is an independence Metropolis-Hastings step for each subject's z, given the parameters.
-2. `_move_parameters` is Hamiltonian Monte Carlo for all the parameters, given every z.
+    b = m + N'z,
+
+where m and N'N are the mean and covariance of a normal approximation to b's posterior given the parameters, which comes
+from ``approximation.py``. Both follow the parameters, so each z is nearly standard normal whatever the parameters are.
+A map that carries a simple distribution to a harder one, as this does z to b, is called a *transport map*. We sample
+the parameters and z, whose posterior is that of the parameters and b times the Jacobian det(N) of each subject. A sweep
+has two moves:
+
+1. `_redraw_effects` proposes a fresh z for each subject, whatever their present one, and accepts it or not by the
+   Metropolis-Hastings rule. The parameters stay still.
+2. `_move_parameters` moves all the parameters by *Hamiltonian Monte Carlo* (Neal, 2011), and every z stays still.
+   Think of the parameters as a puck on a surface whose height is minus the log posterior. The puck gets a random
+   normal *momentum*, and slides for a few *leapfrog* steps, in each of which the gradient changes the momentum and the
+   momentum changes the position. Exact sliding would keep the height plus the *kinetic energy*, |momentum|^2 / 2,
+   constant. So the end is accepted with probability exp(-the rise in that total), if that is under 1.
 
 Both accept on the exact posterior, so the approximation changes only how fast the chain mixes.
 
-The parameters are a vector phi. It starts with theta: the p coefficients beta of the outcome, and then the coefficients
-gamma of the missed visits, d in all. Then each group of subjects has a block for its own spread. The precision of its q
-random effects is U'DU, where D is diagonal and U is unit lower triangular. The block holds log D, the free entries of
-U, and log sigma unless the errors' scale sigma is fixed.
+The parameters are a vector phi, as in ``coordinates.py``. It starts with theta: the p coefficients beta of the outcome,
+and then the coefficients gamma of the missed visits, d in all. Then each group of subjects has a block for its own
+spread. The precision of its q random effects is U'DU, where D is diagonal and U is lower triangular with ones on its
+diagonal. The block holds log D, the entries of U below the diagonal, and log sigma unless the errors' scale sigma is
+fixed. The outcomes' *weight* multiplies their loss: it is 1 / sigma, or 1 / sigma^2 for normal errors. A subject's
+*scores* are the gradient of their own part of the log posterior.
 
-Subjects come in *tiles*. An array's first axis is the tile t and its last is the subject i within the tile. Every
-innermost loop runs over i, so that it vectorises: read ``for i in range(n)`` as "for each subject". The indices m, k
-and o run over random effects or coefficients.
+Subjects come in *tiles*, which are blocks small enough for the processor's cache. An array's first axis is the tile t
+and its last is the subject i within the tile. Every innermost loop runs over i, so that it vectorises: read
+``for i in range(n)`` as "for each subject". As indices, m, k and o run over random effects or coefficients.
+
+To read the file, start at `Walker.run`, and go on to `_sweeps` and `_evaluate`.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -54,12 +69,15 @@ _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
 _outer_step = njit(inline="always", **_OPTIONS)
 
 # These tuning values are judgements. None changes the posterior.
-_LEAPFROG_STEPS = 3
+_LEAPFROG_STEPS = 3  # in one Hamiltonian move
 _TARGET_ACCEPTANCE = 0.78  # of the Hamiltonian move, in the warm-up
 LONGEST_STEP = 0.6  #: Longer steps swing the chain from side to side, which serves a mean well and a spread badly.
 _TIMID_SHARE = 0.1  # of the Hamiltonian moves, whose steps are shortened further to free a chain that is stuck
 _PROPOSAL_DF = 4  # z is proposed from a t distribution, whose tails outlast the posterior's
-_PROPOSAL_SCALE = 0.95
+_PROPOSAL_SCALE = 0.95  # of that t, a little under 1 because its tails already make it wider than a standard normal
+# Each move's steps are stretched by a uniform factor, so that trajectories do not keep returning to their start.
+_LEAST_JITTER = 0.6
+_RANGE_OF_JITTER = 0.8
 
 _MOST_PROPOSALS = 100_000  # subjects times sweeps in one compiled call, which keeps it short enough to interrupt
 LEAST_SWEEPS = 10  #: In one call, however many the subjects, since each call starts with a pass that moves nothing.
@@ -105,10 +123,10 @@ class Statuses(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """A normal approximation to a log-likelihood: ``b @ (pull + slope @ coefficients) - b @ precision @ b / 2``."""
+    """A normal approximation to a likelihood in b: exp(b'h - b'Pb / 2), where h = ``linear + slope @ coefficients``."""
 
-    precision: np.ndarray  #: tiles by q by q by subjects
-    pull: np.ndarray  #: tiles by q by subjects
+    precision: np.ndarray  #: P, as tiles by q by q by subjects
+    linear: np.ndarray  #: tiles by q by subjects
     slope: np.ndarray  #: tiles by q by coefficients by subjects
 
 
@@ -182,12 +200,12 @@ class _Scratch(NamedTuple):
 
     root: np.ndarray  #: the Cholesky factor of the approximation's precision, under the diagonal
     inverse_root: np.ndarray  #: N, which is lower triangular
-    outcome_pull: np.ndarray  #: the outcomes' part of the approximation's precision times its mean
+    outcome_h: np.ndarray  #: the outcomes' part of h, which is the approximation's precision times its mean
     mean: np.ndarray  #: m
-    force: np.ndarray  #: the gradient of the log density in b
-    on_z: np.ndarray  #: and in z
-    on_pull: np.ndarray  #: and in the approximation's pull
-    on_root: np.ndarray  #: the product WN of `_scores_of_spread`
+    gradient_b: np.ndarray  #: the gradient of the log density in b
+    gradient_z: np.ndarray  #: and in z
+    gradient_h: np.ndarray  #: and in h
+    wn: np.ndarray  #: the product WN of `_scores_of_spread`
     vector: np.ndarray  #: any q values that are needed only briefly
     residual: np.ndarray
     slope: np.ndarray  #: of one outcome's or one entry's log-likelihood
@@ -224,8 +242,8 @@ class Walker:
         _check_shapes(target, phi, z)
         self.target = target
         self.phi = phi
-        self.root = np.eye(len(phi))  #: ``root @ root.T``, the inverse mass matrix, should be near phi's covariance
-        self.step = LONGEST_STEP
+        self.root = np.eye(len(phi))  #: scales the moves. ``root @ root.T`` should be near phi's posterior covariance
+        self.step = LONGEST_STEP  #: the length of a leapfrog step, in the units that ``root`` sets
         self._position = _Proposal(z.copy(), np.zeros_like(z[:, 0]))
         self._subjects = _new_subjects(target)
         self._workspace = _new_workspace(target, len(phi))
@@ -263,7 +281,12 @@ class Walker:
 
 
 def _draw_noise(rng: np.random.Generator, sweeps: int, present_z: np.ndarray, n_parameters: int) -> _Noise:
-    """The thresholds are logs of uniform variables, which are minus exponential ones."""
+    """All the random numbers of some sweeps.
+
+    A proposed z is multivariate t: a normal vector over the root of a chi-square divided by its degrees of freedom.
+    Half a chi-square is a sum of exponential variables. A threshold is the log of a uniform variable, or minus an
+    exponential.
+    """
     n_tiles, q, width = present_z.shape
     shape = (sweeps + 1, n_tiles, width)
     normal = rng.standard_normal((q, *shape))
@@ -275,14 +298,14 @@ def _draw_noise(rng: np.random.Generator, sweeps: int, present_z: np.ndarray, n_
     # Proposing the present z, and accepting it for sure, evaluates the state that the call starts from.
     z[0] = present_z
     effect_thresholds[0] = -np.inf
-    squared_length = np.einsum("stmi,stmi->sti", z, z)
+    squared_length = np.einsum("stmi,stmi->sti", z, z)  # z'z, by sweep s, tile t and subject i
     log_density = -(_PROPOSAL_DF + q) / 2 * np.log(1 + squared_length / (_PROPOSAL_DF * _PROPOSAL_SCALE**2))
 
     momenta = rng.standard_normal((sweeps, n_parameters))
     thresholds = -rng.standard_exponential(sweeps)
     uniform = rng.random(sweeps)
-    jitter = 0.6 + 0.8 * uniform  # 40% either way, so that trajectories do not keep returning to their start
-    timidity = np.minimum(1.0, (1 / _TIMID_SHARE) * uniform)
+    jitter = _LEAST_JITTER + _RANGE_OF_JITTER * uniform
+    timidity = np.minimum(1.0, (1 / _TIMID_SHARE) * uniform)  # under 1 in just that share of the moves
     return _Noise(
         _Proposal(z, log_density), effect_thresholds, momenta, thresholds, np.column_stack([jitter, timidity])
     )
@@ -322,6 +345,7 @@ def _sweeps(
             _copy(work.gradient, kept.gradient[sweep])
             work.is_accepted.fill(True)
             _adopt_trial(target.sizes, work, subjects)
+        # The step grows after an acceptance and shrinks after a refusal, and so settles at the target rate.
         step *= math.exp(adapt * (is_accepted - _TARGET_ACCEPTANCE))
 
         _copy(phi, kept.phi[sweep])
@@ -341,7 +365,11 @@ def _redraw_effects(
     subjects: _Subjects,
     work: _Workspace,
 ) -> None:
-    """Accept or refuse each subject's proposed z, which ``work.trial`` has evaluated, by Hastings's rule."""
+    """Accept or refuse each subject's proposed z, which ``work.trial`` has evaluated.
+
+    Hastings's ratio is the posterior density over the proposal density at the new z, divided by the same at the present
+    one. The Jacobian is the same at both, and cancels.
+    """
     for t in range(len(sizes.subjects)):
         for i in range(sizes.subjects[t]):
             proposed_log_weight = work.trial.log_density[t, i] - proposal.log_density[t, i]
@@ -385,7 +413,7 @@ def _move_parameters(
 
 @_step
 def _kick(momentum: np.ndarray, length: float, gradient: np.ndarray, root: np.ndarray) -> None:
-    """Let the gradient change the momentum, which is in coordinates where the mass matrix is the identity."""
+    """Let the gradient change the momentum: ``momentum += length * root.T @ gradient``."""
     for k in range(len(momentum)):
         for o in range(len(momentum)):
             momentum[o] += length * gradient[k] * root[k, o]
@@ -393,7 +421,7 @@ def _kick(momentum: np.ndarray, length: float, gradient: np.ndarray, root: np.nd
 
 @_step
 def _drift(phi: np.ndarray, length: float, momentum: np.ndarray, root: np.ndarray) -> None:
-    """Let the momentum change the parameters."""
+    """Let the momentum change the parameters: ``phi += length * root @ momentum``."""
     for k in range(len(phi)):
         for o in range(len(phi)):
             phi[k] += length * root[k, o] * momentum[o]
@@ -450,9 +478,10 @@ def _evaluate(target: Target, phi: np.ndarray, z: np.ndarray, work: _Workspace) 
         for cell in range(sizes.cells[t]):
             _add_cell(target.statuses, t, cell, phi, tile, scratch, n)
 
-        # The chain rule, since it is z that is held still, and b moves with the parameters.
-        _multiply(scratch.inverse_root, scratch.force, scratch.on_z, n)
-        _multiply_transposed(scratch.inverse_root, scratch.on_z, scratch.on_pull, n)
+        # The chain rule, since it is z that is held still, and b moves with the parameters. As b = N'Nh + N'z, the
+        # gradient in z is N times that in b, and the gradient in h is N' times that in z.
+        _multiply(scratch.inverse_root, scratch.gradient_b, scratch.gradient_z, n)
+        _multiply_transposed(scratch.inverse_root, scratch.gradient_z, scratch.gradient_h, n)
         _scores_of_theta(weight, of_outcomes.slope, of_statuses.slope, tile.scores, scratch, n)
         _scores_of_spread(target.outcomes, t, z[t], weight, of_outcomes.precision, tile, scratch, n)
     return log_jacobian
@@ -460,14 +489,18 @@ def _evaluate(target: Target, phi: np.ndarray, z: np.ndarray, work: _Workspace) 
 
 @_outer_step
 def _of_tile(factor: Factor, t: int) -> Factor:
-    return Factor(factor.precision[t], factor.pull[t], factor.slope[t])
+    return Factor(factor.precision[t], factor.linear[t], factor.slope[t])
 
 
 @_step
 def _factorise(
     precision: np.ndarray, weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scratch: _Scratch, n: int
 ) -> float:
-    """Add up the approximation's precision, and find the inverse N of its Cholesky factor. It returns sum(log |N|)."""
+    """Find each subject's N, and return the sum of their log det(N).
+
+    The approximation's precision is b's own ``precision``, plus the weight times the outcomes' P, plus the statuses' P.
+    Its Cholesky factor L is built a row at a time, and N is the inverse of L. The covariance is then N'N.
+    """
     root = scratch.root
     inverse = scratch.inverse_root
     log_determinant = 0.0
@@ -500,24 +533,24 @@ def _factorise(
 def _approximate_mean(
     theta: np.ndarray, weight: float, of_outcomes: Factor, of_statuses: Factor, scratch: _Scratch, n: int
 ) -> None:
-    """The mean is the covariance N'N times the sum of the two factors' pulls."""
+    """The mean is m = N'Nh, where h is the weight times the outcomes' h, plus that of the statuses."""
     p = of_outcomes.slope.shape[1]
-    outcome_pull = scratch.outcome_pull
-    pull = scratch.mean  # until the last line overwrites it
-    for m in range(len(pull)):
+    outcome_h = scratch.outcome_h
+    h = scratch.mean  # until the last line overwrites it
+    for m in range(len(h)):
         for i in range(n):
-            outcome_pull[m, i] = weight * of_outcomes.pull[m, i]
+            outcome_h[m, i] = weight * of_outcomes.linear[m, i]
         for k in range(p):
             weighted_beta = weight * theta[k]
             for i in range(n):
-                outcome_pull[m, i] += weighted_beta * of_outcomes.slope[m, k, i]
+                outcome_h[m, i] += weighted_beta * of_outcomes.slope[m, k, i]
         for i in range(n):
-            pull[m, i] = outcome_pull[m, i] + of_statuses.pull[m, i]
+            h[m, i] = outcome_h[m, i] + of_statuses.linear[m, i]
         for k in range(of_statuses.slope.shape[1]):
             gamma = theta[p + k]
             for i in range(n):
-                pull[m, i] += gamma * of_statuses.slope[m, k, i]
-    _multiply(scratch.inverse_root, pull, scratch.vector, n)
+                h[m, i] += gamma * of_statuses.slope[m, k, i]
+    _multiply(scratch.inverse_root, h, scratch.vector, n)
     _multiply_transposed(scratch.inverse_root, scratch.vector, scratch.mean, n)
 
 
@@ -534,18 +567,18 @@ def _place_effects(z: np.ndarray, scratch: _Scratch, b: np.ndarray, n: int) -> N
 
 @_step
 def _start_with_effects(precision: np.ndarray, tile: _Subjects, scratch: _Scratch, n: int) -> None:
-    """Clear the sums, and start them with the normal density of b."""
-    force = scratch.force
-    force.fill(0.0)
+    """Clear the sums, and start them with b's normal log density, -b' precision b / 2, and its gradient."""
+    gradient_b = scratch.gradient_b
+    gradient_b.fill(0.0)
     tile.log_density.fill(0.0)
     tile.scores.fill(0.0)
     for m in range(len(precision)):
         for k in range(len(precision)):
             entry = precision[m, k]
             for i in range(n):
-                force[m, i] -= entry * tile.b[k, i]
+                gradient_b[m, i] -= entry * tile.b[k, i]
         for i in range(n):
-            tile.log_density[i] += force[m, i] * tile.b[m, i] / 2
+            tile.log_density[i] += gradient_b[m, i] * tile.b[m, i] / 2
 
 
 @_step
@@ -584,10 +617,10 @@ def _add_outcomes(
                 tile.scores[k, i] += slope[i] * x[k, i]
         for m in range(len(w)):
             for i in range(n):
-                scratch.force[m, i] += slope[i] * w[m, i]
-    share_of_loss = 0.5 if math.isnan(tau) else 1.0
+                scratch.gradient_b[m, i] += slope[i] * w[m, i]
+    loss_factor = 0.5 if math.isnan(tau) else 1.0  # slope times residual is the check loss, but twice the normal loss
     for i in range(n):
-        tile.log_density[i] -= share_of_loss * scratch.loss[i]
+        tile.log_density[i] -= loss_factor * scratch.loss[i]
 
 
 @_step
@@ -625,14 +658,18 @@ def _add_cell(
         else:
             for i in range(n):
                 tile.scores[k, i] += slope[i] * tile.b[m, i]
-                scratch.force[m, i] += gamma * slope[i]
+                scratch.gradient_b[m, i] += gamma * slope[i]
 
 
 @_step
 def _add_multinomial(
     events: np.ndarray, at_risk: np.ndarray, log_odds: np.ndarray, log_density: np.ndarray, excess: np.ndarray, n: int
 ) -> None:
-    """Add the multinomial log-likelihood. ``excess`` gets its slope in each log odds: observed less expected."""
+    """Add the multinomial log-likelihood. ``excess`` gets its slope in each log odds: observed less expected.
+
+    Each missed visit adds its own log odds. Each visit subtracts log(1 + odds of a gap + odds of a dropout), without
+    the last term if the subject could not have left then.
+    """
     for i in range(n):
         log_gap = min(log_odds[0, i], _MOST_LOG_ODDS)
         log_dropout = min(log_odds[1, i], _MOST_LOG_ODDS)
@@ -654,15 +691,15 @@ def _add_multinomial(
 def _scores_of_theta(
     weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scores: np.ndarray, scratch: _Scratch, n: int
 ) -> None:
-    """Add what each coefficient does through the approximation's pull, in which the two factors have these slopes."""
+    """Add what each coefficient does by moving b: the gradient in h, times the slope of h in that coefficient."""
     q, p, _ = of_outcomes.shape
     for m in range(q):
         for k in range(p):
             for i in range(n):
-                scores[k, i] += weight * scratch.on_pull[m, i] * of_outcomes[m, k, i]
+                scores[k, i] += weight * scratch.gradient_h[m, i] * of_outcomes[m, k, i]
         for k in range(of_statuses.shape[1]):
             for i in range(n):
-                scores[p + k, i] += scratch.on_pull[m, i] * of_statuses[m, k, i]
+                scores[p + k, i] += scratch.gradient_h[m, i] * of_statuses[m, k, i]
 
 
 @_step
@@ -676,44 +713,51 @@ def _scores_of_spread(
     scratch: _Scratch,
     n: int,
 ) -> None:
-    """The scores of the entries of b's precision, and of log sigma. Both act through the approximation's precision.
+    """The scores of the entries of b's precision, and of log sigma.
 
-    The gradient in that, counting the Jacobian, is -(on_pull) m' - N'WN. Here W is the lower triangle of z (on_z)' + I,
-    with its diagonal halved, which is the rule for differentiating a Cholesky factor.
+    Both change the approximation's precision, and so m and N, and so b. The gradient in that precision is
+
+        G = -(gradient_h) m' - N'WN.
+
+    The first term is from m. The second is from N'z and the Jacobian, by the rule for differentiating a Cholesky
+    factor: W is the lower triangle of z (gradient_z)' + I, with its diagonal halved.
+
+    The score of b's precision is G - b b' / 2. That of log sigma is the slope of the outcomes' own log density, plus
+    what the weight does through the outcomes' h, and through their P by way of G.
     """
     q = len(z)
     inverse = scratch.inverse_root
-    on_root = scratch.on_root
-    on_root.fill(0.0)
+    wn = scratch.wn
+    wn.fill(0.0)
     for m in range(q):
         for k in range(m + 1):
             for o in range(k, m):
                 for i in range(n):
-                    on_root[m, k, i] += z[m, i] * scratch.on_z[o, i] * inverse[o, k, i]
+                    wn[m, k, i] += z[m, i] * scratch.gradient_z[o, i] * inverse[o, k, i]
             for i in range(n):
-                on_root[m, k, i] += (z[m, i] * scratch.on_z[m, i] + 1) / 2 * inverse[m, k, i]
+                wn[m, k, i] += (z[m, i] * scratch.gradient_z[m, i] + 1) / 2 * inverse[m, k, i]
 
     exponent = 2.0 if math.isnan(outcomes.tau) else 1.0  # the weight's slope in log sigma is -exponent * weight
-    on_scale = tile.scores[-1]
+    score_of_scale = tile.scores[-1]
     for i in range(n):
-        on_scale[i] = scratch.loss[i] - outcomes.counts[t, i]
+        score_of_scale[i] = scratch.loss[i] - outcomes.counts[t, i]
     for m in range(q):
         for i in range(n):
-            on_scale[i] -= exponent * scratch.on_pull[m, i] * scratch.outcome_pull[m, i]
+            score_of_scale[i] -= exponent * scratch.gradient_h[m, i] * scratch.outcome_h[m, i]
 
     d = len(tile.scores) - q * q - 1
     for m in range(q):
         for k in range(q):
-            on_entry = tile.scores[d + q * m + k]
+            score_of_entry = tile.scores[d + q * m + k]
             for i in range(n):
-                on_entry[i] = -scratch.on_pull[m, i] * scratch.mean[k, i]
+                score_of_entry[i] = -scratch.gradient_h[m, i] * scratch.mean[k, i]
             for o in range(max(m, k), q):
                 for i in range(n):
-                    on_entry[i] -= inverse[o, m, i] * on_root[o, k, i]
+                    score_of_entry[i] -= inverse[o, m, i] * wn[o, k, i]
             for i in range(n):
-                on_scale[i] -= exponent * weight * on_entry[i] * outcome_precision[m, k, i]
+                score_of_scale[i] -= exponent * weight * score_of_entry[i] * outcome_precision[m, k, i]
             for i in range(n):
-                on_entry[i] -= tile.b[m, i] * tile.b[k, i] / 2  # from the density of b itself
+                score_of_entry[i] -= tile.b[m, i] * tile.b[k, i] / 2  # from the density of b itself
 
 
 # The whole posterior.
@@ -765,13 +809,14 @@ def _log_posterior(target: Target, phi: np.ndarray, subjects: _Subjects, work: _
             at = first + block_size - 1  # the place of log sigma
             exponent = 2.0 if math.isnan(target.outcomes.tau) else 1.0
             weight = work.spreads.weight[group]
+            # Each outcome's density has the factor 1 / sigma, and the prior is weight^shape exp(-rate weight).
             log_posterior -= (n_outcomes + exponent * prior.shape) * phi[at] + prior.rate * weight
             gradient[at] = totals[-1] + exponent * (prior.rate * weight - prior.shape)
 
-    for k, o in np.ndindex(d, d):
-        prior_pull = prior.precision[k, o] * (prior.mean[o] - phi[o])
-        gradient[k] += prior_pull
-        log_posterior += prior_pull * (phi[k] - prior.mean[k]) / 2
+    for k, o in np.ndindex(d, d):  # the normal prior of theta
+        prior_gradient = prior.precision[k, o] * (prior.mean[o] - phi[o])
+        gradient[k] += prior_gradient
+        log_posterior += prior_gradient * (phi[k] - prior.mean[k]) / 2
     return log_posterior
 
 
@@ -808,14 +853,18 @@ def _precision_terms(
     spreads: _Spreads,
     group: int,
     n_subjects: int,
-    on_entries: np.ndarray,
+    entry_scores: np.ndarray,
     block: np.ndarray,
     gradient: np.ndarray,
 ) -> float:
-    """The prior of one group's precision, with the determinant in its subjects' densities.
+    """The log prior of one group's precision P = U'DU, with the determinant in its subjects' densities:
 
-    ``on_entries`` starts with the subjects' total scores for the entries of U'DU. They and the prior's are carried to
-    log D and U, which ``block`` starts with, and written to the start of ``gradient``.
+        sum((powers + n_subjects / 2) log D) - trace(squares P) / 2.
+
+    ``entry_scores`` starts with the subjects' total scores for the entries of P. With G for those less squares / 2, the
+    chain rule gives DU(G + G') as the gradient in U. That in log D[m] is half of row m of this times row m of U, plus
+    the coefficient of log D[m] above. ``block`` starts with log D and U, and their gradient goes to the start of
+    ``gradient``.
     """
     u = spreads.u[group]
     du = spreads.du[group]
@@ -826,12 +875,14 @@ def _precision_terms(
         log_density += gradient[m] * block[m]
     for k, o in np.ndindex(q, q):
         log_density -= prior.squares[k, o] * spreads.precision[group, k, o] / 2
-        on_pair = on_entries[q * k + o] + on_entries[q * o + k] - prior.squares[k, o]  # twice the symmetric gradient
+        pair_score = (
+            entry_scores[q * k + o] + entry_scores[q * o + k] - prior.squares[k, o]
+        )  # twice the symmetric gradient
         for m in range(q):
-            gradient[m] += u[m, k] * on_pair * du[m, o] / 2
+            gradient[m] += u[m, k] * pair_score * du[m, o] / 2
         for entry in range(len(prior.free)):
             if prior.free[entry, 1] == k:
-                gradient[q + entry] += on_pair * du[prior.free[entry, 0], o]
+                gradient[q + entry] += pair_score * du[prior.free[entry, 0], o]
     return log_density
 
 
@@ -918,8 +969,10 @@ def _new_workspace(target: Target, n_parameters: int) -> _Workspace:
     n_scores = trial.scores.shape[1]
     identities = np.tile(np.eye(q), (n_groups, 1, 1))
     scratch = _Scratch(
-        **{name: _zeros(q, q, width) for name in ("root", "inverse_root", "on_root")},
-        **{name: _zeros(q, width) for name in ("outcome_pull", "mean", "force", "on_z", "on_pull", "vector")},
+        **{name: _zeros(q, q, width) for name in ("root", "inverse_root", "wn")},
+        **{
+            name: _zeros(q, width) for name in ("outcome_h", "mean", "gradient_b", "gradient_z", "gradient_h", "vector")
+        },
         **{name: _zeros(width) for name in ("residual", "slope", "loss")},
         **{name: _zeros(2, width) for name in ("log_odds", "excess")},
     )
