@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from nonignorable import AssumptionWarning, DataError, table, tipping_point
+from nonignorable import AssumptionWarning, DataError, studies, table, tipping_point
 from nonignorable.dropout.fitting import predictive
 from nonignorable.dropout.paper import quartiles
 
@@ -214,3 +214,12 @@ def test_groups_that_cannot_have_a_spread_are_refused(quick, small):
     with pytest.raises(ValueError, match=r"Add factor\(arm\)"):
         quick(small, "y ~ time", by="arm", errors="mixture")
     assert len(quick(small, "y ~ time + factor(arm)", by="arm", errors="mixture", draws=20).tidy())
+
+
+def test_in_the_stored_study_a_spread_for_each_arm_removes_the_bias_of_one_for_both():
+    cells = studies.load("dropout-quartiles").summary().query("target != 'fit'")
+    measures = cells.pivot(index=["method", "configuration", "target"], columns="measure", values="value")
+    relative_bias = (measures["bias"] / measures["sd"]).abs().groupby("method").max()
+    assert relative_bias["one spread"] > 1
+    assert (relative_bias[["default", "by arm"]] < 0.25).all()
+    assert (measures.loc[["default", "by arm"], "coverage"] > 0.9).all()
