@@ -20,6 +20,7 @@ parts:
       - file: book/joint
         sections:
           - file: book/joint-practice
+          - file: book/joint-extensions
           - file: book/joint-reproduction
       - file: book/multistate
         sections:
