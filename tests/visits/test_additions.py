@@ -160,6 +160,15 @@ def test_ratios_and_curves_are_on_the_link_s_scale():
     np.testing.assert_allclose(per_two["estimate"], 2 * per_unit["estimate"])
 
 
+def test_an_offset_that_lacks_its_log_warns_and_one_that_was_logged_beforehand_does_not():
+    data = DATA.assign(days=10 * DATA["exposure"], logged=np.log(10 * DATA["exposure"]))
+    call = {"data": data, "link": "log", "check": True, "intensity": None}
+    with pytest.warns(AssumptionWarning, match=r"update\(formula='n_events ~ arm \+ offset\(log\(days\)\)'"):
+        slipped = fit(**call, formula="n_events ~ arm + offset(days)")
+    assert "take its log first" in str(slipped)
+    assert fit(**call, formula="n_events ~ arm + time + offset(logged)").check()["passed"].all()
+
+
 def test_a_linear_model_that_leaves_0_to_1_points_to_the_logit():
     steep = DATA.assign(yes=(DATA["time"] < 1).astype(float).where(DATA["time"].notna()))
     assert 'link="logit"' in str(fit(data=steep, link="identity", intensity=None))
@@ -281,6 +290,8 @@ RARE = DATA.assign(rare=(DATA["n_events"] == 0) & (DATA["id"] < 30))
         (LEAVING | {"dropped_out": True}, ValueError, "name of a column"),
         (LEAVING | {"data": with_value("dropped_out", 2)}, DataError, "'dropped_out' is neither 0 nor 1 for subject 2"),
         (LEAVING | {"data": DATA.assign(dropped_out=DATA.index % 2)}, DataError, "'dropped_out' varies within"),
+        (LEAVING | {"data": DATA.eval("dropped_out = 1 - dropped_out")}, DataError, "'dropped_out' .* wrong way round"),
+        (LEAVING | {"data": DATA.assign(dropped_out=True)}, DataError, "'dropped_out' marks as a dropout everybody"),
         (LEAVING | {"leaving": "yes"}, DataError, "'yes'"),
         (LEAVING | {"leaving": "due(yes)"}, ValueError, r"write gap\(\)"),
         (LEAVING | {"leaving": "1"}, ValueError, "leaving=None"),

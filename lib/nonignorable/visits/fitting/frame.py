@@ -15,6 +15,7 @@ from nonignorable.visits.fitting.sample import by_row
 from nonignorable.visits.fitting.timeline import Timeline
 
 _MOST_BLANK_LIMITS = 0.5  # the share of rows that na="drop" may lose for want of a limit. A judgement
+_FEWEST_AT_CLOSE = 5  # subjects who share the last end, for it to be taken as the study's close. A judgement
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +32,7 @@ class Roles:
     limits: dict[str, str]  #: from "lower" or "upper" to its column, where it is one
     weights: Sequence[Hashable]  #: the column of the user's own weights, or nothing
     history: Sequence[Hashable]  #: the columns that ``intensity`` and ``leaving`` read
-    baseline: Sequence[Hashable]  #: those of them that are read outside first() and last()
+    baseline: Sequence[Hashable]  #: those of them that are read outside first() and last(), and so must be constant
 
     @property
     def follow_up(self) -> list[Hashable]:
@@ -171,13 +172,20 @@ def timeline_of(rows: Rows, roles: Roles) -> Timeline:
     rows.refuse(times > ends, problem, "Correct the end, or remove the later visits.")
     if np.isinf(ends).any():
         ends = np.minimum(ends, times.max())
-    dropped_out = None if roles.dropped_out is None else _dropped_out(rows, roles.dropped_out)
+    dropped_out = None if roles.dropped_out is None else _dropped_out(rows, roles.dropped_out, ends)
     return Timeline(rows=rows, times=times, ends=ends, dropped_out=dropped_out, entry_is_visit=roles.entry is None)
 
 
-def _dropped_out(rows: Rows, name: Hashable) -> np.ndarray:
+def _dropped_out(rows: Rows, name: Hashable, ends: np.ndarray) -> np.ndarray:
+    """By row, whether the subject dropped out."""
     values = rows.values(name)
     remedy = "Give 1 or True to a subject who dropped out, and 0 or False to one who died or was followed as planned."
     rows.refuse(~np.isin(values, (0, 1)), f"Column {name!r} is neither 0 nor 1", remedy)
     rows.baseline(name, "It says how the subject's follow-up ended, so give it the same value in all their rows.")
-    return values == 1
+    has_left = values == 1
+
+    ends_at_close = rows.is_first & (ends == ends.max())
+    if ends_at_close.sum() >= _FEWEST_AT_CLOSE and has_left[ends_at_close].all():
+        problem = f"Column {name!r} marks as a dropout everybody who was followed until the last end ({ends.max():g}),"
+        rows.refuse(ends_at_close, problem, f"It may be the wrong way round. {remedy}")
+    return has_left

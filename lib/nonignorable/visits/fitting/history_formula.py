@@ -46,6 +46,11 @@ class HistoryFormula:
         return "visit model" if self.argument == "intensity" else "model of leaving"
 
     @property
+    def has_special_terms(self) -> bool:
+        """Whether it has count(), gap(), strata() or due()."""
+        return bool(self.computed or self.strata or self.has_count_strata or self.due)
+
+    @property
     def terms(self) -> str:
         """The pieces as the right side of an ordinary formula."""
         return " + ".join(("1", *self.pieces))

@@ -1,4 +1,4 @@
-"""``visits.fit``: checks the options and the frame once, and builds the `Analysis`."""
+"""``visits.fit``: checks the options and the frame once, and builds the `Analysis` that `result_of` then estimates."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from nonignorable._errors import DataError, check_choice, listing
 from nonignorable._inference.calls import Call, repeatable
 from nonignorable.visits.fitting import options
 from nonignorable.visits.fitting.analysis import Analysis
-from nonignorable.visits.fitting.columns import baseline_columns, quoted
+from nonignorable.visits.fitting.columns import constant_columns, quoted
 from nonignorable.visits.fitting.entry import visits_from_entry
 from nonignorable.visits.fitting.frame import Roles, timeline_of, visits_of
 from nonignorable.visits.fitting.history import History, history_of
@@ -75,25 +75,28 @@ def fit(
         When each subject is first at risk of a visit, as a number or a column, if nothing was measured then. The first
         visit is then modelled and weighted too. A subject who never came has one row, with time and outcome missing.
         Until a subject has a result, a term in ``last`` or ``first`` is 0, and the model gains the term
-        ``no result yet``, which gives that time a rate of its own. In an interaction they read the column's median or
-        commonest category. ``count()`` starts at 0, and ``gap()`` at the entry. Write a covariate that is known from
-        the start as a bare column, so that it bears on the first visit.
-    end : float or str
+        ``no result yet``, which gives that time a rate of its own. Within an interaction, ``last`` and ``first`` give
+        the column's median or commonest category until then. ``count()`` starts at 0, and ``gap()`` at the entry.
+        Write a covariate that is known from the start as a bare column, so that it bears on the first visit.
+    end : float or str, optional
         When follow-up ends, as a number or a column. It is not the last visit: the wait after that visit is
-        part of the evidence. The naive fit can do without it.
+        part of the evidence. Only the naive fit can do without it.
     intensity : str or None
-        The terms of the visit model. ``last(col)`` is the value at the latest visit so far, ``first(col)`` the
-        value at entry, and a bare column must be constant within a subject. ``last(rank(col))`` is the latest
-        value's place among all, from 0 to 1, which suits a skewed column. ``count()`` is the number of earlier
-        visits, the entry included. ``gap()`` is the time since the last, and ``gap(1, 3)`` that time in classes cut
-        at 1 and 3. ``strata(col)`` gives each stratum its own baseline rate, which the weights leave out, so a
-        stratum that bears on the outcome belongs in ``formula`` too. ``strata(count())`` gives each visit number its
-        own baseline. Those baselines depend on the history, so the weights do include them, each taken as steady
-        over stretches of about 20 visits or more. ``due(col)`` is for visits that are loosely booked from the last
-        value of a column. It measures the time since the last visit as a share of the median wait after such a value,
-        and gives the stages cut at 1/2, 3/4 and 1 their own rates, each with its own power of that wait. It removes
-        much of the bias, but not all. The median waits are fixed in resamples. ``"auto"`` is ``last`` of the outcome.
-        None fits no visit model.
+        The terms of the visit model. The default, ``"auto"``, is ``last`` of the outcome. None fits no visit model.
+
+        - ``last(col)`` is the value at the latest visit so far, and ``first(col)`` that at the first.
+        - ``last(rank(col))`` is the latest value's place among all, from 0 to 1, which suits a skewed column.
+        - A bare column must be constant within a subject.
+        - ``count()`` is the number of earlier visits, including an entry visit.
+        - ``gap()`` is the time since the last visit, and ``gap(1, 3)`` that time in classes cut at 1 and 3.
+        - ``strata(col)`` gives each stratum its own baseline rate. The weights leave those out, so a stratum that
+          bears on the outcome belongs in ``formula`` too.
+        - ``strata(count())`` gives each visit number its own baseline rate. Those depend on the history, so the
+          weights do include them, each taken as steady over stretches of 20 visits or more.
+        - ``due(col)`` is for visits that are loosely booked from the last value of a column. It measures the time
+          since the last visit as a share of the median wait after such a value, and gives the stages cut at 1/2, 3/4
+          and 1 their own rates, each with its own power of that wait. It removes much of the bias, but not all. The
+          median waits are fixed in resamples.
     leaving : str, optional
         The terms of a Cox model for dropping out, in the language of ``intensity`` but without ``due``. Each follow-up
         visit's weight is divided by the subject's chance of not having dropped out before it, which is the exponential
@@ -104,8 +107,8 @@ def fit(
         followed as planned or who died. ``leaving`` needs it. Nobody is weighted to stand for the dead, so the fit
         describes those who are alive at each time. Without ``leaving``, only the checks use it.
     periods : list of float, optional
-        Times that cut follow-up into periods, each including its upper end. Both models can then use the
-        category ``period``, numbered from 1, as in ``"first(y):period"``.
+        Times that cut follow-up into periods, each including its upper end. ``intensity`` and ``leaving`` can
+        then use the category ``period``, numbered from 1, as in ``"first(y):period"``.
     quantiles : float, list of float or "mean"
         The levels to fit, each between 0 and 1. ``"mean"`` solves the weighted estimating equations for a mean, with
         working independence, and allows no limit.
@@ -154,9 +157,7 @@ def fit(
     >>> result.tidy().groupby("part").size().to_dict()
     {'intensity': 3, 'outcome': 4}
     """
-    arguments = dict(locals())
-    arguments["data"] = data.copy()  # a check may be made later, when the user's frame has changed
-    return result_of(analysis_of(**arguments))
+    return result_of(analysis_of(**locals()))  # no other name exists yet, so these are just the arguments
 
 
 def analysis_of(
@@ -186,16 +187,22 @@ def analysis_of(
     na: str,
     check: bool,
 ) -> Analysis:
-    """Check the arguments of `fit`, then check the frame, and then evaluate each model's terms."""
-    call = Call(analysis_of, dict(locals()))
+    """Check the arguments of `fit`, then check the frame, and then evaluate each model's terms.
+
+    It stands apart from `fit` so that a check can try a remedy cheaply: ``call`` builds this again with some arguments
+    changed, and stops there, whereas the result's ``update`` repeats the whole of `fit`.
+    """
+    call = Call(analysis_of, dict(locals()))  # this must come first, while the only local names are the arguments
     outcome, right_side = split_formula(formula)
     target = options.target_of(quantiles, link, has_limit=lower is not None or upper is not None)
     options.check_uncertainty(se, n_boot=n_boot, seed=seed, n_jobs=n_jobs)
     check_choice("na", na, ("raise", "drop", "keep_visit"))
     check_tilt(tilt)
-    formulas = options.formulas_of(outcome, intensity, leaving, periods)
-    options.check_follow_up(formulas, end=end, dropped_out=dropped_out)
-    options.check_weight_options(formulas, periods=periods, trim=trim, stabilise=stabilise, tilt=tilt, weights=weights)
+    history_formulas = options.formulas_of(outcome, intensity, leaving, periods)
+    options.check_follow_up(history_formulas, end=end, dropped_out=dropped_out)
+    options.check_weight_options(
+        history_formulas, periods=periods, trim=trim, stabilise=stabilise, tilt=tilt, weights=weights
+    )
 
     roles = Roles(
         subject=subject,
@@ -207,18 +214,22 @@ def analysis_of(
         covariates=columns_in(right_side),
         limits={side: limit for side, limit in [("lower", lower), ("upper", upper)] if isinstance(limit, str)},
         weights=[] if weights is None else [weights],
-        history=formulas.columns,
-        baseline=formulas.baseline_columns,
+        history=history_formulas.columns,
+        baseline=history_formulas.baseline_columns,
     )
+    # Three views of the data. First the checked rows, in order, with a row added for each entry that is not a visit.
     visits = visits_of(data, roles, na) if entry is None else visits_from_entry(data, roles, na)
+    # Then what the outcome's model needs: its terms and values, at the visits that measured the outcome.
     sample = sample_of(
         visits.rows, visits.measured, outcome=outcome, right_side=right_side, link=link, lower=lower, upper=upper
     )
+    # And what the models of visits and of leaving need: when each subject entered, came and stopped being followed.
     timeline = timeline_of(visits.rows, roles)
     if se is not None and visits.rows.n_subjects < 2:
         raise DataError("Standard errors need at least two subjects. Check the subject column, or pass se=None.")
 
-    visit_history = _visit_history(timeline, formulas.intensity)
+    visit_history = _visit_history(timeline, history_formulas.intensity)
+    is_stabilised = stabilise and visit_history is not None  # without follow-up visits there are no weights to even out
     return Analysis(
         formula=formula,
         time=time,
@@ -227,8 +238,8 @@ def analysis_of(
         sample=sample,
         target=target,
         visit_history=visit_history,
-        leaving_history=_leaving_history(timeline, formulas.leaving),
-        stabiliser=_stabiliser(timeline, sample, stabilise) if stabilise and visit_history else None,
+        leaving_history=_leaving_history(timeline, history_formulas.leaving),
+        stabiliser=_stabiliser(timeline, sample, stabilise) if is_stabilised else None,
         own_weights=None if weights is None else _own_weights(sample, weights),
         trim=trim,
         tilt=float(tilt),
@@ -256,21 +267,26 @@ def _leaving_history(timeline: Timeline, formula: HistoryFormula | None) -> Hist
 
 
 def _stabiliser(timeline: Timeline, sample: Sample, stabilise: bool | str) -> History:
-    """The terms of the weights' numerator, which may use only what the outcome's model conditions on."""
-    rows = baseline_columns(timeline.rows, sample.terms.columns)
-    allowed = list(rows.frame.columns)
+    """The terms of a second visit model, whose rate multiplies the weights.
+
+    That rate adds no bias only if it is a function of what the outcome's model conditions on. So the terms may use
+    only that model's covariates that are constant within a subject.
+    """
+    constant_covariates = constant_columns(timeline.rows, sample.terms.columns)
+    allowed = list(constant_covariates.frame.columns)
     if not allowed:
         raise ValueError("stabilise needs a covariate in the formula that is constant within subjects. Leave it out.")
     text = stabilise if isinstance(stabilise, str) else " + ".join(map(quoted, allowed))
-    formula = read_formula(text)
-    uses_history = formula.computed or formula.strata or formula.has_count_strata or formula.due
-    if uses_history or not set(formula.columns) <= set(allowed):
+    terms = read_formula(text)
+    if terms.has_special_terms or not set(terms.columns) <= set(allowed):
         raise ValueError(
             f"stabilise may use only {listing(allowed)}: the formula's covariates that are constant within subjects. "
             "Anything else would bring the bias back."
         )
-    # These columns are known from the entry on, even where the entry is no visit.
-    return history_of(replace(timeline, rows=rows, entry_is_visit=True), formula)
+    # These columns are known from the entry on, even where the entry is no visit. Calling it one stops `history_of`
+    # from treating last(arm), say, as unknown until the first visit.
+    known_from_entry = replace(timeline, rows=constant_covariates, entry_is_visit=True)
+    return history_of(known_from_entry, terms)
 
 
 def _own_weights(sample: Sample, name: Hashable) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from nonignorable._data.rows import Rows
 from nonignorable._inference.scores import ScoreTest, score_test
 from nonignorable.visits.fitting.analysis import Analysis
-from nonignorable.visits.fitting.columns import baseline_columns, quoted, rank, wild_share
+from nonignorable.visits.fitting.columns import constant_columns, quoted, rank, wild_share
 from nonignorable.visits.fitting.cox import CoxData, CoxFit, lay_out
 from nonignorable.visits.fitting.estimation import Estimates
 from nonignorable.visits.fitting.history import History
@@ -55,9 +55,9 @@ def outcome_candidates(analysis: Analysis) -> list[Candidate]:
         f"first(rank({outcome}))": y_rank[first_visit],
     }
     candidates = [Candidate(term, term, values) for term, values in terms.items()]
-    baseline = baseline_columns(analysis.rows, analysis.sample.terms.columns)
-    for name in baseline.frame.columns:
-        candidates += _covariate_candidates(baseline, name)
+    covariates = constant_columns(analysis.rows, analysis.sample.terms.columns)
+    for name in covariates.frame.columns:
+        candidates += _covariate_candidates(covariates, name)
     return candidates
 
 

@@ -20,12 +20,14 @@ from nonignorable.visits.fitting.limit_checks import limits_match
 from nonignorable.visits.fitting.moves import Mover
 from nonignorable.visits.fitting.targets import Quantiles, is_inside_limits
 from nonignorable.visits.fitting.uncertainty import NO_SPREAD, influence, resample
+from nonignorable.visits.maths import mean
 
 FEW = 5  # subjects, under which intervals do not hold their level
 
 _ROUNDING = 1e-9  # so that 100 subjects times (1 - 0.95) is not short of 5
 _QUANTILE_DECIMALS = 3  # of a quantile that a remedy suggests
 _HEAP = 0.05  # the share of rows, tied on the fitted quantile, from which it moves in jumps
+_FITS_FAR_BETTER = 0.8  # a ratio of deviances. An offset that hardly varies gives about 1, with or without its log
 
 _BEND_LEVEL = 0.0025
 _BEND_RESAMPLES = 200  # enough for a test that only ever gives a note
@@ -34,16 +36,42 @@ _KNOT_DIGITS = 3  # beyond the first of the bend's spread, so that a rounded kno
 
 
 def of_outcome(fit: Estimates, mover: Mover) -> Iterator[Check]:
-    """Those that can warn. All but the first are about the intervals, so no move measures them."""
+    """Those that can warn. Those after the limits and the offset are about the intervals, so no move measures them."""
     has_quantiles = isinstance(fit.analysis.target, Quantiles)
     if has_quantiles:
         yield limits_match(fit, mover)
+    yield from _offset_is_on_log_scale(fit, mover)
     if fit.analysis.se is None:
         return
     yield _terms_rest_on_many(fit)
     if has_quantiles:
         yield _tails_hold_enough(fit)
         yield _no_heap_of_ties(fit)
+
+
+def _offset_is_on_log_scale(fit: Estimates, mover: Mover) -> Iterator[Check]:
+    """Look for ``offset(days)`` where ``offset(log(days))`` was meant, by comparing the deviances of the two."""
+    sample = fit.analysis.sample
+    offsets = sample.terms.offsets
+    given = sample.mean_problem.offset
+    could_lack_log = len(offsets) == 1 and "log(" not in offsets[0] and (given > 0).all()
+    if sample.link != "log" or not could_lack_log:
+        return
+    logged = sample.mean_problem._replace(offset=np.log(given))
+    b = mean.solve(logged, fit.v).b
+    deviance_if_logged = fit.v @ mean.deviance("log", sample.y, np.exp(sample.z @ b + logged.offset))
+    deviance_as_given = fit.v @ mean.deviance("log", sample.y, sample.fitted(fit.b)[0])
+    ratio = deviance_if_logged / deviance_as_given
+
+    with_log = f"offset(log{offsets[0].removeprefix('offset')})"
+    formula = fit.analysis.formula
+    yield mover.check(
+        "the offset is on the log scale (deviance with its log, over that without)",
+        value=ratio,
+        passed=not ratio < _FITS_FAR_BETTER,
+        advice=f"An offset is added to the log of the mean, and {with_log} fits far better than {offsets[0]}.",
+        remedy={"formula": formula.replace(offsets[0], with_log)},
+    )
 
 
 def subjects_behind(fit: Estimates) -> np.ndarray:

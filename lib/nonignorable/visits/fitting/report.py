@@ -31,7 +31,7 @@ def facts(fit: Estimates) -> dict[str, str]:
         lines["Dropped out"] = f"{timeline.dropped_out[timeline.rows.is_first].sum():,} subjects"
     if not timeline.entry_is_visit:
         n_never_came = np.sum(np.diff(timeline.rows.starts) == 1)
-        lines["Never came"] = f"{n_never_came:,} subjects"
+        lines["Never came"] = f"{n_never_came:,} subjects, whose rows have no weight" if n_never_came else "nobody"
     if analysis.tilt:
         lines["Tilt"] = f"{analysis.tilt:.4g}, supposed and not estimated"
     if analysis.n_unmeasured:
@@ -58,6 +58,9 @@ def notes(fit: Estimates) -> Iterator[str]:
         yield "Nobody dropped out, so there is no model of leaving."
     if _is_impossible_probability(fit):
         yield 'The outcome is 0 or 1, and some fitted means are outside that range. link="logit" keeps them inside.'
+    for offset in analysis.sample.terms.offsets:
+        if analysis.sample.link == "log" and "log" not in offset:
+            yield f"{offset} is added to the log of the mean as it is. For a length of time, take its log first."
     if not fit.weights.models:
         return
     if analysis.trim is not None:
