@@ -45,7 +45,14 @@ def races() -> Iterator[Race]:
 
 def _paper(rng: np.random.Generator, job: str, *, n_sets: int, n_boot: int, floor: float) -> Race:
     sets = [simulate.cohort(rng) for _ in range(n_sets)]
-    call = {"subject": "id", "time": "time", "end": "end", "lower": 0, "quantiles": _QUANTILES, "seed": 1}
+    call: dict[str, Any] = {
+        "subject": "id",
+        "time": "time",
+        "end": "end",
+        "lower": 0,
+        "quantiles": _QUANTILES,
+        "seed": 1,
+    }
     se = "bootstrap" if n_boot else None
 
     def fit_all(check: bool) -> list[visits.Result]:
@@ -100,9 +107,8 @@ def additions() -> Iterator[Race]:
             data = records(np.random.default_rng(1), n=n_subjects, **design)
             added = partial(visits.fit, data, se=se, seed=1, **right_call(**design))
             linear = partial(visits.fit, data.dropna(), se=se, seed=1, **right_call())
-            time_once = partial(timed, repeats=1, warm_up=se == "bootstrap")  # the first size warms up the rest
-            theirs, _ = time_once(partial(linear, check=False))
-            ours, _ = time_once(partial(added, check=False))
-            checked, _ = time_once(added)
+            theirs, _ = timed(partial(linear, check=False), repeats=3)
+            ours, _ = timed(partial(added, check=False), repeats=3)
+            checked, _ = timed(added, repeats=1, warm_up=False)
             job = f"{name}, {n_subjects:,} subjects, {se}"
             yield Race(job, "our linear mean", _ADDITION_FLOOR, ours, theirs, checked=checked)
