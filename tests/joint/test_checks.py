@@ -8,7 +8,7 @@ from scipy.stats import chi2, ttest_1samp
 
 from nonignorable import AssumptionWarning, joint
 from nonignorable._inference.checks import MOST_MOVE
-from nonignorable.joint.fitting import score_tests
+from nonignorable.joint.fitting import moves, score_tests
 from nonignorable.joint.fitting.moves import Reported
 from nonignorable.joint.paper import ordinary, simulate, trials
 from tests.joint import helpers
@@ -230,3 +230,12 @@ def test_the_finer_rule_gives_the_same_in_blocks(monkeypatch):
 def test_the_score_test_without_other_parameters_is_students():
     values = np.random.default_rng(1).normal(0.3, size=30)
     assert score_tests.p_value(values[:, None], np.zeros((30, 1))) == pytest.approx(ttest_1samp(values, 0).pvalue)
+
+
+@pytest.mark.parametrize(
+    ("formula", "reported"),
+    [("y ~ arm * t", ["arm", "t", "arm:t"]), ("y ~ arm * ns(t, 2)", ["arm"]), ("y ~ arm + ns(t, df=2):arm", ["arm"])],
+)
+def test_a_splines_coefficients_are_no_part_of_a_move(formula, reported):
+    (marker,) = fit(DATA, formula, random="1", check=False)._analysis.markers
+    assert moves._reported_terms(marker, "t") == reported

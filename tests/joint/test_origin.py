@@ -104,3 +104,10 @@ def test_a_cox_snell_residual_counts_the_time_before_the_first_measurement():
     np.testing.assert_allclose(
         result.residuals("cox_snell")[last["id"]], -np.log(result.survival(last["duration"])), atol=1e-4
     )
+
+
+def test_a_time_since_entry_on_the_scale_of_age_warns_with_the_age_to_ask_for():
+    result = fit(shifted(PROMPT, 65), entry=None)
+    with pytest.warns(AssumptionWarning, match="no events by 5.*ask for 70"):
+        result.curves(5)
+    assert result.curves(70)["estimate"].iloc[0] < 1

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import WeibullAFTFitter
+from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 import nonignorable
@@ -117,3 +118,9 @@ def test_what_cannot_be_swept_is_refused():
     for method in ("carry_forward", "two_stage"):
         with pytest.raises(ValueError, match='method="direct"'):
             result.update(method=method).sweep()
+
+
+@pytest.mark.parametrize(("covariates", "drawn"), [("z1", "z1"), (None, "time")])
+def test_the_plot_leaves_out_the_held_association(covariates, drawn):
+    swept = fit(cohort(), covariates=covariates, check=False).sweep([0, 1])
+    assert nonignorable.plot_sweep(swept, Figure().subplots()).get_ylabel() == f"coefficient of {drawn}"

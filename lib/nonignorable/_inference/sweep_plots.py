@@ -73,8 +73,12 @@ def _of_term(swept: pd.DataFrame, term: str | None) -> pd.DataFrame:
     if term is not None:
         name = hypotheses.find(term, rows["term"].unique())
         rows = rows[rows["term"] == name]
-    if "part" in rows and (rows["part"] == "outcome").any():
-        rows = rows[rows["part"] == "outcome"]
+    elif rows["lower"].notna().any():  # a coefficient that the sweep holds fixed has no limits, and is no estimate
+        rows = rows[rows["term"].isin(rows.loc[rows["lower"].notna(), "term"])]
+    for part in ("outcome", "marker"):
+        if "part" in rows and (rows["part"] == part).any():
+            rows = rows[rows["part"] == part]
+            break
     is_intercept = rows["term"] == "Intercept"
     return rows if is_intercept.all() else rows[~is_intercept]
 

@@ -1,4 +1,10 @@
-"""How good the forecasts at a landmark were: the AUC, the Brier score and calibration, with censoring allowed for."""
+"""How good the forecasts at a landmark were: the AUC, the Brier score and calibration, with censoring allowed for.
+
+Among those at risk at the landmark, a *case* has the event by the horizon. The AUC is the chance that a case was given
+a higher risk than someone else, and the Brier score is the mean of (case - risk)**2. A `Window` takes both, weighting
+each subject whose outcome is known by the inverse of their chance of staying uncensored. The risks are made in
+`landmarks`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -97,7 +103,7 @@ def _logit_limits(share: Estimate, z: float) -> tuple[float, float]:
     """Limits that are symmetric on the logit scale, or NaN for a share of 0 or 1."""
     if _is_at_edge(share.value):
         return np.nan, np.nan
-    margin = z * share.se / (share.value * (1 - share.value))
+    margin = z * share.se / (share.value * (1 - share.value))  # The logit's slope is 1 / (p (1 - p)).
     return expit(logit(share.value) - margin), expit(logit(share.value) + margin)
 
 

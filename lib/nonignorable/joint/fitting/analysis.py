@@ -1,4 +1,8 @@
-"""The checked data and options of one joint fit."""
+"""The checked data and options of one joint fit.
+
+Subjects are numbered from 0. The *origin* is the time at which the survival model starts: see `origin`. In the
+chapter's letters, ``end`` is V, ``cause`` is delta, and a marker's ``x`` stacks the subjects' matrices W.
+"""
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace

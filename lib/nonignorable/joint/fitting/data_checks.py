@@ -1,4 +1,8 @@
-"""Checks of the data's form, which no test of the model would reveal."""
+"""Checks of the data's form, which no test of the model would reveal.
+
+Each gives one row of ``check()``, from ``check(name, value, passed, advice)``. A failure warns, unless its row says
+that the answer is not ``at_risk``. Then it is a note in the summary.
+"""
 
 import numpy as np
 
@@ -50,7 +54,11 @@ def measured_from_start(reported: Reported) -> Check:
 
 
 def exact_event_times(analysis: Analysis) -> Check:
-    """Whether the typical event is tied with others, a long way after the time before."""
+    """Whether the typical event is tied with others, a long way after the time before.
+
+    Each event counts the gap back to the previous distinct time if it is tied, and 0 if not. The value is the median of
+    those over the median event time. Events that are noticed yearly, at a median of 3 years, give 1/3.
+    """
     times = analysis.end[analysis.cause > 0] - analysis.origin
     distinct, n_tied = np.unique(times, return_counts=True)
     gaps = np.diff(distinct, prepend=analysis.start.min() - analysis.origin)

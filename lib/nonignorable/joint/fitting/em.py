@@ -1,6 +1,9 @@
 """The EM algorithm of Xiong, He and Yi (2014), section 3.2, and its marker-only form as a starting point.
 
 The symbols and the order of ``theta`` are those of `nonignorable.joint.maths.likelihood`.
+
+It is the chapter's step 5. A subject's ``centre + spread @ point`` are its candidate paths, and ``posterior`` their
+weights. ``gram`` holds each subject's cross products of the path's p terms and the reading y, which comes last.
 """
 
 from collections.abc import Callable
@@ -120,7 +123,7 @@ def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] 
             each_cycle()
             score = ones @ first.scores
             squared_distance = score @ bfgs.outer_inverse(first.scores, ones) @ score
-            if not squared_distance > _TOLERANCE:
+            if not squared_distance > _TOLERANCE:  # NaN ends the search too, as a failure.
                 return first._replace(converged=bool(np.isfinite(first.loglik + first.theta.sum())))
 
             second = iterate(data, first.theta, first.inverse)

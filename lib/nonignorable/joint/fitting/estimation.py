@@ -2,6 +2,11 @@
 
 One driver serves both kernels. It maximises under a coarse rule for the integrals, and asks whether the next finer rule
 would change anything. If so, it goes on under that rule. Then it inverts the observed information.
+
+A *kernel* is the sample's log-likelihood (see `kernel`), and a *rule* is the nodes and weights of its integrals. Theta
+holds the parameters on a scale where 1 is a large change. Two kinds of direction in theta need care, and each is given
+as the columns of a matrix: the likelihood is ``flat`` along the effect of a group without events, and a sweep has
+``held`` the associations. Start at `_fit`.
 """
 
 from typing import NamedTuple
@@ -99,6 +104,7 @@ def estimate_holding(fitted: Fitted, held: np.ndarray, values: np.ndarray) -> Fi
     flat = _in_theta(kernel, separation.flat_directions(kernel.analysis))
     cov = separation.across(fitted.cov, flat)
     # If the log-likelihood were quadratic, conditioning a normal distribution would give the answer. Start from there.
+    # The mean moves by cov H (H' cov H)^-1 times the gap in H'theta, where H is ``held``.
     regression = cov @ held @ np.linalg.inv(held.T @ cov @ held)
     theta = fitted.theta + regression @ (values - fitted.theta @ held)
     conditional_cov = separation.across(cov - regression @ held.T @ cov, held)
@@ -107,7 +113,10 @@ def estimate_holding(fitted: Fitted, held: np.ndarray, values: np.ndarray) -> Fi
 
 
 def _fit(kernel: Kernel, start: _Start, restart: _Start, held: np.ndarray | None = None) -> Fitted:
-    """Climb to the maximum, and find its covariance. Theta does not move along the columns of ``held``."""
+    """Climb to the maximum, and find its covariance. Theta does not move along the columns of ``held``.
+
+    The search begins at ``start``. It goes back to ``restart`` if a coarse rule turns out to have led it far astray.
+    """
     size = len(start.theta)
     if held is None:
         held = np.empty((size, 0))
@@ -134,7 +143,7 @@ def _climb(
             return _Summit(kernel, maximum, comparison)
 
         kernel = finer
-        was_misled = maximum.converged and not comparison.shift < _MISLEADING_SHIFT
+        was_misled = maximum.converged and not comparison.shift < _MISLEADING_SHIFT  # NaN counts as misled.
         start = restart if was_misled else restart._replace(theta=maximum.theta)
 
 
@@ -155,6 +164,8 @@ def _compare(kernel: Kernel, finer: Kernel, theta: np.ndarray, cov: np.ndarray, 
     finer = finer.fixed_at(theta)
     fine = finer.evaluate(theta)
 
+    # If the total score changes by c, the maximum moves by I^-1 c. In standard errors that is sqrt(c' I^-1 c), with
+    # the outer product of the scores for the information I. Only the directions that are not held count.
     score_change = (fine.scores - coarse.scores).sum(axis=0)
     to_free = separation.across(np.eye(len(theta)), held)
     inverse = bfgs.outer_inverse(np.nan_to_num(coarse.scores) @ to_free, kernel.count)
@@ -172,7 +183,11 @@ def _compare(kernel: Kernel, finer: Kernel, theta: np.ndarray, cov: np.ndarray, 
 def _information_change(
     kernel: Kernel, finer: Kernel, theta: np.ndarray, cov: np.ndarray, score_change: np.ndarray
 ) -> float:
-    """The share by which the finer rule changes the information, along what the data determine least."""
+    """The share by which the finer rule changes the information, along what the data determine least.
+
+    Along a direction d that is one standard error long, the information d'Id is 1, and is minus the slope of d'score.
+    So the difference between the two rules' slopes is the share itself. ``score_change`` is their difference at theta.
+    """
     survival = kernel.model.survival_places
     variances, axes = np.linalg.eigh(cov[survival, survival])
     one_standard_error = cov[:, survival] @ axes[:, -1] / np.sqrt(variances[-1])

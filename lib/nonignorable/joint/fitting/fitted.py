@@ -1,4 +1,8 @@
-"""A maximum of the likelihood, as the result, the checks and the forecasts read it."""
+"""A maximum of the likelihood, as the result, the checks and the forecasts read it.
+
+Theta holds the parameters on the search's *working* scale, and the estimates are the same on the user's. The *kernel*
+is the log-likelihood that was maximised. It counts time from the origin, and the methods here take the user's times.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

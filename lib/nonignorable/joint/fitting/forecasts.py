@@ -1,4 +1,8 @@
-"""From a user's history or new rows to tables of forecasts. Limits lie ``z`` standard errors out, on some scale."""
+"""From a user's history or new rows to tables of forecasts. Limits lie ``z`` standard errors out, on some scale.
+
+`read` checks a history, and `prediction` computes the chances. Those are subjects by times by *states*: first no event,
+and then each cause. Their standard errors come by the delta method, from their ``slopes`` in the parameters theta.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -166,7 +170,11 @@ def _chances_and_errors(analysis: Analysis, fitted: Fitted, request: Request) ->
 
 
 def _survival_limits(chance: np.ndarray, se: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper limits for a chance of no event, symmetric on the log(-log) scale."""
+    """Lower and upper limits for a chance of no event, symmetric on the log(-log) scale.
+
+    With H = -log(chance), the standard error of log H is se / (chance * H). Multiplying H by exp(z * that) raises the
+    chance to the same power.
+    """
     with np.errstate(all="ignore"):
         cumulative_hazard = -np.log(np.maximum(chance, _TINY))
         se_of_log_hazard = se / np.maximum(chance * cumulative_hazard, _TINY)

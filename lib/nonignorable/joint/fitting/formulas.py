@@ -1,4 +1,9 @@
-"""The formulas of a joint fit: each marker's trajectory and random terms, and the survival model's covariates."""
+"""The formulas of a joint fit: each marker's trajectory and random terms, and the survival model's covariates.
+
+A marker's ``x`` is the model matrix of its formula's right side, with a row for each visit. Its random terms ``w``
+must be linear combinations of those columns, ``x @ loading``. A `Term` is a tuple of its factors' texts, such as
+``("t", "arm")`` for t:arm, whereas `Terms` is a whole right side that can be evaluated at new rows.
+"""
 
 import keyword
 from collections.abc import Collection, Hashable, Iterable

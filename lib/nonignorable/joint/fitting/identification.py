@@ -1,4 +1,8 @@
-"""Whether the data determine a maximum: its covariance if they do, and what to tell the user if they do not."""
+"""Whether the data determine a maximum: its covariance if they do, and what to tell the user if they do not.
+
+The information is minus the Hessian of the log-likelihood in the search's parameters theta. L is the triangular square
+root of the random effects' covariance LL'. Start at `covariance`, and then `problems`.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The risks that a fit gives at a landmark, to those who are then at risk, beside what followed by a horizon."""
+"""The risks that a fit gives at a landmark, to those who are then at risk, beside what followed by a horizon.
+
+The *landmark* is the time at which a forecast is made, from the readings so far. The *horizon* is the later time by
+which it gives the risk of the event. Start at `forecasts`, whose results `accuracy` scores.
+"""
 
 import numbers
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Checks of each marker's model: wild readings, and terms that its formula leaves out."""
+"""Checks of each marker's model: wild readings, and terms that its formula leaves out.
+
+Each yields rows of ``check()``. The `Reported` that they take holds the analysis and its fit, and measures a failed
+row's *move*: how far its remedy shifts the reported estimates, in standard errors. Markers are numbered k, from 0.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -95,7 +99,7 @@ def no_wild_readings(reported: Reported, k: int) -> Check:
     )
     move = None
     if is_wild.any() and not reported.fitted.problems:
-        refit = reported.refit(_without_readings(analysis, k, is_wild), f"without the wild readings of {marker}")
+        refit = reported.refit(_without_readings(analysis, k, is_wild), key=f"without the wild readings of {marker}")
         move = refit.move if refit else None
     name = f"no reading of {marker} is wild (largest, in standard deviations)"
     at_risk = move is None or distances[worst] > BLUNDER

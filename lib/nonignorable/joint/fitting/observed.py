@@ -33,10 +33,12 @@ def observed(entry: np.ndarray, end: np.ndarray, cause: np.ndarray, start: float
     all_events = events.sum(axis=1)
 
     survival = np.cumprod(np.append(1, 1 - all_events / at_risk))
+    # Aalen-Johansen: a cause's step is survival just before, times its own share of those at risk.
     steps = survival[:-1, None] * events / at_risk[:, None]
     incidence = np.vstack([np.zeros(n_causes), steps.cumsum(axis=0)])
 
     with np.errstate(all="ignore"):  # A curve at 0 or 1 has no limits but itself.
+        # Greenwood's sum is the variance of log S. Limits of log(-log S) +- margin are S ** exp(+-margin).
         greenwood = np.append(0, np.cumsum(all_events / (at_risk * (at_risk - all_events))))
         margin = ndtri((1 + _LEVEL) / 2) * np.sqrt(greenwood) / -np.log(survival)
         power = np.nan_to_num(np.exp(margin), nan=1.0)

@@ -1,4 +1,8 @@
-"""The figures of a joint fit."""
+"""The figures of a joint fit.
+
+Chances have the *states* along an axis: 0 is being free of events, and the causes count from 1. ``literal`` keeps a
+user's name from being read as TeX. A figure may be drawn again on the same axes, to compare fits.
+"""
 
 from collections.abc import Hashable, Sequence
 from itertools import cycle
@@ -32,6 +36,7 @@ _POINTS_IN_RISK_FORECAST = 30
 _FIGURE_WIDTH = 7
 _PANEL_HEIGHT = 1.9
 _MARGIN_HEIGHT = 0.5
+_AUC_BY_CHANCE = 0.5
 _DODGE = 0.012  # Of the axis: how far apart to set intervals that would hide each other.
 
 
@@ -50,6 +55,7 @@ def survival(ax: "Axes", analysis: Analysis, fitted: Fitted, label: str, by: Has
     needs_observed = observed_name not in [line.get_label() for line in ax.lines]
     if needs_observed and n_curves > 1:  # They take their groups' colours, so the legend needs one in black.
         ax.step([], [], color="black", ls="-", linewidth=_OBSERVED_WIDTH, label=observed_name)
+    # Fitted curves are known by their width, and each fit takes the next pattern.
     n_earlier_fits = sum(line.get_linewidth() == _FITTED_WIDTH for line in ax.lines) // n_curves
     pattern = _PATTERNS[n_earlier_fits % len(_PATTERNS)]
 
@@ -228,7 +234,7 @@ def accuracy(ax: "Axes", table: pd.DataFrame, time: Hashable, event: str, label:
         lines = {f"by {horizon:g}": rows for horizon, rows in table.groupby("horizon")}
 
     if not ax.lines:
-        ax.axhline(0.5, color=GREY, linewidth=_GUIDE_WIDTH, linestyle="-", label="chance")
+        ax.axhline(_AUC_BY_CHANCE, color=GREY, linewidth=_GUIDE_WIDTH, linestyle="-", label="chance")
     for window, rows in lines.items():
         n_earlier = len(ax.containers)
         offset = n_earlier * _DODGE * np.ptp(table[along].to_numpy())
@@ -244,5 +250,8 @@ def accuracy(ax: "Axes", table: pd.DataFrame, time: Hashable, event: str, label:
             label=literal(f"{label}, {window}" if label else window),
         )
     ax.set(xlabel=f"{along} ({literal(time)})", ylabel=f"AUC for {literal(event)}")
-    ax.legend(frameon=False)
+    # The legend takes the emptiest place above the line of chance, which would otherwise run through it.
+    _, top = ax.get_ylim()
+    above_chance = (0, _AUC_BY_CHANCE, 1, top - _AUC_BY_CHANCE)
+    ax.legend(frameon=False, loc="best", bbox_to_anchor=above_chance, bbox_transform=ax.get_yaxis_transform())
     return ax

@@ -1,6 +1,10 @@
-"""What a fitted model implies, whichever kernel made it: chances, curves and each subject's path.
+"""What a fitted model implies: each subject's chances of the events, a group's curves, and each subject's path.
 
-Chances have the *states* along an axis: first that of being still free of events, and then that of each cause.
+Chances have the *states* along an axis: first that of being still free of events, and then that of each cause. Their
+``slopes`` are derivatives with respect to the parameters theta, for the delta method.
+
+All times are on the user's own scale. Nobody has an event before the *origin*, which is 0 unless that scale is an age
+or a date. A *naive* fit is one of the chapter's shortcuts, which take the readings as exact and have no paths.
 """
 
 import math
@@ -16,11 +20,13 @@ from nonignorable._progress import progress
 from nonignorable.joint.fitting.analysis import Analysis, Histories
 from nonignorable.joint.fitting.fitted import Fitted
 
-_BATCH = 4000  # Subjects times times in one call to the kernel, which bounds its memory.
+NO_EVENT = 0  #: The state of being free of events.
+_BATCH = 4000  # Subjects times times in one call to the likelihood, which bounds its memory.
 _MANY_BATCHES = 10  # From here on they get a progress bar.
 _MOST_GROUPS = 12  # A column with more values is surely not a grouping, and their curves could not be told apart.
 _EARLY = 0.05  # Of the span of follow-up. A shorter stretch before the first entry is no extrapolation to speak of.
 _LEAST_SURVIVAL = 1e-12  # Keeps a ratio of two chances finite.
+_EXTRAPOLATES = "rests on the model's form alone, and its limits do not allow for that"
 
 
 class Batch(NamedTuple):
@@ -42,7 +48,7 @@ class Curve(NamedTuple):
 
 
 def batches(n: int, n_times: int) -> Iterator[np.ndarray]:
-    """The numbers of ``n`` subjects, some at a time."""
+    """The numbers of ``n`` subjects, some at a time. Each costs ``n_times``, and one more for ``since``."""
     n_batches = min(n, math.ceil(n * (n_times + 1) / _BATCH))
     parts = np.array_split(np.arange(n), n_batches)
     if len(parts) < _MANY_BATCHES:
@@ -55,7 +61,10 @@ def batches(n: int, n_times: int) -> Iterator[np.ndarray]:
 
 
 def risks(fitted: Fitted, people: Histories, since: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """`Fitted.risks` at the estimate, for times in any order. Nothing happens before ``since``."""
+    """The chances, as subjects by times by states, given each subject's readings and no event up to their ``since``.
+
+    ``times`` is one row for all, or subjects by times, in any order. At or before ``since``, survival is 1.
+    """
     ascending, rank = _ascending(since, times)
     parts = []
     for who in batches(*ascending.shape):
@@ -86,7 +95,8 @@ def _ascending(since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
     """Each subject's times in order and no earlier than ``since``, and where each given time stands among them."""
     later = np.maximum(np.atleast_2d(times), since[:, None])
     order = np.argsort(later, axis=1)
-    return np.take_along_axis(later, order, axis=1), np.argsort(order, axis=1)
+    rank = np.argsort(order, axis=1)  # The inverse permutation.
+    return np.take_along_axis(later, order, axis=1), rank
 
 
 def _certain_so_far(chances: np.ndarray, since: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -125,15 +135,17 @@ def curve(
 ) -> Curve:
     """The chances of those free of events at ``since``, averaged over the random effects and the covariates of ``who``.
 
-    A naive fit averages over their measurements too.
+    ``who`` holds subjects' numbers. Their readings are set aside, so that each stands for anyone with their covariates.
+    A naive fit has no random effects, and averages over their readings instead. The ``slopes`` hold the mix of
+    covariates fixed, and so leave out how `_weights_of_survivors` depends on theta.
     """
-    known_until = np.inf if analysis.is_naive else -np.inf
+    known_until = np.inf if analysis.is_naive else -np.inf  # Keep all the readings, or none.
     people = analysis.histories.take(who, known_until)
     since = max(since, analysis.origin)
     weight = np.ones(len(who))
     if since > analysis.origin or analysis.is_late.any():
         weight = _weights_of_survivors(analysis, fitted, people, analysis.start[who], since)
-    if not analysis.is_naive:
+    if not analysis.is_naive:  # Without readings, subjects differ only in their covariates.
         people, weight = _merge_alike(people, weight)
 
     share = weight / weight.sum()
@@ -151,10 +163,15 @@ def curve(
 def _weights_of_survivors(
     analysis: Analysis, fitted: Fitted, people: Histories, entry: np.ndarray, since: float
 ) -> np.ndarray:
-    """Weights that make a sample of those who lived to their ``entry`` stand for those who are alive at ``since``."""
+    """Weights that make a sample of those who lived to their ``entry`` stand for those who are alive at ``since``.
+
+    The weight is S(since) / S(entry), with S the survival of a subject's own covariates. Dividing by S(entry) restores
+    the population from which the entrants came, and multiplying by S(since) keeps its survivors.
+    """
+    # Survival up to a common start cancels in the ratio. Leaving it out keeps both chances clear of underflow.
     start = np.full(people.n, min(first_entry(analysis), since))
     times = np.column_stack([entry, np.full(people.n, since)])
-    survival = np.maximum(risks(fitted, people, start, times)[..., 0], _LEAST_SURVIVAL)
+    survival = np.maximum(risks(fitted, people, start, times)[..., NO_EVENT], _LEAST_SURVIVAL)
     to_entry, to_since = survival.T
     return to_since / to_entry
 
@@ -179,6 +196,7 @@ def coefficients(analysis: Analysis, fitted: Fitted, k: int, who: np.ndarray | N
     mean = fitted.estimates[places]
     if who is None:
         return mean
+    # marker.random is terms by random terms: it says how each random effect adds to the terms' coefficients.
     departures = fitted.effects[:, effects_of(analysis, k)] @ marker.random.T
     return mean + departures[who]
 
@@ -211,28 +229,50 @@ def check_times(times: Any, name: str = "times") -> np.ndarray:
     values = np.ravel(times)
     is_numeric = values.dtype.kind in "iuf"
     if not (is_numeric and len(values) and np.isfinite(values).all() and (values >= 0).all()):
-        raise DataError(f"{name} must be finite numbers from 0 up, counted from the start of follow-up, not {times!r}.")
+        raise DataError(f"{name} must be finite numbers from 0 up, on the scale of the data's times, not {times!r}.")
     return values.astype(float)
 
 
 def warn_outside(analysis: Analysis, since: float, times: np.ndarray) -> None:
     """Warn, once, of a forecast over times at which nobody was followed. A ``since`` of 0 means the origin."""
-    (last_followed,), (last_asked,) = same_times([analysis.end.max()], [times.max()])
+    findings = [
+        _before_the_origin(analysis, times),
+        _after_follow_up(analysis, times),
+        _before_follow_up(analysis, since or analysis.origin),
+    ]
+    if any(findings):
+        warn(" ".join(finding for finding in findings if finding), AssumptionWarning)
+
+
+def _before_the_origin(analysis: Analysis, times: np.ndarray) -> str | None:
+    """For times that all precede the origin, as when someone on the scale of age asks for the risk at 5 years."""
+    (origin,), asked = same_times([analysis.origin], times)
+    if asked.max() >= origin:
+        return None
+    return (
+        f"The model starts at {analysis.time} = {origin:.6g}, so it has no events by {asked.max():.6g}. Times are on "
+        f"the data's own scale: for {asked.max():.6g} after the start, ask for {origin + asked.max():.6g}."
+    )
+
+
+def _after_follow_up(analysis: Analysis, times: np.ndarray) -> str | None:
+    (last_followed,), asked = same_times([analysis.end.max()], times)
+    if asked.max() <= last_followed:
+        return None
+    return (
+        f"Nobody was followed past {analysis.time} = {last_followed:.6g}, so the forecast for {asked.max():.6g} "
+        f"{_EXTRAPOLATES}. Ask for earlier times."
+    )
+
+
+def _before_follow_up(analysis: Analysis, since: float) -> str | None:
     first_followed = first_entry(analysis)
-    since = since or analysis.origin
-    doubt = "rests on the model's form alone, and its limits do not allow for that"
-    findings = []
-    if last_asked > last_followed:
-        findings.append(
-            f"Nobody was followed past {analysis.time} = {last_followed:.6g}, so the forecast for {last_asked:.6g} "
-            f"{doubt}. Ask for earlier times."
-        )
-    if first_followed - since > _EARLY * (last_followed - first_followed):
-        if since < analysis.origin:
-            doubt = f"leaves out all risk before the origin, {analysis.origin:.6g}"
-        findings.append(
-            f"Nobody was followed before {analysis.time} = {first_followed:.6g}, so a forecast from {since:.6g} "
-            f"{doubt}. Start later, with alive_at in curves() or a forecast."
-        )
-    if findings:
-        warn(" ".join(findings), AssumptionWarning)
+    if first_followed - since <= _EARLY * (analysis.end.max() - first_followed):
+        return None
+    doubt = _EXTRAPOLATES
+    if since < analysis.origin:
+        doubt = f"leaves out all risk before the origin, {analysis.origin:.6g}"
+    return (
+        f"Nobody was followed before {analysis.time} = {first_followed:.6g}, so a forecast from {since:.6g} "
+        f"{doubt}. Start later, with alive_at in curves() or a forecast."
+    )

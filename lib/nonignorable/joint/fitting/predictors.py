@@ -1,4 +1,11 @@
-"""The two sub-models as linear predictors for contrasts, and the likelihood as `compare` reads it."""
+"""The two sub-models as linear predictors for contrasts, and the likelihood as `compare` reads it.
+
+The shared contrasts ask a `Predictor` for the model matrix at new rows, and for the ``names`` of the coefficients that
+its columns multiply. ``groups`` maps each term of a formula to its coefficients, for a joint test.
+
+`compare` offers a likelihood ratio test only if one model is nested in the other. It learns that from ``spans``: for
+each part of the model, columns whose linear combinations that part can fit. Fits of a different ``form`` never nest.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass

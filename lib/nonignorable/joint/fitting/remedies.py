@@ -2,6 +2,9 @@
 
 Following them comes to an end. A change of formula adds columns to the model, up to a limit. A change of link is
 offered only if it raises the likelihood. The others can be made only once.
+
+A *term* is a tuple of its factors' texts, such as ``("t", "arm")`` for t:arm, and the intercept is ``()``. Markers are
+numbered k, from 0. A function returns None where its remedy cannot be made.
 """
 
 from collections.abc import Iterator, Sequence

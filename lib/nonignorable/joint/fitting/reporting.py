@@ -1,4 +1,8 @@
-"""A fit's parameters on the user's scale, and the facts that head its summary."""
+"""A fit's parameters on the user's scale, and the facts that head its summary.
+
+The search works on parameters theta, for which the data were centred and scaled. ``fitted.report`` turns rows of theta
+into rows of the estimates in ``tidy()``. With J its Jacobian, the delta method gives them the covariance J cov J'.
+"""
 
 from collections.abc import Sequence
 
@@ -30,7 +34,7 @@ def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) 
         cov = Resamples(draws).cov()
     elif analysis.se:
         source = "information"
-        derivatives = slopes(fitted)
+        derivatives = jacobian(fitted)
         cov = derivatives @ fitted.cov @ derivatives.T
     else:
         source = "none"
@@ -41,7 +45,7 @@ def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) 
     return Parameters(labels, fitted.estimates, cov, source, draws)
 
 
-def slopes(fitted: Fitted) -> np.ndarray:
+def jacobian(fitted: Fitted) -> np.ndarray:
     """The derivatives of the estimates, a row each, with respect to theta."""
     steps = _STEP * np.eye(len(fitted.theta))
     return (fitted.report(fitted.theta + steps) - fitted.report(fitted.theta - steps)).T / (2 * _STEP)

@@ -1,4 +1,10 @@
-"""The bootstrap of a joint fit. Each resample of subjects is maximised directly, from the estimate."""
+"""The bootstrap of a joint fit. Each resample of subjects is maximised directly, from the estimate.
+
+A resample is a ``count`` of how often each subject is drawn. It may have no maximum, as when a group loses all its
+events, and a search would then stop wherever the slope became slight. `_Judge` finds those, and they count as failed.
+Theta holds the parameters on the search's scale. L, which is part of it, is the square root of the random effects'
+covariance.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -65,7 +71,11 @@ class _Judge:
     fitted: Fitted
 
     def has_lost_information(self, maximum: bfgs.Maximum, objective: Objective) -> bool:
-        """Whether the resample's scores hardly vary along some direction of the survival model."""
+        """Whether the resample's scores hardly vary along some direction of the survival model.
+
+        The sum of the scores' outer products estimates the resample's information. In units of the fit's own standard
+        errors it would be the identity, so each eigenvalue is the share of the information that is kept.
+        """
         standardised = maximum.scores[:, self._survival] @ self._survival_root
         shares_kept = np.linalg.eigvalsh((standardised.T * objective.count) @ standardised)
         return bool(shares_kept[0] < _SUSPECT_INFORMATION)

@@ -1,4 +1,8 @@
-"""Each subject's residuals for survival."""
+"""Each subject's residuals for survival.
+
+Both kinds rest on one fact: the cumulative hazard over a stretch of time is minus the log chance of surviving it.
+`prediction.risks` gives that chance from a subject's readings, averaged over what they leave unknown of the path.
+"""
 
 import numpy as np
 
@@ -26,13 +30,14 @@ def cox_snell(analysis: Analysis, fitted: Fitted) -> np.ndarray:
     # One more comes before the first, if the subject was at risk by then. A naive fit looks ahead to that measurement.
     waiting = np.flatnonzero(analysis.start < analysis.first_times)
     first_time = analysis.first_times[waiting]
-    known_while_waiting = first_time if analysis.is_naive else np.full(len(waiting), -np.inf)
+    known_while_waiting = first_time if analysis.is_naive else np.full(len(waiting), -np.inf)  # No readings.
 
     who = np.append(people.who, waiting)
     known_until = np.append(people.time, known_while_waiting)
     start = np.maximum(np.append(people.time, analysis.start[waiting]), analysis.start[who])
     stop = np.append(next_time, first_time)
 
+    # Each stretch is forecast as if it were a subject, of whom only the readings up to `known_until` are known.
     hazard = np.empty(len(who))
     for batch in prediction.batches(len(who), n_times=1):
         known = people.take(who[batch], known_until[batch])

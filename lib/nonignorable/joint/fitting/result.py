@@ -234,7 +234,8 @@ class Result(Mixed):
 
         ``by`` is a column of the model, such as the arm. Each curve averages over that group's own covariates and over
         the random effects, so it includes what the arm does through the marker. Without ``by`` the group is ``"all"``.
-        The curves start at ``alive_at``, or by default at the origin. The limits take the covariates as fixed.
+        The curves start at ``alive_at``, or by default at the origin. The limits take each group's mix of covariates
+        as known.
         """
         return forecasts.curves(self._analysis, self._fitted, check_times(times), by, alive_at, _z(level))
 

@@ -1,4 +1,10 @@
-"""Each subject's scores of terms that a joint model leaves out, and the test of whether they average to zero."""
+"""Each subject's scores of terms that a joint model leaves out, and the test of whether they average to zero.
+
+A score test asks whether the likelihood would rise if a further coefficient were freed from 0, and so needs no refit.
+A term f(t) in the log rate has the score sum(f(t) * d loglik / d log rate) over a subject's time nodes. A term f in a
+marker's mean has a score proportional to sum(f * residual) over their readings. Every function of time is one of its
+rank, so that no test depends on units or on a few late times. Each array of scores is subjects by terms.
+"""
 
 from typing import NamedTuple
 
@@ -29,7 +35,10 @@ class SurvivalScores(NamedTuple):
 
 
 def p_value(omitted: np.ndarray, fitted: np.ndarray) -> float:
-    """Hotelling's test, from each subject's scores. It is NaN if the data are too few, or if nothing is new."""
+    """Hotelling's test that the ``omitted`` scores have mean 0, allowing for those of the ``fitted`` parameters.
+
+    It is NaN if the data are too few, or if the omitted terms add nothing to the model's.
+    """
     if not omitted.size:
         return np.nan
     return score_test(omitted, fitted, correction="hotelling", fewest_residual_df=_FEWEST_RESIDUAL_DF).p
@@ -48,6 +57,7 @@ def of_survival(analysis: Analysis, fitted: Fitted) -> SurvivalScores:
         quadratic = sum_by_subject(nodes.level * rank**2, nodes.who, n)
         bends += [linear, quadratic]
         if has_event.sum() >= MANY_EVENTS:
+            # A covariate is constant in time, so the score of covariate * rank is the covariate times that of rank.
             drifts += [linear * column for column in centred_z.T if _is_widely_shared(column[has_event])]
             drifts += [sum_by_subject(association * rank, nodes.who, n) for association in nodes.association]
     return SurvivalScores(np.reshape(bends, (-1, n)).T, np.reshape(drifts, (-1, n)).T)
@@ -92,7 +102,10 @@ def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariance
 
 
 def _is_widely_shared(values: np.ndarray) -> bool:
-    """Whether many of the values share in their sum of squares, as the few events of a small site do not."""
+    """Whether many of the values share in their sum of squares, as the few events of a small site do not.
+
+    With s the squares, (sum of s)**2 / (sum of s**2) is the effective number of values, as for a set of weights.
+    """
     squares = values**2
     return bool(squares.sum() ** 2 >= _FEWEST_BEARING * (squares**2).sum())
 

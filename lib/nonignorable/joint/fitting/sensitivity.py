@@ -1,4 +1,8 @@
-"""How far a joint fit's other estimates rest on the association between the markers and the event."""
+"""How far a joint fit's other estimates rest on the association between the markers and the event.
+
+An association is a marker's coefficient in the survival model, which is the chapter's beta_x. The sweep holds it at
+multiples of its estimate, and maximises over all else. So ``loglik`` traces its profile likelihood.
+"""
 
 from collections.abc import Sequence
 

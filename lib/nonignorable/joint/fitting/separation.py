@@ -2,6 +2,9 @@
 
 The likelihood rises for ever as such a group's rate falls to 0, and in the limit the group tells only about the marker.
 The search stops near that limit, where the likelihood is flat along a few known directions and regular along the rest.
+
+This is what a logistic regression calls *separation*. `flat_directions` finds those directions from the covariates
+alone. A baseline *has a level* if it can absorb a constant factor, and so acts as an intercept.
 """
 
 from typing import NamedTuple
@@ -63,7 +66,7 @@ def flat_directions(analysis: Analysis) -> list[Direction]:
 
 
 def across(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """An information or a covariance, less all that lies along the columns of ``directions``."""
+    """An information or a covariance, projected on to the space at right angles to the columns of ``directions``."""
     if not directions.size:
         return matrix
     axes = np.linalg.qr(directions).Q

@@ -1,4 +1,10 @@
-"""Checks of the survival model: its baseline and its link."""
+"""Checks of the survival model: its baseline and its link.
+
+Each yields rows of ``check()``. The `Reported` that they take holds the analysis and its fit, and measures a failed
+row's *move*: how far its remedy shifts the reported estimates, in standard errors. Two kinds of term may be missing,
+and `score_tests` gives their scores. A *bend* is a term in time in the log baseline, and a *drift* is the product of
+an effect with time. A test fails if its p is below ``SIZE``. A row that is not ``at_risk`` warns only if it moves.
+"""
 
 from collections.abc import Iterator
 
@@ -81,7 +87,7 @@ def _baseline_fits(reported: Reported, p: float, bends: np.ndarray) -> Check:
     is_suspect = p < _SUSPECT_P or (has_many_events and step.size > _SUSPECT_MOVE)
 
     remedy = remedies.spline_baseline(analysis)
-    spline = reported.under(remedy, with_survival=False) if is_suspect else None
+    spline = reported.refit_with(remedy, with_survival=False) if is_suspect else None
     if spline is None:
         return check(name, p, p >= SIZE, advice, move=step)
 
@@ -102,7 +108,7 @@ def _effects_are_proportional(reported: Reported, p: float, drifts: np.ndarray) 
         return check(name, p, True, finding)
 
     remedy = remedies.other_link(analysis)
-    other = reported.under(remedy)
+    other = reported.refit_with(remedy)
     if other is not None:
         gain = _gain_in_aic(reported.fitted, other.fitted)
         if gain > _BETTER:

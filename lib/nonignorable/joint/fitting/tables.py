@@ -1,4 +1,9 @@
-"""From the user's one or two tables to checked rows, follow-up and histories."""
+"""From the user's one or two tables to checked rows, follow-up and histories.
+
+`Rows` holds the visits by subject and time, and subject i has those from ``starts[i]`` up to ``starts[i + 1]``.
+Its ``baseline`` gives a column's one value for each subject, and refuses a column that changes. Its ``refuse`` raises
+a `DataError` that names the subjects, if any row is marked.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -255,6 +260,7 @@ def _rises_with(values: np.ndarray, end: np.ndarray) -> bool:
     in_order = values[np.lexsort([-values, end])]
     if (np.diff(in_order) < 0).any():
         return False
+    # By chance alone the values would be in order once in n! / (the product of each tie's factorial) times.
     _, n_tied = np.unique(values, return_counts=True)
     log_orderings = gammaln(len(values) + 1) - gammaln(n_tied + 1).sum()
     return bool(log_orderings > -np.log(_CHANCE))

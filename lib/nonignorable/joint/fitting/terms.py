@@ -1,4 +1,9 @@
-"""The pieces of a model that both kernels share: a marker's trajectory, the baseline, and the parameters' names."""
+"""The pieces of a model that both kernels share: a marker's trajectory, the baseline, and the parameters' names.
+
+A *trajectory* is the chapter's w(t): the terms of a marker's path. The search uses *working* terms, which are linear
+combinations of the user's with a mean square of 1 and no correlation. The working matrix is ``x @ back``, and so the
+user's coefficients are ``back @`` the working ones. An *elapsed* analysis has its times counted from the origin.
+"""
 
 import numbers
 from collections.abc import Hashable, Sequence

@@ -5,11 +5,13 @@ v, with q independent standard normal entries, and each cause's log rate at each
 With R the integral of all the causes' rates, survival is :math:`1/(1 + R)` under the odds link and :math:`e^{-R}`
 under the hazards link. An event multiplies that by its own rate, and under the odds link by survival once more.
 
-The derivatives need moments of v. Along an axis with few nodes they come from Stein's identity,
-:math:`E\{v f(v)\} = E\{\nabla f(v)\}`, which keeps them right even with one node.
+The derivatives need moments of v. Along an axis with few nodes they come from Stein's identity, which keeps them right
+even with one node: see `_by_stein`.
 
-In the loops, i is a subject, j one of their rates (cause c at node k is j = k * causes + c), g a point of the grid and
-d an axis. Unsigned indices let a loop be vectorised.
+Here v is the chapter's xi. There are two kinds of node. A *time node* is a term of the integral R, and a grid's *nodes*
+are the values of v along one axis. A *point* takes one node on each axis. In the loops, i is a subject, j one of their
+rates (cause c at time node k is j = k * causes + c), g a point and d an axis. A name ``d_x`` is the derivative of the
+log-likelihood with respect to x. Unsigned indices let a loop be vectorised.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -35,12 +37,13 @@ _MOST_NODES = 160  # Along one axis.
 _MOST_POINTS = 1e7  # In one subject's grid, which is held in memory for each of their time nodes.
 # Many nodes are needed only where the integrand drops steeply, and there even spacing does better than Hermite's.
 # Even nodes reach 5.3 standard deviations, beyond which lies 1e-7 of a normal, and slowly further as they multiply.
+# The power of that growth is a judgement: it leaves most of the new nodes to make the spacing finer.
 _MOST_HERMITE = 24
 _EVEN_REACH = 5.3
 _REACH_POWER = 0.1
 # With this many nodes along an axis, its moments are better taken directly than by Stein's identity.
 _FEWEST_DIRECT = 4
-# Caps that keep exp finite at a wild trial step of the search.
+# Caps for a wild trial step of the search. They keep a rate finite along six axes. Beyond, the search rejects the NaN.
 _MOST_LOG_RATE = 200.0
 _MOST_LOG_FACTOR = 80.0
 _NEGLIGIBLE_LOG = -60.0  # A point so much less likely than the best adds nothing in double precision.
@@ -52,10 +55,11 @@ _HALVINGS = 8  # After so many, five terms of the series for 1 - exp(-hazard) le
 class Integrand(NamedTuple):
     """Each subject's rates, and their grid for v."""
 
-    #: 1 + q by nodes by causes: each log rate at v = 0, with the log of its node's weight, and then its slope along
-    #: each of the grid's axes.
+    #: 1 + q by time nodes by causes: each log rate at v = 0, and then its slope along each of the grid's axes. The log
+    #: of the time node's weight is included, so that R is a plain sum of rates.
     lines: np.ndarray
-    #: Subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``, in order. The last is the end of follow-up.
+    #: Subject i has the time nodes from ``starts[i]`` up to ``starts[i + 1]``, in order. The last is the end of
+    #: follow-up. It has no weight and is no part of R, and only an event reads its rate.
     starts: np.ndarray
     odds: bool  #: False makes the rates hazards
     mode: np.ndarray  #: subjects by q: the grid's middle
@@ -63,27 +67,30 @@ class Integrand(NamedTuple):
 
 
 class Average(NamedTuple):
-    """The likelihood of each subject's follow-up."""
+    """The log-likelihood of each subject's follow-up."""
 
     loglik: np.ndarray
-    d_lines: np.ndarray  #: its derivatives with respect to `Integrand.lines`
+    #: The derivatives of the true integral's log with respect to `Integrand.lines`. Along an axis with under four nodes
+    #: they are nearer to the truth than differences of ``loglik`` would be, and so do not equal those.
+    d_lines: np.ndarray
 
 
 def average(data: Integrand, cause: np.ndarray) -> Average:
-    """``cause`` is by subject: 0 if censored, or else the event's cause, from 1."""
+    """Average over each subject's grid. ``cause`` is by subject: 0 if censored, or else the event's cause, from 1."""
     data = _checked(data)
     n_rows, _, n_causes = data.lines.shape
     if cause.shape != (len(data.mode),) or cause.min() < 0 or cause.max() > n_causes:
         raise ValueError("A cause is out of range.")
     first = n_causes * data.starts[:-1]
     at_end = n_causes * (data.starts[1:] - 1)
+    n_rates = at_end - first
     event = np.where(cause > 0, at_end + cause - 1, -1).astype(np.int64)
 
     loglik = np.zeros(len(cause))
     d_lines = np.zeros(data.lines.shape)
     nodes, log_weights = normal_rules()
     _average(
-        data.lines.reshape(n_rows, -1), first, at_end - first, event, data.odds, data.mode, data.sizes,
+        data.lines.reshape(n_rows, -1), first, n_rates, event, data.odds, data.mode, data.sizes,
         nodes, log_weights, _most_points(data.sizes), loglik, d_lines.reshape(n_rows, -1),
     )  # fmt: skip
     return Average(loglik, d_lines)
@@ -92,8 +99,14 @@ def average(data: Integrand, cause: np.ndarray) -> Average:
 def chances(data: Integrand, stops: np.ndarray) -> np.ndarray:
     """Subjects by times by states: the chance of no event, and then of each cause.
 
-    A row of ``stops`` counts the subject's nodes before the time that they are known to have outlived, and then before
-    each of the times, ascending.
+    ``stops`` is subjects by 1 + times, and gives each time as the number of the subject's time nodes before it. Column
+    0 is the time that they are known to have outlived, on which the chances are conditional. The rest ascend from it.
+
+    Each of two time nodes adds 1 to the odds. Survival is 1/2 after the first and 1/3 after the second, or 2/3 of 1/2.
+
+    >>> data = Integrand(np.zeros((2, 3, 1)), np.array([0, 3]), odds=True, mode=np.zeros((1, 1)), sizes=np.array([[1]]))
+    >>> chances(data, stops=np.array([[1, 2]])).round(3).tolist()
+    [[[0.667, 0.333]]]
     """
     data = _checked(data)
     n_rows, _, n_causes = data.lines.shape
@@ -167,7 +180,7 @@ def _fill_log_weights(
         slope = lines[1 + d, event] if event >= 0 else 0.0
         for node in range(sizes[d] - 1, -1, -1):  # Node 0 comes last, since it overwrites what the others read.
             v = mode[d] + nodes[sizes[d], node]
-            # The rule is for a normal about the mode, so the weight takes the ratio of the two densities.
+            # The rule is for a normal about the mode, so the weight takes the ratio phi(v) / phi(v - mode).
             log_ratio = mode[d] ** 2 / 2 - mode[d] * v
             change = log_weights[sizes[d], node] + log_ratio + slope * v
             for g in range(n_filled):
@@ -211,6 +224,12 @@ def _fill_rates(
                     for g in range(n_filled):
                         out[j, g] *= factor
             n_filled *= size
+
+
+@_compiled
+def _odds_power(event: int) -> float:
+    """Under the odds link, 1 / (1 + R) enters the likelihood once for survival, and once more in an event's hazard."""
+    return 2.0 if event >= 0 else 1.0
 
 
 @_compiled
@@ -260,7 +279,7 @@ def _average(
         for j in range(n_rates[i]):
             for g in range(n_points):
                 integral[g] += rate[j, g]
-        power = 2.0 if event[i] >= 0 else 1.0
+        power = _odds_power(event[i])
         loglik[i] = _weigh_points(posterior, integral, n_points, odds, power)
 
         # The derivative in a line's intercept is the posterior mean of d_integral * rate, or 1 for the event's.
@@ -278,7 +297,8 @@ def _average(
             if size >= _FEWEST_DIRECT:
                 mean_v = 0.0
                 for g in range(n_points):
-                    v = mode[i, d] + nodes[size, g // stride % size]
+                    node = g // stride % size  # Point g's node on this axis.
+                    v = mode[i, d] + nodes[size, node]
                     mean_v += posterior[g] * v
                     multiplier[g] = posterior[g] * d_integral[g] * v
             else:
@@ -294,7 +314,7 @@ def _average(
                     odds,
                     multiplier,
                 )
-                for j in range(first[i], first[i] + n_rates[i]):  # The part of the gradient from the rate itself.
+                for j in range(first[i], first[i] + n_rates[i]):  # The first of the three terms in `_by_stein`.
                     d_lines[1 + d, j] = d_lines[0, j] * lines[1 + d, j]
             _add_means(rate, n_rates[i], multiplier, n_points, d_lines[1 + d], first[i])
             if event[i] >= 0:
@@ -319,9 +339,17 @@ def _by_stein(
     slopes: np.ndarray, first: int, n_rates: int, event: int, rate: np.ndarray, n_points: int, posterior: np.ndarray,
     d_integral: np.ndarray, odds: bool, multiplier: np.ndarray,
 ) -> float:  # fmt: skip
-    """Along an axis with these ``slopes``, let the gradient of the log-likelihood stand in for v.
+    """The posterior means of v and of v * l' * rate, along an axis on which the log rates have these ``slopes``.
 
-    Fills in each point's ``multiplier`` of the rates, and returns the posterior mean of v.
+    Here l is the log-likelihood at a point, and l' and l'' are its derivatives in R. The posterior density of v is the
+    standard normal's times exp(l). Integrating by parts against the normal gives Stein's identity for the posterior:
+    E(v f) = E(df/dv + f dl/dv) for any f. With f = 1 and then f = l' * rate[j], that is
+
+        E(v) = E(dl/dv),
+        E(v l' rate[j]) = E(rate[j] * (l' slopes[j] + l'' dR/dv + l' dl/dv)).
+
+    Returns the first. ``multiplier`` receives each point's probability times the second's last two terms.
+    The caller adds the term in slopes[j], whose mean it has already.
     """
     integral_slope = multiplier  # The slope of R along the axis is held here until the multiplier replaces it.
     for g in range(n_points):
@@ -332,11 +360,11 @@ def _by_stein(
             integral_slope[g] += slope * rate[j, g]
 
     event_slope = slopes[event] if event >= 0 else 0.0
-    power = 2.0 if event >= 0 else 1.0
+    power = _odds_power(event)
     mean_v = 0.0
     for g in range(n_points):
-        gradient = event_slope + d_integral[g] * integral_slope[g]
-        second_derivative = d_integral[g] ** 2 / power if odds else 0.0  # of the log-likelihood in R
+        gradient = event_slope + d_integral[g] * integral_slope[g]  # dl/dv
+        second_derivative = d_integral[g] ** 2 / power if odds else 0.0  # l''
         mean_v += posterior[g] * gradient
         multiplier[g] = posterior[g] * (d_integral[g] * gradient + second_derivative * integral_slope[g])
     return mean_v
@@ -358,9 +386,10 @@ def _chances(
     integral = np.empty(most_points)
     scratch = np.empty((2, most_points))
     state = np.empty(n_states)
+    no_event = np.int64(-1)
     for i in range(n):
         # Condition on survival to the first stop.
-        n_points = _fill_log_weights(lines, np.int64(-1), mode[i], sizes[i], nodes, log_weights, alive)
+        n_points = _fill_log_weights(lines, no_event, mode[i], sizes[i], nodes, log_weights, alive)
         for g in range(n_points):
             integral[g] = 0.0
         for j in range(first[i], stops[i, 0], n_causes):
@@ -368,7 +397,7 @@ def _chances(
             for c in range(n_causes):
                 for g in range(n_points):
                     integral[g] += rate[c, g]
-        _weigh_points(alive, integral, n_points, odds, 1.0)
+        _weigh_points(alive, integral, n_points, odds, _odds_power(no_event))
 
         state[:] = 0.0
         state[0] = 1.0
@@ -385,7 +414,11 @@ def _pass_node(
     rate: np.ndarray, n_points: int, odds: bool, integral: np.ndarray, alive: np.ndarray, state: np.ndarray,
     scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    """Carry ``integral``, ``alive`` and ``state`` past a node. Causes share survival's loss as their rates do."""
+    """Carry ``integral``, ``alive`` and ``state`` past a time node, whose ``rate`` is causes by points.
+
+    At each point the risk is 1 - S(after) / S(before). With r the rates' sum, that is r / (1 + R(after)) under the
+    odds link, and 1 - exp(-r) under the hazards link. The causes share what is lost in proportion to their rates.
+    """
     all_causes = scratch[0]
     lost_per_rate = scratch[1]
     for g in range(n_points):

@@ -89,7 +89,7 @@ def maximise(
                 inverse = outer_inverse(here.scores, count)
                 early_steps_left -= 1
             step = inverse @ here.score
-            squared_distance = step @ here.score
+            squared_distance = step @ here.score  # From the maximum, in standard errors: score' inverse score.
             if squared_distance < tolerance:
                 converged = bool(squared_distance > -tolerance)  # It is negative only if the guess has broken down.
                 return Maximum(here.theta + step, here.loglik, here.scores, inverse, converged)
@@ -105,7 +105,10 @@ def maximise(
 
 
 def outer_inverse(scores: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """A rough inverse information from the subjects' scores, damped so that it always exists."""
+    """A rough inverse information from the subjects' scores, damped so that it always exists.
+
+    The information is the variance of the score, which the sum of the scores' outer products estimates.
+    """
     outer = (scores.T * count) @ scores
     return np.linalg.inv(outer + np.diag(1 + _RIDGE * np.diag(outer)))
 
@@ -143,9 +146,13 @@ def _line_search(function: Function, here: _Point, step: np.ndarray, count: np.n
 
 
 def _updated(inverse: np.ndarray, step: np.ndarray, score_fall: np.ndarray) -> np.ndarray:
-    """The BFGS update, after which the inverse information maps this fall in the score to this step."""
+    """The BFGS update, after which the inverse information maps this fall in the score to this step.
+
+    With H the inverse, s the step and y the fall, it is H + ((1 + y'Hy / s'y) ss' - sy'H - Hys') / s'y. That is H plus
+    a matrix and its transpose (Nocedal and Wright, Numerical Optimization, second edition, equation 6.17).
+    """
     curvature = step @ score_fall
-    if not curvature > 0:  # The likelihood is not concave here, so try longer steps.
+    if not curvature > 0:  # The likelihood is not concave here (or is NaN), so try longer steps.
         return 2 * inverse
     predicted_step = inverse @ score_fall
     stretch = (1 + score_fall @ predicted_step / curvature) / 2

@@ -86,6 +86,7 @@ class Window:
         controls_below = _share_below(risk, control_shares)
         cases_above = 1 - _share_below(risk, case_shares)
         auc = case_shares @ controls_below
+        # The derivative in each subject's log weight: their share, times how far their own comparisons beat the AUC.
         slopes = case_shares * (controls_below - auc) + control_shares * (cases_above - auc)
         return Estimate(float(auc), self._standard_error(slopes))
 
@@ -113,7 +114,11 @@ class Window:
         return np.exp(self._x @ beta)
 
     def _cox(self, ratio: np.ndarray) -> _Cox:
-        """The partial likelihood where the subjects have these hazard ratios."""
+        """The partial likelihood where the subjects have these hazard ratios.
+
+        A subject's score residual is the sum, over the times of loss, of (x - mean_x) times their observed less their
+        expected losses. The information is the sum over the losses of the variance of x among those at risk.
+        """
         x = self._x
         total = self._sum_at_risk(ratio)
         mean_x = np.empty((len(total), x.shape[1]))
@@ -132,7 +137,9 @@ class Window:
     def _standard_error(self, slopes: np.ndarray) -> float:
         """From a statistic's slopes in the log weights, which would be the influences if the weights were known.
 
-        A subject also has influence through the model of censoring: through its baseline, and its coefficients.
+        A subject also has influence through the model of censoring: through its baseline, and its coefficients. The
+        link is that log weight = hazard ratio * baseline cumulative hazard. The variance is the sum of the squared
+        influences.
         """
         d_baseline = slopes * self._ratio  # The slope in each subject's baseline cumulative hazard.
         influence = slopes + self._through_baseline(d_baseline) + self._through_coefficients(d_baseline)
@@ -142,6 +149,7 @@ class Window:
         """What one more loss at each time would do, times each subject's observed less expected losses then."""
         total = self._sum_at_risk(self._ratio)
         n_kept = np.maximum(self._n_at_risk - self._n_lost, 1)
+        # A baseline step is -log(1 - n_lost / n_at_risk) * n_at_risk / total. This uses its slope in n_lost.
         per_loss = self._sum_at_risk(d_baseline) / total * self._n_at_risk / n_kept
         observed = np.zeros(len(d_baseline))
         observed[self._is_lost] = per_loss[self._n_exposures[self._is_lost] - 1]
@@ -151,6 +159,7 @@ class Window:
     def _through_coefficients(self, d_baseline: np.ndarray) -> np.ndarray:
         """The statistic's slope in the coefficients, times each subject's influence on those."""
         cox = self._cox(self._ratio)
+        # A coefficient raises the subject's own ratio by their x, and lowers each baseline step by the mean of x.
         own_x = self._sum_while_exposed(self._baseline_steps)[:, None] * self._x
         mean_x = self._sum_while_exposed(self._baseline_steps[:, None] * cox.mean_x)
         d_coefficients = d_baseline @ (own_x - mean_x)

@@ -11,6 +11,9 @@ however many markers there are. So `plan` takes three steps for each subject.
 
 In the loops, i is a subject, j one of their rates (cause c at node k is j = k * causes + c), and d and e are axes.
 
+Here v is the chapter's xi. A *time node* is a term of the integral R of the rates, and is what ``lines``, ``starts``
+and ``outlived`` count. The grid's nodes, which ``sizes`` counts, are values of v.
+
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 A censored subject's odds of the event are exp(v1 + v2 + v3). One direction, (1, 1, 1), gets all the nodes.
@@ -112,6 +115,9 @@ def _find_modes(
 ) -> None:  # fmt: skip
     """Move ``mode`` from 0 by Newton's method, and ``log_rate`` along with it.
 
+    The log posterior is the event's log rate, plus the log of survival through R, less v'v / 2. Its gradient is the
+    event's slope - fall * dR/dv - v, where ``fall`` is 1 for hazards and (1 + event) / (1 + R) for odds.
+
     Subject i's rates start at ``first[i]``. Counting from there, ``event[i]`` is that of their event, or is -1.
     """
     n, q = mode.shape
@@ -185,7 +191,8 @@ def _weigh_rates(
 ) -> None:  # fmt: skip
     """Fill in each rate's ``importance``, and each subject's ``mean_square`` of the slopes, weighted by it.
 
-    A rate matters as much as its mean, until so much has gone before it that few survive to meet it.
+    A rate matters as much as its mean, until so much has gone before it that few survive to meet it. So its
+    importance is mean / (1 + the earlier rates + mean), which under the odds link is the risk at its time node.
     """
     n, q, _ = mean_square.shape
     for i in range(n):
@@ -220,6 +227,8 @@ def _choose_sizes(
     """Raise ``sizes`` from 1, each time along the axis whose error is largest.
 
     As a rule of thumb, each node divides the error from a rate of slope s by 1 + 2 / s**2, or by 1 + 1 / s if more.
+    An axis's error is the sum over the rates of their importance, divided so once for each node. Each fit checks
+    the result against a finer rule.
     """
     n, q = sizes.shape
     shrinkage = np.empty((q, n_rates.max()))  # What a node multiplies each rate's error by.

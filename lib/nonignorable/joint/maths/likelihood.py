@@ -11,8 +11,20 @@ written ``centre + spread @ v`` with v standard normal (`marker_posterior`, step
 then linear in v (`marker_path`). The likelihood of the follow-up is averaged over a grid for v (`survival_integral`,
 step 4), and the chain rule carries its derivatives back to theta.
 
+Some letters differ from the chapter's:
+
+=======================  ==========================================================
+Here                     In the chapter
+=======================  ==========================================================
+``Lu``, with ``L``       the random effects b, with a square root of their Sigma
+``centre``, ``spread``   their posterior mean m, and the square root of C (step 3)
+``v``, ``omega``         the Gauss-Hermite nodes xi, and their weights (step 4)
+``probability``          the weights v of the candidate paths (step 5)
+=======================  ==========================================================
+
 In the loops, i is a subject, k a time node, g a point of the grid, a and b are terms, and d and e are axes of v.
-Unsigned indices let the compiler vectorise a loop.
+A name ``d_x`` is the derivative of the follow-up's log-likelihood with respect to x. Unsigned indices let the compiler
+vectorise a loop.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -56,12 +68,12 @@ class Problem(NamedTuple):
     starts: np.ndarray  #: subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``
     log_weight: np.ndarray  #: by node, the log of its quadrature weight; 0 at the end of follow-up
     x: np.ndarray  #: terms by nodes. With no terms there is no marker model, and theta ends at alpha
-    known: np.ndarray  #: by node, a known part of the marker
+    known: np.ndarray  #: by node, a known part of the marker, such as a reading that a shortcut takes as exact
     clock: np.ndarray  #: functions of time by nodes, for ``baseline``
     #: From alpha and ``clock`` to log r0 by node, and its derivatives as alpha by nodes.
     baseline: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-    q: int  #: the number of random effects
-    n_hermite: int  #: Gauss-Hermite nodes for each random effect; odd
+    q: int  #: the number of random effects, from 0 to 4
+    n_hermite: int  #: Gauss-Hermite nodes for each random effect
     odds: bool = True  #: False makes r the hazard
 
 
@@ -92,7 +104,7 @@ class Posterior(NamedTuple):
 
     loglik: np.ndarray  #: by subject, the log density of the measurements
     u: np.ndarray  #: subjects by q: the mean of u
-    root: np.ndarray  #: subjects by q by q: a square root of the covariance of u
+    root: np.ndarray  #: subjects by q by q: an upper triangular square root of the covariance of u
     centre: np.ndarray  #: the mean of Lu, which is ``L @ u``
     spread: np.ndarray  #: a square root of the covariance of Lu, which is ``L @ root``
 
@@ -128,8 +140,9 @@ def evaluate(data: Problem, theta: np.ndarray, keep_posterior: bool = False, *, 
     marker_theta = theta[marker_start:]
 
     given = marker_posterior(data.gram, data.size, marker_theta, q)
-    path = marker_path(data.starts, data.x, data.known, marker_theta, given.centre, given.spread)
-    log_r0, d_log_r0 = data.baseline(alpha, data.clock)
+    gamma = marker_theta[:p]
+    path = marker_path(data.starts, data.x, data.known, gamma, given.centre, given.spread)
+    log_r0, log_r0_gradient = data.baseline(alpha, data.clock)
     grid = hermite(data.n_hermite, q)
     survival, d_log_rate, posterior = survival_integral(
         data.starts, data.event, data.log_weight + log_r0, data.z @ beta_z, beta_x, path,
@@ -137,7 +150,7 @@ def evaluate(data: Problem, theta: np.ndarray, keep_posterior: bool = False, *, 
     )  # fmt: skip
 
     scores = np.zeros((len(survival), len(theta)))
-    d_effects = _survival_scores(data.starts, data.z, d_log_r0, data.x, beta_x, path, d_log_rate, scores)
+    d_effects = _survival_scores(data.starts, data.z, log_r0_gradient, data.x, beta_x, path, d_log_rate, scores)
     mean = _marker_scores(
         data.gram, data.size, marker_theta, given.u, given.root, given.centre, given.spread, d_effects, scores
     )
@@ -162,7 +175,12 @@ def take(data: Problem, who: np.ndarray) -> Problem:
 
 @_compiled
 def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: int) -> Posterior:
-    """The normal distribution of each subject's random effects. ``theta`` is the marker's part, from gamma on."""
+    """The normal distribution of each subject's random effects. ``theta`` is only the marker's part, from gamma on.
+
+    With the residuals r = y - x'gamma and W the random terms, let shift = spread' W'r / variance. Then the mean of Lu
+    is spread @ shift, and -2 log p(y) = size * log(2 pi variance) + log det P + r'r / variance - shift'shift. P is the
+    posterior precision of u. These are the formulas of the chapter's "Completing the square".
+    """
     n = len(gram)
     p = gram.shape[1] - 1
     loglik = np.zeros(n)
@@ -180,7 +198,7 @@ def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: i
         for a in range(q):
             root[i, a, a] = 1.0
             for b in range(a + 1):
-                spread[i, a, b] = theta[p + a * (a + 1) // 2 + b]
+                spread[i, a, b] = theta[p + _place_in_triangle(a, b)]  # L[a, b]
         determinant = _orthonormalise(gram[i], precision, root[i], spread[i])
 
         # Along each axis, the residuals from the mean path move the random effects, and are partly explained by them.
@@ -195,6 +213,12 @@ def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: i
                 centre[i, a] += shift * spread[i, a, d]
         loglik[i] = -(size[i] * (math.log(2 * math.pi) + log_variance) + math.log(determinant) + squares) / 2
     return Posterior(loglik, u, root, centre, spread)
+
+
+@_compiled
+def _place_in_triangle(row: int, column: int) -> int:
+    """Where an entry of a lower triangle stands, when the triangle is listed by rows."""
+    return row * (row + 1) // 2 + column
 
 
 @_compiled
@@ -228,7 +252,10 @@ def _orthonormalise(gram: np.ndarray, precision: float, root: np.ndarray, spread
 
 @_compiled
 def _residuals(gram: np.ndarray, coefficients: np.ndarray, x_residual: np.ndarray) -> float:
-    """One subject's sum of squared residuals from a path. ``x_residual`` receives their product with each term."""
+    """One subject's sum of squared residuals from the path with the coefficients c, from their cross products.
+
+    ``x_residual`` receives X'(y - Xc), and the sum of squares is y'y - c'X'y - c'X'(y - Xc).
+    """
     p = len(x_residual)
     squares = gram[p, p]
     for a in range(p):
@@ -267,14 +294,16 @@ def marker_path(
 
 @_compiled
 def survival_integral(
-    starts: np.ndarray, event: np.ndarray, log_r0: np.ndarray, linear: np.ndarray, beta_x: float, path: np.ndarray,
+    starts: np.ndarray, event: np.ndarray, log_base: np.ndarray, linear: np.ndarray, beta_x: float, path: np.ndarray,
     axis: np.ndarray, grid: np.ndarray, omega: np.ndarray, odds: bool, keep: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
     """Average each subject's likelihood of the follow-up over the grid.
 
-    ``log_r0`` includes the log of the time weights, and ``linear`` is beta_z'z. ``axis``, ``grid`` and ``omega`` are
-    the fields of a `Grid`. Returns the log of each average; its derivatives with respect to ``beta_x * path``; and the
-    posterior probability of each point, for every subject if ``keep`` and otherwise for the last alone.
+    ``log_base`` is log r0 plus the log of each time node's weight, so that R is a plain sum of rates. ``linear`` is
+    beta_z'z. ``axis``, ``grid`` and ``omega`` are the fields of a `Grid`.
+
+    Returns the log of each average; its derivatives with respect to ``beta_x * path``; and the posterior probability of
+    each point, for every subject if ``keep`` and otherwise for the last alone.
     """
     n = len(event)
     q, n_points = grid.shape
@@ -282,14 +311,14 @@ def survival_integral(
     d_log_rate = np.empty(path.shape)
     posterior = np.empty((n if keep else 1, n_points))
     rate = np.empty((np.max(starts[1:] - starts[:-1]), n_points))  # one subject's nodes by points
-    d_integral = np.empty((1 + q, n_points))  # the slope in R at each point; then that times each axis of v
+    d_integral = np.empty((1 + q, n_points))  # by point, the derivative in its R; then that times each axis of v
     factors = np.ones(len(axis))
     for i in range(n):
         first = starts[i]
         end = starts[i + 1] - first - 1  # The subject's node at the end of follow-up.
         probability = posterior[i if keep else 0]
         for k in range(end + 1):
-            log_rate = log_r0[first + k] + linear[i] + beta_x * path[0, first + k]
+            log_rate = log_base[first + k] + linear[i] + beta_x * path[0, first + k]
             rate[k, 0] = math.exp(min(log_rate, _MOST_LOG_RATE))
             # The exponential of a sum is a product, so the whole grid needs only a few exponentials for each axis.
             n_filled = 1
@@ -299,7 +328,7 @@ def survival_integral(
                     factors[j] = math.exp(max(-_MOST_LOG_FACTOR, min(slope * axis[j], _MOST_LOG_FACTOR)))
                     factors[len(axis) - 1 - j] = 1 / factors[j]
                 for g in range(n_filled):
-                    so_far = rate[k, g]
+                    so_far = rate[k, g]  # It is read first, since j = 0 overwrites it.
                     for j in range(len(axis)):
                         rate[k, np.uint64(j * n_filled + g)] = so_far * factors[j]
                 n_filled *= len(axis)
@@ -330,7 +359,9 @@ def _weigh_points(
 ) -> float:  # fmt: skip
     """The log of one subject's average likelihood, from their ``rate`` at each node up to ``end`` and each point.
 
-    ``probability`` receives each point's posterior probability, and ``d_integral`` the slope in that point's R.
+    A point's likelihood is its survival, 1 / (1 + R) or exp(-R), times the hazard at the end if there is an event.
+    ``probability`` receives each point's posterior probability. ``d_integral`` receives the derivative of the result
+    with respect to that point's R, which is its probability times the derivative of its own log-likelihood.
     """
     n_points = len(omega)
     integral = probability  # R is held here until the probability replaces it.
@@ -363,7 +394,7 @@ def _weigh_points(
 
 @_compiled
 def _survival_scores(
-    starts: np.ndarray, z: np.ndarray, d_log_r0: np.ndarray, x: np.ndarray, beta_x: float, path: np.ndarray,
+    starts: np.ndarray, z: np.ndarray, log_r0_gradient: np.ndarray, x: np.ndarray, beta_x: float, path: np.ndarray,
     d_log_rate: np.ndarray, scores: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Fill in the ``scores`` of beta and alpha.
@@ -379,10 +410,10 @@ def _survival_scores(
             d_level += d_log_rate[0, k]
         for j in range(n_covariates):
             scores[i, 1 + j] = d_level * z[i, j]
-        for j in range(len(d_log_r0)):
+        for j in range(len(log_r0_gradient)):
             d_alpha = 0.0
             for k in nodes:
-                d_alpha += d_log_rate[0, k] * d_log_r0[j, k]
+                d_alpha += d_log_rate[0, k] * log_r0_gradient[j, k]
             scores[i, 1 + n_covariates + j] = d_alpha
         for row in range(len(path)):
             d_beta_x = 0.0
@@ -399,46 +430,50 @@ def _survival_scores(
 
 @_compiled
 def _marker_scores(
-    gram: np.ndarray, size: np.ndarray, theta: np.ndarray, u: np.ndarray, root: np.ndarray, centre: np.ndarray,
+    gram: np.ndarray, size: np.ndarray, marker_theta: np.ndarray, u: np.ndarray, root: np.ndarray, centre: np.ndarray,
     spread: np.ndarray, d_effects: np.ndarray, scores: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """Fill in the ``scores`` of gamma, L and the error variance, and return the mean of Lu given all the data.
 
-    Each score is the posterior mean of the score that we would have if the random effects were known.
+    Each score is the posterior mean of the score that we would have if u were known, as in the chapter's step 5. Let
+    s be that score for a term's coefficient: the sum of term * error / variance over the visits, plus the follow-up's
+    part. Then gamma has the score E(s), and L[a, b] has E(s[a] * u[b]). The log variance has
+    (E(sum of squared errors) / variance - size) / 2.
     """
     n, q = u.shape
     p = gram.shape[1] - 1
     mean = centre.copy()
     if p == 0:
         return mean
-    gamma_start = scores.shape[1] - len(theta)
-    precision = math.exp(-theta[-1])
-    coefficients = theta[:p].copy()
+    gamma_start = scores.shape[1] - len(marker_theta)
+    precision = math.exp(-marker_theta[-1])
+    coefficients = marker_theta[:p].copy()
     x_residual = np.empty(p)
     moments = np.empty((1 + q, 1 + q))
     for i in range(n):
         _moments(spread[i], d_effects[i], moments)
         for a in range(q):
-            coefficients[a] = theta[a] + centre[i, a]
-        squares = _residuals(gram[i], coefficients, x_residual)
+            coefficients[a] = marker_theta[a] + centre[i, a]
+            for d in range(q):
+                mean[i, a] += spread[i, a, d] * moments[0, 1 + d]
+        squares_at_centre = _residuals(gram[i], coefficients, x_residual)
 
         for a in range(p):
-            x_error = _term_times_error(gram[i], spread[i], x_residual, moments, a, 0)
-            d_coefficient = x_error * precision + d_effects[i, a, 0]
-            scores[i, gamma_start + a] = d_coefficient
-            if a >= q:
-                continue
-            # Row a of L adds L[a, b] * (u[b] + root[b] @ v) to this coefficient.
-            row_start = gamma_start + p + a * (a + 1) // 2
+            mean_s = precision * _term_times_error(gram[i], spread[i], x_residual, moments, a, 0) + d_effects[i, a, 0]
+            scores[i, gamma_start + a] = mean_s
+
+        # u is its mean given the measurements, plus root @ v. So E(s * u) needs E(s) and E(s * v).
+        for a in range(q):
+            row_start = gamma_start + p + _place_in_triangle(a, 0)
             for b in range(a + 1):
-                scores[i, row_start + b] = d_coefficient * u[i, b]
+                scores[i, row_start + b] = scores[i, gamma_start + a] * u[i, b]
             for d in range(q):
                 x_error_v = _term_times_error(gram[i], spread[i], x_residual, moments, a, 1 + d)
-                d_spread = x_error_v * precision + d_effects[i, a, 1 + d]
+                mean_s_v = precision * x_error_v + d_effects[i, a, 1 + d]
                 for b in range(a + 1):
-                    scores[i, row_start + b] += d_spread * root[i, b, d]
-                mean[i, a] += spread[i, a, d] * moments[0, 1 + d]
-                squares -= spread[i, a, d] * (x_error_v + x_residual[a] * moments[0, 1 + d])
+                    scores[i, row_start + b] += mean_s_v * root[i, b, d]
+
+        squares = squares_at_centre + _further_squares(gram[i], spread[i], x_residual, moments)
         scores[i, -1] = (squares * precision - size[i]) / 2
     return mean
 
@@ -447,7 +482,13 @@ def _marker_scores(
 def _moments(spread: np.ndarray, d_effects: np.ndarray, moments: np.ndarray) -> None:
     """Fill ``moments`` with one subject's posterior mean of (1, v)(1, v)', given the follow-up too.
 
-    Integration by parts gives them from the derivatives with respect to the centre and the spread.
+    Let l be the follow-up's log-likelihood at v. The posterior density of v is the standard normal's times exp(l), and
+    integrating by parts against the normal (Stein's identity) gives
+
+        E(v[d]) = E(dl/dv[d]),    E(v[d] v[e]) = 1(d = e) + E(v[e] dl/dv[d]).
+
+    The random effects are centre + spread @ v, so dl/dv is spread' times the derivative in the effects. ``d_effects``
+    holds the mean of that derivative in column 0, and of its product with v[e] in column 1 + e.
     """
     q = len(spread)
     moments[0, 0] = 1.0
@@ -457,6 +498,8 @@ def _moments(spread: np.ndarray, d_effects: np.ndarray, moments: np.ndarray) -> 
             mean += spread[a, d] * d_effects[a, 0]
         moments[0, 1 + d] = mean
         moments[1 + d, 0] = mean
+        # On a finite grid the formula is not quite symmetric in d and e. As theta moves, column e of the triangular
+        # root changes only along the columns d <= e, so this triangle makes the score the grid's exact derivative.
         for e in range(d, q):
             product = 1.0 if e == d else 0.0
             for a in range(q):
@@ -466,10 +509,30 @@ def _moments(spread: np.ndarray, d_effects: np.ndarray, moments: np.ndarray) -> 
 
 
 @_compiled
+def _further_squares(gram: np.ndarray, spread: np.ndarray, x_residual: np.ndarray, moments: np.ndarray) -> float:
+    """The posterior mean of the sum of squared errors, less the sum of squared residuals r from the centre.
+
+    With S the spread, the errors are r - WSv. Expanding their square leaves -2 r'WS E(v) + E(v'S'W'WSv).
+    """
+    q = len(spread)
+    total = 0.0
+    for a in range(q):
+        for d in range(q):
+            total -= 2 * x_residual[a] * spread[a, d] * moments[0, 1 + d]
+            for b in range(q):
+                for e in range(q):
+                    total += spread[a, d] * gram[a, b] * spread[b, e] * moments[1 + d, 1 + e]
+    return total
+
+
+@_compiled
 def _term_times_error(
     gram: np.ndarray, spread: np.ndarray, x_residual: np.ndarray, moments: np.ndarray, a: int, entry: int
 ) -> float:
-    """The posterior mean of: term ``a`` times the error, summed over the visits, times that ``entry`` of (1, v)."""
+    """The posterior mean of: term ``a`` times the error, summed over the visits, times that ``entry`` of (1, v).
+
+    The errors are r - W @ spread @ v, so the sum is ``x_residual[a] - gram[a] @ spread @ v``.
+    """
     q = len(spread)
     total = x_residual[a] * moments[0, entry]
     for d in range(q):

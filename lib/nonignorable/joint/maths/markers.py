@@ -9,6 +9,8 @@ A visit's *columns* are its p terms and then its m readings. A marker's error is
 *contrast*, which is minus the coefficient for a term and 1 for the reading. So every sum of squares that the model
 needs can be had from the columns' cross products.
 
+In the chapter's letters, Lu is b, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi.
+
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 Two flat markers have independent effects and errors, all of variance 1. One is measured as 2 and the other is missing,
@@ -171,7 +173,12 @@ def posterior(data: Measurements, theta: np.ndarray) -> Posterior:
 
 @_compiled
 def _condition(weighted: np.ndarray, contrast: np.ndarray, lower: np.ndarray, p: int) -> tuple[np.ndarray, ...]:
-    """The log density but for its constant; the mean and covariance root of u; and those of Lu, padded to p terms."""
+    """The log density but for its constant; the mean and covariance root of u; and those of Lu, padded to p terms.
+
+    Let r be each term's weighted product with the residuals from the mean path, and shift = spread' r. The mean of Lu
+    is spread @ shift. Minus twice the log density is the weighted sum of squares, less shift'shift, plus log det P.
+    P is as in `_orthonormalise`. The chapter derives this under "Completing the square".
+    """
     n = len(weighted)
     q = len(lower)
     loglik = np.empty(n)
@@ -246,7 +253,8 @@ def moments(given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
     """By subject, the mean of (1, v)(1, v)', once v is also given some further data, such as the follow-up.
 
     ``d_coefficients`` holds the derivatives of the log-likelihood of those data with respect to ``centre`` (column 0)
-    and to ``spread``. Integration by parts turns them into moments.
+    and to ``spread``. With l that log-likelihood at v, integration by parts (Stein's identity) gives
+    E(v) = E(dl/dv) and E(vv') = I + E(dl/dv v'). Those two means are ``spread'`` times ``d_coefficients``.
     """
     n, _, q = given.spread.shape
     square = np.empty((n, 1 + q, 1 + q))
@@ -259,7 +267,8 @@ def moments(given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
 def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
     """Subjects by parameters: the posterior mean of the score that we would have if the random effects were known.
 
-    ``d_coefficients`` is as in `moments`.
+    ``d_coefficients`` is as in `moments`. Let s be the score of a subject's coefficients: the weighted product of each
+    term with the errors, plus the further data's part. Then gamma has the score E(s), and L has E(s u').
     """
     n, p, q = given.spread.shape
     # A subject's own contrast is this matrix times (1, v).
@@ -269,7 +278,7 @@ def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficien
     contrast[:, p:, 0] = 1
     contrast_moments = contrast @ moments(given, d_coefficients)
 
-    # The whole log-likelihood's derivatives in the centre and spread. L multiplies u + root @ v.
+    # E(s) in column 0, and E(s v') in the rest. The standard effects are u + root @ v, which gives E(s u').
     d_total = given.weighted[:, :p] @ contrast_moments + d_coefficients
     d_gamma = d_total[:, :, 0]
     d_lower = d_total[:, :q, :1] * given.u[:, None] + d_total[:, :q, 1:] @ given.root.mT
@@ -280,7 +289,11 @@ def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficien
 
 
 def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contrast_squares: np.ndarray) -> np.ndarray:
-    """The scores of the errors' variances and correlations, from each subject's mean square of the contrast."""
+    """The scores of the errors' variances and correlations, from each subject's mean square of the contrast.
+
+    With Q a cell's precision and E its expected sum of the errors' products, the derivative with respect to the errors'
+    covariance is (Q E Q - visits * Q) / 2. The chain rule takes that to the log variances and the correlations.
+    """
     products = data.gram * contrast_squares.take(data.who, axis=0)
     # The product of two markers' errors is the sum of these products over the block of their own columns.
     to_markers = np.kron(data.membership, data.membership)

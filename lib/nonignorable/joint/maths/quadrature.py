@@ -1,5 +1,8 @@
 """Nodes and weights for integrals over each subject's follow-up, as in equation 4 of Xiong, He and Yi (2014).
 
+A *panel* is a stretch of one subject's follow-up that has a Gauss-Legendre rule of its own. The chapter explains the
+substitution under "The integral over time".
+
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
 The integral of t ** -0.9 over (0, 1) is 10. Only the graded rule comes near it.
@@ -41,6 +44,7 @@ def time_nodes(
     """
     n = len(end)
     who, low = _panels(end, cuts, graded)
+    # A panel ends where the next starts, or else at the end of follow-up.
     is_subjects_last = np.diff(who, append=n) > 0
     high = np.where(is_subjects_last, end[who], np.roll(low, -1))
     width = (high - low)[:, None]
@@ -81,7 +85,10 @@ def _panels(end: np.ndarray, cuts: tuple[np.ndarray, np.ndarray] | None, graded:
 
 @cache
 def _unit_rules(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1). Row 0 is the usual rule, and row 1 the graded one."""
+    """Nodes and weights on (0, 1). Row 0 is the usual rule, and row 1 the graded one.
+
+    Each is Gauss-Legendre's rule in u, for t = u ** power. So a weight is multiplied by dt/du.
+    """
     node, weight = np.polynomial.legendre.leggauss(size)
     u = (node + 1) / 2
     power = np.array([[_USUAL_POWER], [_GRADED_POWER]])

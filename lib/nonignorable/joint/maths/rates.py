@@ -8,6 +8,9 @@ those lines into derivatives with respect to what made them.
 
 In the loops, i is a subject, k a time node, c a cause and a a column of x. Unsigned indices let a loop be vectorised.
 
+In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi. A name ``d_x`` is
+the derivative of the log-likelihood with respect to x.
+
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 A flat marker is 3 + 2v, and has the effect 0.5. At the subject's only node, the log rate is 1.5 + v.
@@ -132,7 +135,11 @@ def _sum_over_nodes(
     starts: np.ndarray, x: np.ndarray, term: np.ndarray, effect: np.ndarray, coefficients: np.ndarray,
     d_lines: np.ndarray, d_effect: np.ndarray, d_coefficients: np.ndarray,
 ) -> None:  # fmt: skip
-    """The reverse of `_add_markers`: from ``d_lines``, add up ``d_effect`` and ``d_coefficients``."""
+    """The reverse of `_add_markers`: from ``d_lines``, add up ``d_effect`` and ``d_coefficients``.
+
+    There each line gained factor * x, with factor = effect * coefficient. So the factor's derivative is the sum of
+    d_lines * x over the nodes, and each of its two parts gets that times the other.
+    """
     n_causes, n_rows, _ = d_lines.shape
     for i in range(len(coefficients)):
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))

@@ -59,6 +59,7 @@ def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.nda
     bound = _MOST_LOG_RATIO / np.ptp(x)
     beta = brentq(score, -bound, bound)
     residual, variance = residuals(beta)
+    # The score of an effect x * time is trend @ residual. Centring the times allows for beta having been estimated.
     trend = times - np.average(times, weights=variance)
     statistic = (trend @ residual) ** 2 / (trend**2 @ variance)
     return Schoenfeld(beta, times, beta + residual / variance.mean(), float(chdtrc(1, statistic)))

@@ -109,6 +109,7 @@ def _summarise(draws: pd.DataFrame, **_settings: Any) -> Iterator[Cell]:
         landmark, horizon = map(float, target.split(" to "))
         truth = true_auc(landmark, horizon)
         is_covered = (draws[method, target, "lower"] <= truth) & (truth <= draws[method, target, "upper"])
+        yield mean(method, target, "mean", draws[method, target, "estimate"])
         yield mean(method, target, "bias", draws[method, target, "estimate"] - truth)
         yield mean(method, target, "coverage", is_covered.astype(float))
 

@@ -1,4 +1,9 @@
-"""What of a marker's path acts on the event: its value, slope or area, each perhaps times a covariate."""
+"""What of a marker's path acts on the event: its value, slope or area, each perhaps times a covariate.
+
+All three are linear in the path's coefficients, so each is the same sum with other terms: the terms themselves, their
+derivatives, or their integrals. `basis` gives those. `association_of` reads the user's text, such as
+"value + value:arm", into the *kind* of each column and the covariate that multiplies it.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -110,7 +115,10 @@ def is_steep_at_zero(path: Trajectory, people: Histories, unit: float) -> bool:
 
 
 def _slope(path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The derivative from the left, since a rate cannot look ahead and a spline may end at t."""
+    """The derivative from the left, since a rate cannot look ahead and a spline may end at t.
+
+    It is the backward difference (3 f(t) - 4 f(t - h) + f(t - 2h)) / 2h, in a form that is exactly 0 for a constant.
+    """
     step = _STEP * t
     values = path.at(people, np.tile(who, 3), np.concatenate([t, t - step, t - 2 * step]))
     now, before, earlier = np.split(values, 3, axis=1)

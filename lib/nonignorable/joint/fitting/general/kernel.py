@@ -1,4 +1,11 @@
-"""The general model as the driver takes it: how to search a likelihood whose rule follows theta, and two stages."""
+"""The general model as the driver takes it: how to search a likelihood whose rule follows theta, and two stages.
+
+Each subject's grid for the random effects, or *rule*, is planned for one theta. A rule that *follows* theta is planned
+afresh at each evaluation. It is always accurate, but jumps a little whenever a grid gains a node. A *fixed* rule is
+smooth, as the last steps of a search and the information need, but is accurate only nearby. `GeneralKernel.search`
+uses one and then the other. Theta holds the parameters on the search's scale, and ``count`` says how often each subject
+counts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

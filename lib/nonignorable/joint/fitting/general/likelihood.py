@@ -3,6 +3,9 @@
 One evaluation takes four steps, each from a file in `maths`. `markers.posterior` gives each subject's coefficients,
 given their measurements. `rates.lines` turns those into log rates. `grids.plan` makes each subject a rule, and
 `averaging.average` integrates over it. The derivatives then come back by the same way.
+
+Given the measurements, a subject's coefficients are ``centre + spread @ v``, with v standard normal (the chapter's xi).
+A *rule* is a grid for v, on axes that are turned to suit the subject. The ``given`` posterior is that of step 3.
 """
 
 from dataclasses import dataclass, replace
@@ -197,7 +200,7 @@ class Likelihood:
         return back @ covariance[: self.n, :q, :q] @ back.T
 
     def increments(self, theta: np.ndarray) -> list[Increments]:
-        """Each cause's score, split over the time nodes."""
+        """Each cause's score, split over the time nodes. A late entrant's second appearance is subtracted."""
         model = self.model
         data = self.data
         derivatives = self.average(theta, by_node=True).derivatives
@@ -227,7 +230,11 @@ class Likelihood:
         return self._given_entry(loglik), self._given_entry(np.hstack(scores))
 
     def _effect_scores(self, derivatives: rates.Derivatives) -> np.ndarray:
-        """The scores of the working associations and covariates' effects, a cause at a time."""
+        """The scores of the working associations and covariates' effects, a cause at a time.
+
+        A log rate holds beta'(columns - reference), and beta = back @ working. So beta's score is that of its columns,
+        less the reference times the score of a constant, and the working score is that times ``back``.
+        """
         model = self.model
         d_level = self._sum_over_nodes(derivatives.log_base)[:, :, None]  # subjects by causes by 1
         d_associations = derivatives.effect @ model.columns.membership

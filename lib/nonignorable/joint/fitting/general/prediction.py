@@ -1,6 +1,10 @@
 """The general model's chances of each event, and its markers' paths, given a history.
 
 Each rule is planned once, for the estimate, so that a forecast is smooth in theta and has derivatives.
+
+A *rule* is each subject's grid for their random effects, and theta holds the parameters on the search's scale. Each
+subject is free of events at ``since``, and ``times`` is subjects by times. Both count from the origin. `risks` and
+`paths` return functions of theta: the first of chances, as subjects by times by (no event, and then each cause).
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""Choosing the general model's working scale from the data, and refusing a model that they cannot support."""
+"""Choosing the general model's working scale from the data, and refusing a model that they cannot support.
+
+The search does best if a change of 1 is large for every parameter. So each marker is centred and scaled, and the
+columns of the survival model are centred at a ``reference`` and made uncorrelated. ``whiten`` does the latter, and its
+matrix ``back`` turns working coefficients into the user's. Start at `model_of`.
+"""
 
 from dataclasses import replace
 
@@ -128,6 +133,7 @@ def _refuse_redundant(columns: np.ndarray, reference: np.ndarray, names: list[st
     """Refuse a column of the survival model that adds nothing to those before it."""
     if len(columns) <= len(names):  # `whiten` says that there are too few subjects.
         return
+    # The diagonal of QR's triangle is the length of what each column adds to those before it.
     length_of_new_part = np.abs(np.diag(np.linalg.qr(columns - reference, mode="r")))
     redundant = np.flatnonzero(length_of_new_part <= _REDUNDANT * np.linalg.norm(columns, axis=0))
     if len(redundant):

@@ -1,6 +1,11 @@
 """The general model on a working scale: from histories to the likelihood's arrays, and from its parameters back.
 
 The terms of all the markers' paths stand in one list, with the q random ones first, as `maths.markers` takes them.
+
+On the working scale the markers and the survival model's columns are centred and scaled, so that 1 is a large change in
+any parameter. `scale` chooses it. A matrix ``back`` turns working coefficients into the user's, and an array of
+``places`` gives positions in theta or in the list. With "y1 ~ t * arm" and "y2 ~ t", the list is y1's intercept and t,
+y2's intercept and t, and then y1's arm and t:arm. So ``term_places`` is [0, 1, 4, 5] and [2, 3].
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The likelihood of the paper's case on a full Gauss-Hermite grid, and its forecasts."""
+"""The likelihood of the paper's case on a full Gauss-Hermite grid, and its forecasts.
+
+This wraps `maths.likelihood` as a `Kernel`. Theta holds the parameters on the search's scale, and ``count`` says how
+often each subject counts. A forecast is a ratio of two likelihoods: that of being censored at the later time, over that
+of being censored at the earlier. So its derivatives come from their scores.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

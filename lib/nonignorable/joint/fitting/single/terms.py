@@ -1,6 +1,10 @@
 """The paper's model on a working scale: from histories to the likelihood's arrays, and from its parameters back.
 
 The symbols are those of `nonignorable.joint.maths.likelihood`: p terms in the path, of which q are random.
+
+On the working scale the marker and the covariates are centred and scaled, and the terms are uncorrelated, so that 1 is
+a large change in any parameter. A matrix ``back`` turns working coefficients into the user's. A baseline *has a level*
+if it can absorb a constant factor, which is what centring needs. Start at `model_of`.
 """
 
 from dataclasses import dataclass
