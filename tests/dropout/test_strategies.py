@@ -154,6 +154,37 @@ def test_bad_options_are_named(result, options, message):
         result.sweep(**{**ANCOVA, "m": 2, **options})
 
 
+def test_a_condition_on_a_column_that_is_unknown_after_the_dropout_is_refused():
+    last_week = DATA.dropna().groupby("id")["week"].transform("max")
+    data = DATA.dropna().assign(unwell=lambda rows: (rows["week"] == last_week) & (rows["id"] % 2 == 0), note="unwell")
+    result = fit(
+        data.assign(ever=data.groupby("id")["unwell"].transform("max"), reason=data["note"].where(data["unwell"]))
+    )
+    for where in ["arm == 1 and unwell != 1", "`unwell` == 1", "y > 0"]:
+        with pytest.raises(DataError, match=r"where needs '(unwell|y)'.*one value for each subject"):
+            result.impute(1, delta=5, where=where)
+
+    plain = result.impute(1, seed=1)
+    for where in ["ever", "reason == 'unwell'"]:  # the second is filled in on one row of some subjects
+        moved = result.impute(1, delta=5, where=where, seed=1)["y"] != plain["y"]
+        assert set(plain.loc[moved, "id"]) == set(data.loc[data["unwell"] & (last_week < 6), "id"])
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"), [({"arm": 2}, r"No subject has arm 2.*Choose from"), ({"week": 1}, "column of the arms")]
+)
+def test_a_reference_arm_that_does_not_exist_is_refused(result, reference, message):
+    with pytest.raises((DataError, ValueError), match=message):
+        result.impute(1, reference=reference)
+
+
+def test_a_row_off_the_schedule_is_named():
+    data = DATA.dropna().reset_index(drop=True)
+    data.loc[0, "week"] = 5
+    with pytest.raises(DataError, match=rf"few came at week 5.*{data.loc[0, 'id']}.*Round the times"):
+        fit(data)
+
+
 def test_in_the_stored_study_each_strategy_is_unbiased_and_holds_its_level():
     cells = studies.load("dropout-strategies").summary().query("method != 'completers'")
     measures = cells.pivot(index=["configuration", "method", "target"], columns="measure", values="value")

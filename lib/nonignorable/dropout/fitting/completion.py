@@ -1,5 +1,12 @@
-"""Completed data sets: the grid of subjects by visits, and what is supposed of the outcomes after a dropout."""
+"""Completed data sets: the grid of subjects by visits, and what is supposed of the outcomes after a dropout.
 
+The *grid* is a frame with a row for every scheduled visit of each subject in turn, so any of its columns can be
+reshaped to subjects by visits. `complete` takes draws of the missed outcomes under the fit's own assumption, and moves
+the chosen leavers to the reference arm. `Completed.shifted` adds delta afterwards, so that one set of draws serves for
+every delta.
+"""
+
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -13,11 +20,14 @@ from nonignorable._data.formulas import Terms
 from nonignorable._data.labels import match_labels
 from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError, check_choice, check_count, check_flag, listing, suggestion
+from nonignorable.dropout.fitting.analysis import MOST_GROUPS
 from nonignorable.dropout.fitting.attendance import Attendance, cleaned, spread_groups
 from nonignorable.dropout.maths import imputation, status
 
 MOST_IMPUTATIONS = 10_000  #: A judgement. Their Monte Carlo error is then under a hundredth of a standard error.
 _MOST_CELLS = 2 * 10**7  # imputations times subjects times visits, which is 160 MB
+# The words of a condition. Text in quotes is matched only to be passed over, and a name may be in backticks.
+_WORDS = re.compile(r"""'[^']*' | "[^"]*" | `(?P<quoted>[^`]*)` | (?P<plain>\w+)""", re.VERBOSE)
 Bounds = tuple[float | str | None, float | str | None]
 
 
@@ -134,6 +144,7 @@ def complete(imputer: Imputer, assumption: Assumption, m: int, seed: int | None,
     missed = codes != status.OBSERVED
     left = codes >= status.DROPOUT
     chosen = left & _meets(grid, assumption.where).reshape(codes.shape)
+    _refuse_if_unknown_after_leaving(analysis, grid, left, assumption.where or "")
     if (is_shifted or assumption.reference) and not chosen.any():
         cause = "Nobody dropped out" if assumption.where is None else f"Nobody with {assumption.where} dropped out"
         raise DataError(f"{cause}, so there is nothing to shift. Choose others with where, or leave out the shift.")
@@ -178,6 +189,19 @@ def _meets(grid: pd.DataFrame, where: str | None) -> np.ndarray:
     return chosen.to_numpy(dtype=bool, na_value=False)
 
 
+def _refuse_if_unknown_after_leaving(analysis: Scheduled, grid: pd.DataFrame, left: np.ndarray, where: str) -> None:
+    """The condition is read at the visits after a dropout, where a column that varies within subjects may be blank."""
+    words = {word["quoted"] or word["plain"] for word in _WORDS.finditer(where)}
+    for name in grid.columns.intersection(list(words)):
+        is_known = grid[name].notna().to_numpy().reshape(left.shape)
+        becomes_unknown = is_known.any(axis=1) & (left & ~is_known).any(axis=1)
+        analysis.rows.refuse(
+            becomes_unknown[analysis.rows.subject],
+            f"where needs {name!r}, which varies within subjects and is unknown after the dropout",
+            "Use a column with one value for each subject, such as its value at their last visit, and refit.",
+        )
+
+
 def _limits(analysis: Scheduled, grid: pd.DataFrame, bounds: Bounds | None) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the scale for each subject and visit. No recorded outcome may lie beyond them."""
     attendance = analysis.attendance
@@ -205,14 +229,17 @@ def _limits(analysis: Scheduled, grid: pd.DataFrame, bounds: Bounds | None) -> t
 def _referrer(
     imputer: Imputer, grid: pd.DataFrame, left: np.ndarray, assumption: Assumption
 ) -> Callable[[Draw], np.ndarray]:
-    """A function that gives a draw's outcomes as they would be if every leaver followed the reference arm."""
+    """A function that gives a draw's outcomes as they would be if every leaver followed the reference arm.
+
+    Each subject has two means at every visit: x'beta with their own terms, and with the terms that they would have in
+    the reference arm. `imputation.refer` makes the strategy's outcomes from those, and from the two arms' covariances.
+    """
     analysis = imputer.analysis
     reference = assumption.reference or {}
     strategy = assumption.strategy or "jump"
     as_reference = grid.copy()
     for name, value in reference.items():
-        if name not in analysis.terms.columns:
-            raise ValueError(f"The formula has no column {name!r}. {suggestion(name, analysis.terms.columns)}")
+        _check_reference(analysis, grid, name, value)
         as_reference[name] = value
     own_x = analysis.terms.matrix(grid).reshape(*left.shape, -1)
     reference_x = analysis.terms.matrix(as_reference).reshape(*left.shape, -1)
@@ -242,6 +269,18 @@ def _referrer(
         return values
 
     return referred
+
+
+def _check_reference(analysis: Scheduled, grid: pd.DataFrame, name: Hashable, value: Any) -> None:
+    """Refuse a reference arm that does not exist. A measurement, such as a dose with many values, may take any."""
+    if name not in analysis.terms.columns:
+        raise ValueError(f"The formula has no column {name!r}. {suggestion(name, analysis.terms.columns)}")
+    visit = grid.index % len(analysis.attendance.times)
+    if grid[name].groupby(visit).nunique().max() == 1:
+        raise ValueError(f"reference must name the column of the arms, and at each visit {name!r} is the same for all.")
+    values = grid[name].dropna().unique().tolist()
+    if len(values) <= MOST_GROUPS and match_labels([value], values)[0] < 0:
+        raise DataError(f"No subject has {name} {value!r}, so it is no reference. Choose from {listing(values, 12)}.")
 
 
 def _targets(groups: pd.Categorical, by: Hashable | None, reference: Mapping[Hashable, Any]) -> np.ndarray:

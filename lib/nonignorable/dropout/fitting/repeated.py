@@ -8,6 +8,7 @@ import pandas as pd
 from nonignorable._data.columns import take_columns
 from nonignorable._data.formulas import columns_in, model_matrix, split_formula
 from nonignorable._data.labels import as_text, categorical
+from nonignorable._data.rows import Rows
 from nonignorable._errors import DataError, listing
 from nonignorable._inference.calls import repeatable
 from nonignorable.dropout.fitting.attendance import attend, read_rows, spread_groups
@@ -17,6 +18,10 @@ from nonignorable.dropout.fitting.repeated_result import MMRMResult, result_of
 #: The information is a square matrix with a row for each variance and covariance: 820 of them at this many visits.
 MOST_VISITS = 40
 _MOST_ENTRIES = 10**8  # in any one array, which is 800 MB
+# A visit is a stray if it has no more than this many outcomes, and under this share of the fullest visit's. So few
+# cannot fit its level, baseline and arm and still leave a variance. The share, a judgement, spares a tiny example.
+_MOST_STRAYS = 3
+_STRAY_SHARE = 0.2
 _ROUNDING = 1e-9  # residuals no larger than this, beside the outcomes, mean that the fit is exact
 _FEWER = "Round the times to the scheduled visits, or merge or leave out some. For irregular times use dropout.fit."
 
@@ -81,6 +86,8 @@ def mmrm(
         raise DataError(f"Column {time!r} has {len(times):,} different times, and the limit is {MOST_VISITS}. {_FEWER}")
 
     seen = rows.take(np.flatnonzero(~np.isnan(y)))
+    visits = pd.Index(_labels(times, names), name=time)
+    _refuse_stray_visits(seen, np.searchsorted(times, seen.values(clock)), visits)
     x, terms = model_matrix(right, seen, is_main=True)
     groups = spread_groups(data, rows, by)
     _check_size(rows.n_subjects, len(times), x.shape[1], len(groups.categories))
@@ -95,7 +102,7 @@ def mmrm(
         outcome=outcome,
         subject=subject,
         time=clock,
-        visits=pd.Index(_labels(times, names), name=time),
+        visits=visits,
         attendance=attend(rows, y, clock, times.tolist()),
         by=by,
         groups=groups,
@@ -128,6 +135,14 @@ def _labels(times: np.ndarray, names: pd.Categorical | None) -> np.ndarray:
     if names is not None:
         return np.asarray(names.categories)[times.astype(int) - 1]
     return times.astype(np.int64) if (times == np.rint(times)).all() else times
+
+
+def _refuse_stray_visits(seen: Rows, visit: np.ndarray, visits: pd.Index) -> None:
+    """Name the rows at a time that hardly anyone else has. ``visit`` is each row's place in ``visits``."""
+    counts = np.bincount(visit)
+    is_stray = (counts <= _MOST_STRAYS) & (counts < _STRAY_SHARE * counts.max())
+    times = listing(visits[np.unique(visit[is_stray[visit]])])
+    seen.refuse(is_stray[visit], f"There are too many visits for the data: few came at {visits.name} {times},", _FEWER)
 
 
 def _check_size(n_subjects: int, n_visits: int, n_terms: int, n_groups: int) -> None:

@@ -67,8 +67,9 @@ class Imputing:
         delta : float
             Added to each outcome from the dropout on.
         where : str, optional
-            Whom ``delta`` and ``reference`` apply to, as a condition for ``DataFrame.eval`` on any columns of the
-            data, such as ``"arm == 1"``. It is code. By default they apply to everyone who left.
+            Whom ``delta`` and ``reference`` apply to, as a condition for ``DataFrame.eval`` on the data's columns, such
+            as ``"arm == 1"``. It is code. It is read at the visits after a dropout, so a column that varies within
+            subjects must be known there. By default they apply to everyone who left.
         reference : dict, optional
             The arm that leavers follow from the dropout on, as values of the formula's columns: ``{"arm": 0}``.
         strategy : {"jump", "copy", "increments"}, optional
