@@ -222,3 +222,14 @@ def test_an_offset_is_taken_from_the_outcome(quick, trial):
     result = quick(data.assign(y=data["y"] + 100 * data["known"]), "y ~ time + offset(100 * known)")
     assert value(result, "scale") < 0.4
     assert np.diff(result.predict(pd.DataFrame({"time": 0, "known": [0, 1]}))[0.5]) == pytest.approx(100)
+
+
+def test_chains_too_short_for_the_score_tests_say_so_and_the_remedy_brings_the_tests_back(quick, trial):
+    short = quick(trial(60), chains=1, draws=200, check=False)
+    rows = short.check().set_index("check")
+    (skipped,) = rows.index[rows.index.str.contains("long enough")]
+    assert not rows.loc[skipped, "passed"] and not rows.index.str.contains("square of time").any()
+
+    with warnings.catch_warnings(action="ignore"):
+        longer = short.update(**rows.loc[skipped, "remedy"]).check()["check"]
+    assert longer.str.contains("square of time").any() and skipped not in set(longer)

@@ -1,4 +1,9 @@
-"""What the data say against a fit: wild outcomes, terms left out of either model, and standard errors too small."""
+"""What the data say against a fit: wild outcomes, terms left out of either model, and standard errors too small.
+
+`problems` are failures to converge. `quick` gives the checks that a fit makes at once, and `further` those that wait
+for ``check()``. Each gives `Check` rows, and a row that ``matters`` can become the fit's one warning. The *pilot* is a
+rough least-squares fit, and an outcome is *wild* if its residual there is many times the usual size.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,14 +16,14 @@ from nonignorable._errors import listing
 from nonignorable._inference.checks import Check, check
 from nonignorable.dropout.fitting import endings, omitted, population, trend, working
 from nonignorable.dropout.fitting.analysis import Analysis
-from nonignorable.dropout.fitting.estimation import Estimates
+from nonignorable.dropout.fitting.estimation import DRAWS_PER_SNAPSHOT, Estimates
 from nonignorable.dropout.fitting.posterior import LEAST_ESS, MOST_RHAT, Posterior
 
 _MOST_INFLATION = 2.0  # beyond this, the wild outcomes hold more of the variance than all the rest
 _MOST_RATIO = 1.2  # of the true standard error to the stated one. Beyond it, a 95% interval covers under 90%
 # These two are judgements.
 _ALLOWED_RATIO = 1.1  # the test of the standard errors is that their ratio is no more than this
-_LEAST_LOOKS = 40  # states behind the scores. With fewer, their Monte Carlo error inflates the sandwich
+_LEAST_SNAPSHOTS = 40  # in the subjects' mean scores. With fewer, Monte Carlo error inflates the sandwich
 
 
 class _Shortfall(NamedTuple):
@@ -35,7 +40,7 @@ def problems(estimates: Estimates) -> list[str]:
     texts = [
         _why_unsettled(estimates, posterior)
         for posterior in estimates.posteriors
-        if posterior.adrift or not posterior.mixed.all()
+        if posterior.unidentified or not posterior.mixed.all()
     ]
     return [*texts, *_unidentified_scales(estimates.analysis)]
 
@@ -45,11 +50,12 @@ def _why_unsettled(estimates: Estimates, posterior: Posterior) -> str:
     outliers = _outliers(estimates)
     if not outliers.passed:
         return f"The fit has not settled{where}, most likely because of an outlier. {outliers.advice}"
-    if posterior.adrift:
+    if posterior.unidentified:
         return (
             f"The model of missed visits is not identified{where}: only the prior bounds "
-            f"{listing(f'{part}: {term}' for part, term in posterior.adrift)}. Either a term separates the missed "
-            "visits from the rest, or there are too few of them, or a random effect hardly varies. Simplify missing."
+            f"{listing(f'{part}: {term}' for part, term in posterior.unidentified)}. Either a term separates the "
+            "missed visits from the rest, or there are too few of them, or a random effect hardly varies. "
+            "Simplify missing."
         )
     labels = estimates.scaling.labels()
     unmixed = [": ".join(labels[k]) for k in np.flatnonzero(~posterior.mixed)]
@@ -79,7 +85,7 @@ def quick(estimates: Estimates) -> list[Check]:
     if not wild.passed:
         return [wild]
     bends = list(trend.bend(estimates))
-    checks = [wild, *_standard_errors(estimates), *bends]
+    checks = [wild, *_too_few_draws(estimates), *_standard_errors(estimates), *bends]
     if not any(row.matters for row in bends):  # a bend would pass for skewness
         checks += working.checks(estimates)
     if not estimates.risks.parts:
@@ -117,10 +123,20 @@ def _outliers(estimates: Estimates) -> Check:
     return check(name, inflation, False, advice)
 
 
+def _too_few_draws(estimates: Estimates) -> Iterator[Check]:
+    """A row that says so if the chains were too short for the score tests, which then have no rows of their own."""
+    if estimates.central.n_snapshots >= omitted.LEAST_SNAPSHOTS:
+        return
+    advice = "There are too few draws to test the shape of the trend, or any model of missed visits."
+    remedy = {"draws": omitted.LEAST_SNAPSHOTS * DRAWS_PER_SNAPSHOT}
+    name = "the chains are long enough for the score tests (draws in each)"
+    yield check(name, estimates.analysis.draws, False, advice, remedy=remedy, at_risk=False)
+
+
 def _standard_errors(estimates: Estimates) -> Iterator[Check]:
     """The sandwich against the posterior, for the coefficient where they differ most surely."""
     analysis = estimates.analysis
-    reliable = [each for each in estimates.posteriors if each.looks >= _LEAST_LOOKS and each.mixed.all()]
+    reliable = [each for each in estimates.posteriors if each.n_snapshots >= _LEAST_SNAPSHOTS and each.mixed.all()]
     if analysis.sandwich or not reliable:
         return
     excess, ratio, term, tau = max(_shortfall(posterior, analysis) for posterior in reliable)
@@ -140,6 +156,12 @@ def _standard_errors(estimates: Estimates) -> Iterator[Check]:
 
 
 def _shortfall(posterior: Posterior, analysis: Analysis) -> _Shortfall:
+    """Test each of the outcome's p coefficients for a ratio of standard errors above `_ALLOWED_RATIO`.
+
+    The sandwich's variance is the sum of the n subjects' squared influences. By the delta method, the log of its root
+    has the variance var(squares) / (4 n mean(squares)^2). The log of a posterior SD has about 1 / (2 effective sample
+    size).
+    """
     p = len(analysis.terms.names)
     squares = posterior.influence[:, :p] ** 2
     ratio = np.sqrt(squares.sum(axis=0) / np.diag(posterior.cov)[:p])

@@ -121,7 +121,9 @@ def _rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float, lev
 def _error_of_limit(estimates: np.ndarray, variances: np.ndarray, row: dict[str, float]) -> float:
     """The Monte Carlo error of the limit that is nearer zero, from each imputation's influence on it.
 
-    An imputation moves the limit through the mean estimate, and through its part in the total variance.
+    The limit is estimate + multiplier * sqrt(total variance). Both the estimate and the total variance are means over
+    the imputations. So by the delta method the limit varies as the mean of ``influence`` does, whose error is its SD
+    over the root of m.
     """
     if not row["se"]:
         return 0.0
@@ -185,6 +187,7 @@ def contrast_of(
         is_outcome = name in columns_in(analysis.outcome) and not _is_baseline(analysis, name)
         if name == compare or is_outcome:
             raise ValueError(f"adjust cannot use {name!r}, which is being compared. Give only the covariates.")
+    # The grid has a row for every scheduled visit of each subject in turn.
     cells = grid.iloc[np.append(first, second) * len(analysis.attendance.times) + visit]
     require(analysis, cells, names, "adjust")
     rows = check_rows(cells, subject=None, time=None, other=names)

@@ -1,4 +1,13 @@
-"""Runs of gaps that last to the end of the study. They count as dropouts, unless the study recorded who withdrew."""
+"""Runs of gaps that last to the end of the study. They count as dropouts, unless the study recorded who withdrew.
+
+The chapter's section "Gaps that pass for dropouts" explains the harm. There are two checks. `last_visit` tests for the
+symptom, which is odds of dropout at the last visit unlike those at the others. `bias` measures the *move*: how far a
+coefficient shifts, in its standard errors, when the chain is allowed to treat such dropouts as gaps.
+
+The visits that could have been missed are those of `missingness.Risks`, whose first kind is here the gap and whose
+second is the dropout. A *cell* is a set of one subject's visits that share their chances, and the sampler counts events
+by cell.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +29,7 @@ _LEVEL = 0.005  # the chance of a false alarm from the test of the last visit
 _MANY_DROPOUTS = 100
 _MANY_GAPS = 20
 _ROUNDS = 50  # each draws which dropouts were really gaps
-_DISCARDED_ROUNDS = 6
+_DISCARDED_ROUNDS = 6  # as a warm-up
 _DRAWS_PER_ROUND = 8
 _HOW = "If the study recorded who withdrew, pass dropped_at. Otherwise give the last visit terms of its own."
 
@@ -59,32 +68,35 @@ def _move(estimates: Estimates) -> Move:
     if not has_many or not central.mixed.all() or math.isnan(_test(estimates)):
         return Move()
     outcome = estimates.scaling.parts[0]
-    p = len(outcome.terms)
+    p = len(outcome.terms)  # the outcome's coefficients come first among the parameters
     before = central.draws[..., :p].mean(axis=(0, 1))
-    after = outcome.back @ _unmasked(estimates)[:p] + outcome.shift
+    after = outcome.back @ _theta_allowing_for_gaps(estimates)[:p] + outcome.shift
     return largest_move([repr(term) for term in outcome.terms], after - before, np.sqrt(np.diag(central.cov)[:p]))
 
 
 def _test(estimates: Estimates) -> float:
     """The p of a score test of the last visit's own odds of dropout.
 
-    It is NaN if no gap can pass for a dropout, or if the model has those terms already.
+    A subject's scores are their observed less expected dropout at that visit, times 1 and each random effect. The p is
+    NaN if no gap can pass for a dropout, if the model has those terms already, or if the chains were too short.
     """
-    is_last = omitted.blurred(estimates)[:1]
-    if not len(is_last) or estimates.central.looks < omitted.LEAST_LOOKS:
+    is_last = omitted.ambiguous_visits(estimates)[:1]
+    if not len(is_last) or estimates.central.n_snapshots < omitted.LEAST_SNAPSHOTS:
         return math.nan
     if _last_visit_term(estimates.analysis) in estimates.analysis.missing["dropout"]:
         return math.nan
     _, excess_dropouts = omitted.excesses(estimates)
     scores = omitted.by_subject(estimates, is_last, excess_dropouts)
-    return score_test(scores, estimates.central.averages.scores.T, correction="leverage").p
+    return score_test(scores, estimates.central.means.scores.T, correction="leverage").p
 
 
-def _unmasked(estimates: Estimates) -> np.ndarray:
-    """Theta's posterior mean, by a chain that also draws which of the dropouts were gaps to the end.
+def _theta_allowing_for_gaps(estimates: Estimates) -> np.ndarray:
+    """The posterior mean of the sampler's coefficients, by a chain that also draws which dropouts were gaps to the end.
 
-    No dropout follows a gap, so those are the only two ways to miss the last visits. Later visits have no covariates of
-    their own, and take those of the first that was missed.
+    No dropout follows a gap, so there are only two ways to miss the last k visits. A dropout has the chance
+    ``leaving``. A run of gaps has the chance (1 - leaving) gap^k, where ``gap`` is the chance of one given no dropout.
+    Each round chooses between the two by Bayes' rule, recounts the events, and runs the chain on. Later visits have no
+    covariates of their own, and take those of the first that was missed.
     """
     risks = estimates.risks
     central = estimates.central
@@ -110,7 +122,7 @@ def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gi
     events[0, cell] += gaps
     events[1, cell] -= 1
     at_risk = recorded.at_risk.copy()
-    at_risk[0, cell] += gaps - 1
+    at_risk[0, cell] += gaps - 1  # the later visits, at which only a gap was possible
     return recorded._replace(events=events, at_risk=at_risk)
 
 

@@ -1,4 +1,10 @@
-"""From an `Analysis` to numbers: scale it, build the sampler's model, and run the chains at each quantile."""
+"""From an `Analysis` to numbers: scale it, build the sampler's model, and run the chains at each quantile.
+
+The sampler sees a standardised problem. Its terms are *whitened*, that is, recombined so that X'X is the number of rows
+times the identity. Its outcomes are the residuals of the *pilot*, a rough least-squares fit, over their spread. A
+matrix whose name ends in ``back`` takes the sampler's coefficients or random effects back to the user's. Start at
+`estimate`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -26,11 +32,11 @@ from nonignorable.dropout.maths import gibbs
 _TYPICAL_EFFECT = 0.5  # a random effect's size, as a share of the pilot's spread, for scaling its coefficient
 _SPACING = 5  # the least sweeps between the states that are drawn on request
 MOST_STATES = 10_000
-# A *look* at a chain's state finds each subject's scores. Their Monte Carlo error inflates a sandwich, so that needs
-# many looks. The checks allow for it, and need fewer.
-_MANY_LOOKS = 100
-_MOST_LOOKS_FOR_CHECKS = 25
-_DRAWS_PER_LOOK = 50
+# A *snapshot* of a chain works out each subject's scores, and these are averaged. Their Monte Carlo error inflates a
+# sandwich, so that needs many snapshots of each chain. The checks allow for it, and need fewer.
+_MANY_SNAPSHOTS = 100
+_MOST_SNAPSHOTS_FOR_CHECKS = 25
+DRAWS_PER_SNAPSHOT = 50
 
 
 class Stream(IntEnum):
@@ -58,9 +64,9 @@ class Estimates:
 
     analysis: Analysis
     pilot: Pilot
-    risks: missingness.Risks
+    risks: missingness.Risks  #: the visits that could be missed, and their model
     scaling: Scaling
-    posteriors: list[Posterior]
+    posteriors: list[Posterior]  #: one for each quantile
     mixture: Posterior | None = None  #: under ``errors="mixture"``, the one posterior that those are all taken from
 
     @cached_property
@@ -78,7 +84,7 @@ class Estimates:
                 return posterior
         model = self.posteriors[0].model._replace(tau=analysis.central_tau, scale=math.nan)
         one_chain = replace(analysis, chains=1, thin=1, sandwich=False)
-        return _sample(one_chain, model, replace(self.scaling, estimate_scale=True), looks=_MANY_LOOKS)
+        return _sample(one_chain, model, replace(self.scaling, estimate_scale=True), snapshots=_MANY_SNAPSHOTS)
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -126,6 +132,7 @@ class Estimates:
         return Lines(beta, b, analysis.observed - analysis.terms.fitted_offset - fitted)
 
     def _sandwich(self) -> np.ndarray:
+        """The sum over subjects of their influence times its transpose, for the parameters of all the quantiles."""
         influence = np.hstack([posterior.influence for posterior in self.posteriors])
         if self.mixture is None:
             return influence.T @ influence
@@ -174,18 +181,22 @@ def estimate(analysis: Analysis) -> Estimates:
         group=analysis.groups.codes.astype(np.int64),
     )
 
-    looks = min(_MOST_LOOKS_FOR_CHECKS, math.ceil(analysis.draws / _DRAWS_PER_LOOK))
+    snapshots = min(_MOST_SNAPSHOTS_FOR_CHECKS, math.ceil(analysis.draws / DRAWS_PER_SNAPSHOT))
     if analysis.sandwich:
-        looks = _MANY_LOOKS
+        snapshots = _MANY_SNAPSHOTS
     if analysis.is_mixture:
-        mixture, posteriors = _sample_mixture(analysis, model, scaling, looks, rough.noise / rough.unit)
+        mixture, posteriors = _sample_mixture(analysis, model, scaling, snapshots, rough.noise / rough.unit)
         return Estimates(analysis, rough, risks, scaling, posteriors, mixture)
-    posteriors = [_sample(analysis, model._replace(tau=tau), scaling, looks) for tau in analysis.taus]
+    posteriors = [_sample(analysis, model._replace(tau=tau), scaling, snapshots) for tau in analysis.taus]
     return Estimates(analysis, rough, risks, scaling, posteriors)
 
 
 def _risks(analysis: Analysis, rough: Pilot, effects_back: np.ndarray) -> missingness.Risks:
-    """The model of missed visits. The first random effect is about the unit in size, and the rest the drift."""
+    """The model of missed visits, whose terms are scaled for random effects of a typical size.
+
+    The first random effect, a subject's level, is about as large as the pilot's ``unit``. The others are about as large
+    as its ``drift``, which is the spread that is left once each subject has their own level.
+    """
     if not analysis.missing:
         return missingness.no_risks([])
     sizes = np.full(len(effects_back), rough.drift / rough.unit)
@@ -201,7 +212,7 @@ def _group_names(analysis: Analysis) -> list[str]:
 
 
 def _sample_mixture(
-    analysis: Analysis, model: gibbs.Model, scaling: Scaling, looks: int, noise: float
+    analysis: Analysis, model: gibbs.Model, scaling: Scaling, snapshots: int, noise: float
 ) -> tuple[Posterior, list[Posterior]]:
     """The posterior of all that a `MixtureChain` draws, and each quantile's share of it."""
     outcome = scaling.parts[0]
@@ -210,7 +221,9 @@ def _sample_mixture(
     spread = Part("spread", outcome.terms[1:], identity, np.zeros(p - 1), np.zeros_like(identity))
     lines = [replace(outcome, name="quantile")] * len(analysis.taus)
     everything = replace(scaling, parts=[*scaling.parts, spread, *lines])
-    mixture = _sample(analysis, model, everything, looks, start=partial(MixtureChain, taus=analysis.taus, size=noise))
+    mixture = _sample(
+        analysis, model, everything, snapshots, start=partial(MixtureChain, taus=analysis.taus, size=noise)
+    )
 
     parts = np.array([part for part, _ in everything.labels()])
     common = np.flatnonzero(np.isin(parts, ["random", *missingness.KINDS]))
@@ -219,9 +232,9 @@ def _sample_mixture(
     return mixture, posteriors
 
 
-def _sample(analysis: Analysis, model: gibbs.Model, scaling: Scaling, looks: int, **options: Any) -> Posterior:
+def _sample(analysis: Analysis, model: gibbs.Model, scaling: Scaling, snapshots: int, **options: Any) -> Posterior:
     """A quantile's streams depend on its level, and not on which others are fitted."""
-    level = 0 if math.isnan(model.tau) else round(model.tau * 10**9)
+    level = 0 if math.isnan(model.tau) else round(model.tau * 10**9)  # since a seed is made of whole numbers
     streams = np.random.SeedSequence([analysis.seed, 0, level]).spawn(analysis.chains)
     return sample(
         model,
@@ -229,7 +242,7 @@ def _sample(analysis: Analysis, model: gibbs.Model, scaling: Scaling, looks: int
         streams,
         draws=analysis.draws,
         thin=analysis.thin,
-        looks=looks,
+        snapshots=snapshots,
         n_jobs=analysis.n_jobs,
         **options,
     )

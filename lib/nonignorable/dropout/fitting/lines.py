@@ -1,4 +1,9 @@
-"""Imputation from the shared-parameter model: each subject's own line, plus an error drawn from the residuals."""
+"""Imputation from the shared-parameter model: each subject's own line, plus an error drawn from the residuals.
+
+A subject's *own line* is x'beta + w'b. The working likelihood is not the errors' true distribution, so an error is not
+drawn from it. It is a recorded outcome's residual, from the same group at the same visit. The ``grid`` has the data's
+columns at every scheduled visit of each subject in turn.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -36,7 +41,8 @@ def draws(estimates: Estimates, grid: pd.DataFrame, m: int, seed: int | None) ->
     pools = list(_pools(analysis, subject, visit))
     for chain in estimates.states(estimates.central, m, seed):
         beta, b, residuals = estimates.lines(chain)
-        # The Bayesian bootstrap, since the errors' distribution is not known either.
+        # The errors' distribution is not known either, so each subject's residuals get a random weight. That is the
+        # Bayesian bootstrap.
         weights = rng.standard_exponential(len(b))[analysis.seen.subject]
         errors = np.empty(len(x))
         for takers, donors in pools:

@@ -1,6 +1,12 @@
 """The model of gaps and dropouts: from its formulas to the sampler's cells.
 
-A *cell* is a run of one subject's visits that have the same covariates, and so the same chance of being missed.
+A *cell* is a run of one subject's visits that have the same covariates, and so the same chance of being missed. A
+*kind* of missed visit is a gap or a dropout, and each has its own log odds. A formula's terms may hold the random
+effects b, which the sampler keeps changing, but only linearly. So each term k is stored once, as an array u:
+
+    its value in cell c = u[k, 0, c] + u[k, 1, c] b[0] + u[k, 2, c] b[1] + ...
+
+`build` finds the visits that could have been missed, reads their covariates, merges them into cells, and makes u.
 """
 
 import re
@@ -38,13 +44,13 @@ class Risks:
     """The visits that could be missed. Kinds come in the order of ``parts``, and one that never happens is left out."""
 
     statuses: gibbs.Statuses
-    parts: list[Part]
+    parts: list[Part]  #: each kind's terms, and the map from the sampler's coefficients to the user's
     notes: list[str]
     subject: np.ndarray  #: of each of those visits
     visit: np.ndarray  #: its place in the schedule
     cell: np.ndarray  #: the sampler's cell that it is counted in
-    events: np.ndarray  #: kinds by visits, padded with zeros to two kinds
-    at_risk: np.ndarray
+    events: np.ndarray  #: 1 where it happened, as kinds by visits, padded with zeros to two kinds
+    at_risk: np.ndarray  #: likewise, 1 where it could have
 
 
 class _Exposure(NamedTuple):
@@ -93,7 +99,11 @@ def data_columns(formulas: Mapping[str, str]) -> list[str]:
 
 
 def build(analysis: Analysis, effects_back: np.ndarray, typical: np.ndarray) -> Risks:
-    """The user's random effects are ``effects_back @ b``, and each of the sampler's has about its ``typical`` size."""
+    """The model of missed visits, as the sampler takes it.
+
+    The user's random effects are ``effects_back @ b``, where b is the sampler's. ``typical`` has the rough size of each
+    b.
+    """
     exposure = _exposure(analysis)
     present = [k for k in range(len(KINDS)) if exposure.events[k].any()]
     kinds = [KINDS[k] for k in present]
@@ -131,7 +141,11 @@ def build(analysis: Analysis, effects_back: np.ndarray, typical: np.ndarray) -> 
 
 
 def _exposure(analysis: Analysis) -> _Exposure:
-    """Everyone enters just before the first visit, at which a kind is possible only if it happened to someone."""
+    """Which kinds of missed visit happened at each scheduled visit, and which could have.
+
+    Everyone is taken to have attended just before the first visit. At the first, a kind is possible only if it happened
+    to someone. A model that reads earlier outcomes can start only after a subject's first.
+    """
     rows = analysis.rows
     attendance = analysis.attendance
     entered = np.column_stack([np.full(rows.n_subjects, status.OBSERVED), attendance.status])
@@ -259,7 +273,12 @@ def _linear_terms(terms: str, cells: Rows, effects_back: np.ndarray) -> tuple[np
 def _part(
     kind: str, names: tuple[str, ...], u: np.ndarray, typical: np.ndarray, at_risk: np.ndarray, n_events: int
 ) -> Part:
-    """One kind's coefficients, scaled so that its terms are orthonormal over the visits, for typical random effects."""
+    """One kind's coefficients, scaled so that its terms are orthonormal over the visits, for typical random effects.
+
+    Take the random effects to be independent, with mean 0 and the ``typical`` SDs. The mean product of two terms is
+    then a sum over the 1 + q rows of u, each scaled by its SD. So those rows are laid side by side as if they were more
+    cells, and each cell is weighted by its visits at risk. The columns after the first block are those that multiply b.
+    """
     sizes = np.append(1, typical)[:, None]
     cell_weights = np.sqrt(at_risk / at_risk.mean() * len(sizes))
     stacked = (u * sizes * cell_weights).reshape(len(u), -1)

@@ -114,7 +114,8 @@ def fit(
         The sandwich is clustered by subject and does not trust the errors' distribution. Its intervals are the
         estimate :math:`\pm 1.96` standard errors. It repairs an interval's width, and not a bias.
     chains, draws : int
-        The chains, and the draws kept from each after a warm-up.
+        The chains, and the draws kept from each after a warm-up. With under 500 draws in all, the fit may skip its
+        score tests, and then says so.
     thin : int, optional
         Sweeps per draw. By default it starts at 1 and rises, to 30 at most, until every R-hat is at most 1.01 and
         every effective sample size at least 400. A fit that misses those limits warns and is not ``converged``.

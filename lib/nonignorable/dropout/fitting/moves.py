@@ -1,4 +1,9 @@
-"""How far a remedy would move the outcome's coefficients, measured by one short chain of the repaired model."""
+"""How far a remedy would move the outcome's coefficients, measured by one short chain of the repaired model.
+
+A *remedy* is the change of options that repairs a failed check. Its *move* is the largest shift that it causes in a
+reported coefficient, in that coefficient's standard errors. A large move turns the check's note into the fit's warning.
+A check calls `refit`, takes the difference of the two fits' `coefficients`, and gives that to `of_effects`.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +16,7 @@ from nonignorable.dropout.fitting.estimation import Estimates, estimate
 # About a tenth of a default fit. A coefficient then has an effective sample size of 100 or so, and a move has a Monte
 # Carlo error of about 0.1 standard errors.
 _DRAWS = 800
-MOST_THIN = 4
+MOST_THIN = 4  #: Sweeps for each draw, however slowly the fit itself mixed. It limits the cost, and is a judgement.
 
 
 def refit(estimates: Estimates, **changes: Any) -> Estimates:
@@ -23,7 +28,7 @@ def refit(estimates: Estimates, **changes: Any) -> Estimates:
 
 
 def coefficients(estimates: Estimates) -> np.ndarray:
-    """The outcome's coefficients, as quantiles by terms."""
+    """The posterior means of the outcome's p coefficients, which lead the parameters, as quantiles by terms."""
     p = len(estimates.analysis.terms.names)
     return np.array([posterior.draws[..., :p].mean(axis=(0, 1)) for posterior in estimates.posteriors])
 

@@ -1,4 +1,14 @@
-"""Score tests of the terms that a fit leaves out of its model of missed visits."""
+"""Score tests of the terms that a fit leaves out of its model of missed visits.
+
+Suppose that the log odds of a dropout lacked a term z, such as the last outcome. As in any logistic regression, a
+subject's *score* for it is the sum over their visits of z times the *excess*: 1 if they dropped out there and 0 if not,
+less the fitted chance. If z is not needed, these scores have mean zero, which `score_test` tests without a refit. The
+same goes for gaps. For a term z b, with b a random effect, the excess is multiplied by b before it is averaged over the
+posterior.
+
+Here "visits" are all those that could have been missed, of all the subjects in turn, as in `missingness.Risks`. A
+*kind* is a gap or a dropout. Start at `missingness`, which gives the rows of ``check()``.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,14 +28,15 @@ from nonignorable.dropout.fitting.estimation import Estimates
 
 # All of these are judgements.
 _FALSE_ALARM = 0.02  # the chance of one from all the tests together
-_LEVEL_ONCE_ALARMED = 0.05
+_LEVEL_ONCE_ALARMED = 0.05  # for each test by itself, once one has failed at the stricter level
 # Dropout and the last outcome do the most harm, so their tests have more of the chance of a false alarm.
 _WEIGHT_OF_KIND = {"gap": 1, "dropout": 3}
 _WEIGHT_OF_LAST_OUTCOME = 4
 _MOST_REFITS = 4  # the moves of only so many findings are measured, to keep the checks cheaper than the fit
 _LEAST_EVENTS = 10  # of a kind of missed visit, for a test about it
+_LEAST_RUNS = 0.5  # of gaps to the end, in SDs of a visit's count of dropouts, for that visit to be ambiguous
 _MOST_LEVELS = 6  # of a factor, for it to be tried
-LEAST_LOOKS = 10  #: states behind the scores, for any test
+LEAST_SNAPSHOTS = 10  #: of the chains, in the posterior means that a test uses. Fewer leave them too noisy
 
 
 class _Candidate(NamedTuple):
@@ -33,7 +44,7 @@ class _Candidate(NamedTuple):
 
     cause: str  #: as a message names it
     terms: list[str]  #: to add to the formula
-    tested: np.ndarray
+    tested: np.ndarray  #: the values z whose scores are tested
     times_effects: bool = False  #: whether it is their products with the random effects that are tested
     beside: np.ndarray | None = None  #: for products, their main effects, which are allowed for and not tested
     weight: float = 1.0  #: its share of the chance of a false alarm, against the others'
@@ -54,11 +65,13 @@ class _Test(NamedTuple):
 def missingness(estimates: Estimates) -> Iterator[Check]:
     """Score tests of each candidate in each kind of missed visit, with a weighted Bonferroni correction.
 
+    A test fails if its p is under its weight's share of `_FALSE_ALARM`.
+
     Once a test has failed the alarm is raised anyway, so every cause that is significant by itself is reported. Each
     has its own remedy, since one missing term can make others look needed, and all together can be more than the data
     identify.
     """
-    if estimates.central.looks < LEAST_LOOKS:
+    if estimates.central.n_snapshots < LEAST_SNAPSHOTS:
         return
     tests = list(_tests(estimates))
     total_weight = sum(test.weight for test in tests)
@@ -79,12 +92,13 @@ def missingness(estimates: Estimates) -> Iterator[Check]:
 def _tests(estimates: Estimates) -> Iterator[_Test]:
     """All that can be made. There is none for a term that the model has already."""
     risks = estimates.risks
-    late_visits = blurred(estimates)
+    late_visits = ambiguous_visits(estimates)
     kinds = []
     for part, events, excess in zip(risks.parts, risks.events, excesses(estimates), strict=False):
         if events.sum() < _LEAST_EVENTS:
             continue
-        fitted = [estimates.central.averages.scores.T, by_subject(estimates, late_visits, excess)]
+        # The test allows for the scores of all that was estimated, and for terms of the ambiguous visits' own.
+        fitted = [estimates.central.means.scores.T, by_subject(estimates, late_visits, excess)]
         if part.name == "gap":  # some of the late gaps were counted as dropouts
             excess = excess * ~late_visits.any(axis=0)
         kinds.append((part.name, excess, fitted))
@@ -141,27 +155,38 @@ def _with_terms(estimates: Estimates, failures: Sequence[_Test]) -> dict[str, st
 
 
 def excesses(estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
-    """For each kind: the missed visits less their expected number, times 1 and each random effect, by visit."""
+    """For each kind, the posterior mean of (observed less expected) times (1, b), as 1 + q by visits.
+
+    Let d be the chance of a dropout, and g that of a gap given no dropout. The expected number of dropouts at a visit
+    is d. That of gaps is g - gd, or just g if no dropout was possible there.
+    """
     risks = estimates.risks
-    averages = estimates.central.averages
-    effects = averages.effects[:, risks.subject]
-    first, both, second = averages.chances[:, :, risks.cell]
-    of_first = risks.events[0] * effects - risks.at_risk[0] * first + risks.at_risk[1] * both
-    of_second = risks.events[1] * effects - risks.at_risk[1] * second
+    means = estimates.central.means
+    one_and_b = means.one_and_b[:, risks.subject]
+    g, gd, d = means.chances[:, :, risks.cell]  # each is already times (1, b)
+    of_first = risks.events[0] * one_and_b - risks.at_risk[0] * g + risks.at_risk[1] * gd
+    of_second = risks.events[1] * one_and_b - risks.at_risk[1] * d
     return of_first, of_second
 
 
 def by_subject(estimates: Estimates, terms: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """The scores of each term times each row of an excess, as subjects by those products."""
+    """Each subject's scores: the sum over their visits of each term times each row of an excess.
+
+    Both arguments have a column for each visit. The result is subjects by products.
+    """
     subject = estimates.risks.subject
     products = (terms[:, None] * excess).reshape(-1, len(subject))
     return sum_by_subject(products.T, subject, estimates.analysis.rows.n_subjects)
 
 
-def blurred(estimates: Estimates) -> np.ndarray:
-    """An indicator for each late visit at which a run of gaps to the end, which counts as a dropout, is not rare.
+def ambiguous_visits(estimates: Estimates) -> np.ndarray:
+    """An indicator for each late visit at which some "dropouts" are likely to be gaps that ran to the end of the study.
 
-    No model with constant odds fits those visits, so each has terms of its own in the tests. The last comes first.
+    No model with constant odds fits those visits, so each has terms of its own in the tests. The last scheduled visit
+    is always one, and comes first. A run of k gaps has about the chance gap_rate^k. We go back from the end while the
+    expected number of such runs is not small beside the Poisson SD of the dropouts at the visit where they would start.
+
+    The result is indicators by visits. It has no rows if the study recorded who withdrew, or has only one kind.
     """
     risks = estimates.risks
     if estimates.analysis.dropped_at is not None or len(risks.parts) < 2:
@@ -174,7 +199,7 @@ def blurred(estimates: Estimates) -> np.ndarray:
         starts_run = risks.visit == last + 1 - run
         expected_runs = gap_rate**run * starts_run.sum()
         sd_of_dropouts = np.sqrt(1 + dropouts[starts_run].sum())
-        if run > 1 and expected_runs < sd_of_dropouts / 2:
+        if run > 1 and expected_runs < _LEAST_RUNS * sd_of_dropouts:
             break
         indicators.append(starts_run)
     return np.array(indicators, dtype=bool).reshape(len(indicators), len(risks.visit))

@@ -1,7 +1,8 @@
 """A rough fit by least squares, which sets the units of the sampler and of the default priors.
 
 Its spreads are of residuals, so they do not grow with the trend, and they leave out wild outcomes. The rows are sorted
-by subject.
+by subject. Three regressions give three spreads, each no larger than the last: on the fixed terms x alone, with a level
+for each subject too, and with each subject's own coefficients for all the random terms w.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Skewness(NamedTuple):
 class Pilot:
     """Root mean squares, in the outcome's units, and the outcomes that they leave out."""
 
-    coefficients: np.ndarray
+    coefficients: np.ndarray  #: of the fixed terms alone
     unit: float  #: about the fixed terms
     drift: float  #: about the fixed terms and each subject's own level
     noise: float  #: about the fixed terms and each subject's own line
@@ -61,7 +62,7 @@ class _Within(NamedTuple):
 
 
 def pilot(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> Pilot:
-    """``x`` and ``w`` are the fixed and random terms, each with columns of moderate size."""
+    """``x`` and ``w`` are the fixed and random terms, as outcomes by terms, with columns of moderate size."""
     line = _trimmed_least_squares(y, x)
     unit = line.spread or float(np.std(y))
     kept = np.flatnonzero(line.is_kept)
@@ -115,7 +116,11 @@ def _least_squares(y: np.ndarray, x: np.ndarray, is_kept: np.ndarray) -> _Line:
 
 
 def _within(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> _Within:
-    """Regress ``y`` on ``x``, and on ``w`` with each subject's own coefficients."""
+    """Regress ``y`` on ``x``, and on ``w`` with each subject's own coefficients.
+
+    Each subject's own fit on w is taken out of both y and x, and what is left of y is regressed on what is left of x.
+    By the Frisch-Waugh theorem, that gives the residuals of the whole regression.
+    """
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
     counts = np.diff(starts, append=len(y))
     axes: list[np.ndarray] = []
@@ -149,7 +154,14 @@ def _within(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) ->
 
 
 def _skewness(subject: np.ndarray, residuals: np.ndarray, basis: np.ndarray, noise: float) -> Skewness:
-    """With H a subject's hat matrix, their cubed residuals sum on average to the third moment times those of I - H."""
+    """The errors' third moment, from residuals about each subject's own line, and a test of their symmetry.
+
+    With H a subject's hat matrix, their residuals are (I - H) times their errors. So the sum of their cubes has as its
+    mean the errors' third moment, times the sum of the cubed entries of I - H. The mean less the median is about that
+    third moment over 6 times the variance. The test's z is the total of the subjects' sums of -tanh(residual / noise),
+    over the root of their sum of squares. It is positive for a long right tail, where most of the residuals are
+    negative.
+    """
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
     leverage = (basis**2).sum(axis=1)
     # The cubes of I - H are (1 - h)^3 on the diagonal, and elsewhere minus those of H, which is basis @ basis.T.

@@ -1,4 +1,12 @@
-"""The population's quantiles. The coefficients give quantiles within a subject, and these add the spread between."""
+"""The population's quantiles. The coefficients give quantiles within a subject, and these add the spread between.
+
+At time t, the population's quantile is x'beta plus the quantile over subjects of their *deviation*, w'b + error. The
+errors' distribution may change with time, so it is taken at a few times, the *knots*, which are usually the scheduled
+visits. Each recorded outcome belongs to its nearest knot. All this is repeated for many posterior draws.
+
+`population_of` makes the draws, `Population.quantiles` reads them, and `shift_check` tests the assumption that the
+deviations' distribution does not depend on the covariates.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,23 +42,24 @@ class Population:
 
     At a knot, a subject's outcome is their line plus their own residual or, if they were not seen, that of another
     subject in their group. So the quantiles are those of the data where nobody is missing, and trust neither the
-    normality of b nor the working likelihood. Between knots they are interpolated. The weights are those of a Bayesian
-    bootstrap.
+    normality of b nor the working likelihood. Between knots they are interpolated. The weights are those of a *Bayesian
+    bootstrap*: in each draw every subject gets an exponential weight, which stands for the chance of who was sampled.
     """
 
     analysis: Analysis
     clock: Hashable | None  #: the model's column that the knots lie along: time, or what stands for it
     knots: np.ndarray
-    beta: np.ndarray  #: a row per draw, as in the rest
-    b: np.ndarray  #: by subjects and terms
-    weights: np.ndarray  #: by subjects
-    errors: np.ndarray  #: by knots and subjects
+    beta: np.ndarray  #: draws by fixed terms
+    b: np.ndarray  #: draws by subjects by random terms
+    weights: np.ndarray  #: draws by subjects
+    errors: np.ndarray  #: draws by knots by subjects
 
     def quantiles(self, new_data: pd.DataFrame, taus: Sequence[float]) -> np.ndarray:
-        """Draws by rows by quantiles."""
+        """The population's quantiles at some new rows, as draws by rows by quantiles."""
         terms = self.analysis.terms
         fixed = self.beta @ terms.matrix(new_data).T + terms.offset(new_data)
         times = np.zeros(len(new_data)) if self.clock is None else new_data[self.clock].to_numpy(dtype=float)
+        # The deviations depend only on a row's group, time and w, so rows that share those share the work.
         settings = np.column_stack([self._groups(new_data), times, self.analysis.random_terms.matrix(new_data)])
         distinct, setting_of_row = np.unique(settings, axis=0, return_inverse=True)
         deviations = [self._deviations(int(group), time, np.array(w), taus) for group, time, *w in distinct]
@@ -78,7 +87,7 @@ class Population:
         lines = self.b[:, members] @ w
         quantiles = np.zeros((len(self.beta), len(taus)))
         for knot, is_this_knot in enumerate(np.eye(len(self.knots))):
-            share = np.interp(time, self.knots, is_this_knot)
+            share = np.interp(time, self.knots, is_this_knot)  # this knot's weight in a linear interpolation
             if share:
                 values = lines + self.errors[:, knot][:, members]
                 quantiles += share * _weighted_quantiles(values, self.weights[:, members], taus)
@@ -86,7 +95,7 @@ class Population:
 
 
 def population_of(estimates: Estimates, most_draws: int = _DRAWS) -> Population:
-    """Its draws depend only on the fit, so a prediction does not depend on the other rows."""
+    """Complete every subject at every knot, in each of some posterior draws. Only the fit's own seed is used."""
     analysis = estimates.analysis
     subject = analysis.seen.subject
     n = analysis.rows.n_subjects
@@ -113,7 +122,11 @@ def population_of(estimates: Estimates, most_draws: int = _DRAWS) -> Population:
 
 
 def shift_check(estimates: Estimates) -> Iterator[Check]:
-    """Whether the chance of lying outside the quartiles of one's group depends on a subject's fixed terms."""
+    """Whether the chance of lying outside the quartiles of one's group depends on a subject's fixed terms.
+
+    If those terms only shift the outcome, it does not. Each subject's score is their centred count of knots outside the
+    quartiles, times their baseline terms, and the test is that these have mean zero.
+    """
     analysis = estimates.analysis
     subjects, basis = _baseline_terms(analysis)
     if not basis.size:
@@ -177,7 +190,11 @@ def _times(analysis: Analysis, clock: Hashable | None) -> np.ndarray:
 
 
 def _knots(times: np.ndarray, n_subjects: int) -> np.ndarray:
-    """The times at which many were seen or, without a schedule, a few quantiles of the times."""
+    """The times at which many were seen, if those hold most of the rows.
+
+    Otherwise there is no schedule. The rows are then cut by time into equal parts, of about one row for each subject,
+    and the knots are the parts' medians.
+    """
     distinct, counts = np.unique(times, return_counts=True)
     is_common = counts >= min(_LEAST_ROWS, n_subjects / 2)
     if counts[is_common].sum() > len(times) / 2:
@@ -196,7 +213,7 @@ def _pools(analysis: Analysis, nearest_knot: np.ndarray, n_knots: int) -> Iterat
 
 
 def _weighted_quantiles(values: np.ndarray, weights: np.ndarray, taus: Sequence[float]) -> np.ndarray:
-    """Those of each row."""
+    """Those of each row, as rows by quantiles. A sorted value stands at the middle of its own weight."""
     order = np.argsort(values, axis=1)
     values = np.take_along_axis(values, order, axis=1)
     weights = np.take_along_axis(weights, order, axis=1)

@@ -1,4 +1,11 @@
-"""Running several chains until they agree, and summarising their draws on the user's scale."""
+"""Running several chains until they agree, and summarising their draws on the user's scale.
+
+A *sweep* updates all of a chain's unknowns once. A *draw* is the parameters after every so many sweeps, and that
+spacing is the *thinning*. A *snapshot* is rarer and costs more: it also reads every subject's random effects b, and
+works out their scores. The sandwich and the checks are built from the snapshots' means.
+
+The sampler works with standardised terms and outcomes. `Scaling` takes its values to the user's scale.
+"""
 
 import math
 import threading
@@ -37,19 +44,22 @@ _HOPELESS_THIN = 3 * MOST_THIN  # if about this much would be needed, stop early
 _FEW_SUBJECTS = 64  # their chains make long excursions, but the most sweeps take only seconds, so they never stop early
 _MOST_WORK = 1_000_000  # random effects times sweeps, between two steps of the progress bar
 
-# A combination of coefficients is *adrift* if its posterior SD is still this much of the prior's. The terms that are
-# named have at least this share of the largest one's part in it. Both are judgements.
-_ADRIFT_SD = 0.25 * DEFAULT_SD
-_LEAST_SHARE_OF_DRIFT = 0.6
+# A combination of coefficients is unidentified if its posterior SD is still this much of the prior's. The terms that
+# are named have at least this share of the largest one's part in it. Both are judgements.
+_UNIDENTIFIED_SD = 0.25 * DEFAULT_SD
+_LEAST_SHARE_OF_COMBINATION = 0.6
 
 
-class Averages(NamedTuple):
-    """Posterior means on the sampler's scale, over the states that were looked at. The checks are built from them."""
+class PosteriorMeans(NamedTuple):
+    """Means over the snapshots, on the sampler's scale. There are q random effects."""
 
-    scores: np.ndarray  #: parameters by subjects
-    slope: np.ndarray  #: of each outcome's log-likelihood in its fitted value, as visits by subjects
-    effects: np.ndarray  #: 1 and then b, by subject
-    #: The first of a chain's two chances, their product, and the second; each times those effects; by cell.
+    #: The gradient of each subject's log-likelihood, as parameters by subjects. See `scores.subject_scores`.
+    scores: np.ndarray
+    #: The derivative of each outcome's log-likelihood in its fitted value, as visits by subjects, padded with zeros.
+    outcome_scores: np.ndarray
+    one_and_b: np.ndarray  #: the vector (1, b), as 1 + q by subjects
+    #: The means of g, gd and d, each times (1, b). Here d is the chance of a dropout, and g that of a gap given none.
+    #: The shape is 3 by 1 + q by cells, where a cell is a set of one subject's visits that share those chances.
     chances: np.ndarray
 
 
@@ -59,16 +69,16 @@ class Posterior:
 
     model: gibbs.Model
     chains: list[AnyChain]  #: as they stopped
-    averages: Averages
-    looks: int  #: the states in the averages
+    means: PosteriorMeans
+    n_snapshots: int  #: of all the chains, which those are means of
     draws: np.ndarray  #: chains by draws by parameters
     cov: np.ndarray  #: the posterior's
     influence: np.ndarray  #: subjects by parameters. Its cross-products are the sandwich
-    ess: np.ndarray
+    ess: np.ndarray  #: each parameter's effective sample size
     rhat: np.ndarray
-    thin: int
+    thin: int  #: sweeps for each draw
     effects: np.ndarray  #: the posterior means of b, subjects by terms
-    adrift: list[tuple[str, str]]  #: the coefficients of missingness that only the prior holds in place
+    unidentified: list[tuple[str, str]]  #: the part and term of each coefficient that only the prior holds in place
 
     @property
     def mixed(self) -> np.ndarray:
@@ -113,11 +123,11 @@ def sample(
     *,
     draws: int,
     thin: int | None,
-    looks: int,
+    snapshots: int,
     n_jobs: int,
     start: Callable[[gibbs.Model, np.random.Generator], AnyChain] = TransportChain,
 ) -> Posterior:
-    """Run a chain per stream, and look at the state of each at least ``looks`` times.
+    """Run a chain per stream, and take about ``snapshots`` snapshots of each.
 
     With ``thin=None``, chains that have not mixed go on, and the draws are spaced evenly over all their sweeps.
     """
@@ -129,8 +139,8 @@ def sample(
         # A thinning that the user chose is done as the chains go. Otherwise every sweep is kept, to be thinned later.
         stored_per_draw = 1 if thin else spacing
         wanted = draws * stored_per_draw - runs[0].stored
-        between_looks = math.ceil(draws / looks) * stored_per_draw
-        blocks = [min(between_looks, wanted - first) for first in range(0, wanted, between_looks)]
+        between_snapshots = math.ceil(draws / snapshots) * stored_per_draw
+        blocks = [min(between_snapshots, wanted - first) for first in range(0, wanted, between_snapshots)]
         with progress(what, len(runs) * (warm_up + wanted), "draw") as bar, _stopping() as stop:
             jobs = (delayed(run.extend)(warm_up, blocks, thin or 1, bar, stop) for run in runs)
             Parallel(n_jobs, backend="threading")(jobs)
@@ -161,7 +171,7 @@ def _shortfall(posterior: Posterior) -> float:
 
 def _is_hopeless(posterior: Posterior) -> bool:
     """Whether running on would not help. Chains are extended at least once before they are judged too slow."""
-    if posterior.adrift or posterior.thin == MOST_THIN:
+    if posterior.unidentified or posterior.thin == MOST_THIN:
         return True
     is_too_slow = posterior.thin > 1 and posterior.thin * _shortfall(posterior) > _HOPELESS_THIN
     return is_too_slow and len(posterior.effects) > _FEW_SUBJECTS
@@ -183,13 +193,13 @@ class _Run:
     def __init__(self, chain: AnyChain) -> None:
         self.chain = chain
         self.stored = 0  #: draws
-        self.looks = 0
-        self.sums = [np.zeros(1)] * len(Averages._fields)  #: of each of the `Averages`, over the looks
+        self.n_snapshots = 0
+        self.sums = [np.zeros(1)] * len(PosteriorMeans._fields)  #: of each of the `PosteriorMeans`, over the snapshots
         self._sum_b = np.zeros_like(chain.state.b)
         self._pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # of theta, the precision and sigma
 
     def extend(self, warm_up: int, blocks: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
-        """Warm up, and then store blocks of draws, with a look at the state after each."""
+        """Warm up, and then store blocks of draws, with a snapshot after each."""
 
         def carry_on(sweeps: int) -> bool:
             bar.update(sweeps)
@@ -208,8 +218,8 @@ class _Run:
                 self._sum_b += piece.mean_b * count
                 self.stored += count
                 bar.update(count)
-            self.sums = [total + now for total, now in zip(self.sums, _look(self.chain), strict=True)]
-            self.looks += 1
+            self.sums = [total + now for total, now in zip(self.sums, _snapshot(self.chain), strict=True)]
+            self.n_snapshots += 1
 
     def kept(self, draws: int) -> gibbs.Draws:
         """So many of the stored draws, evenly spaced."""
@@ -219,21 +229,21 @@ class _Run:
         return gibbs.Draws(theta[chosen], precision[chosen], sigma[chosen], self._sum_b / self.stored)
 
 
-def _look(chain: AnyChain) -> Averages:
-    """What the `Averages` are taken of, at a chain's present state."""
+def _snapshot(chain: AnyChain) -> PosteriorMeans:
+    """What the `PosteriorMeans` are taken of, at a chain's present state."""
     b = chain.state.b
-    effects = np.vstack([np.ones(b.shape[1]), b])
+    one_and_b = np.vstack([np.ones(b.shape[1]), b])
     first, second = chain.chances()
-    chances = np.array([first, first * second, second])[:, None] * effects[:, chain.model.statuses.subject]
-    subject_scores, slope = chain.scores()
-    return Averages(subject_scores, slope, effects, chances)
+    chances = np.array([first, first * second, second])[:, None] * one_and_b[:, chain.model.statuses.subject]
+    subject_scores, outcome_scores = chain.scores()
+    return PosteriorMeans(subject_scores, outcome_scores, one_and_b, chances)
 
 
 def _summarise(runs: Sequence[_Run], draws_per_chain: int, scaling: Scaling, thin: int) -> Posterior:
     kept = [run.kept(draws_per_chain) for run in runs]
-    looks = sum(run.looks for run in runs)
+    n_snapshots = sum(run.n_snapshots for run in runs)
     sums_by_field = zip(*(run.sums for run in runs), strict=True)
-    averages = Averages(*(np.sum(sums, axis=0) / looks for sums in sums_by_field))
+    means = PosteriorMeans(*(np.sum(sums, axis=0) / n_snapshots for sums in sums_by_field))
     draws = np.array([scaling.values(chain) for chain in kept])
     cov = np.cov(draws.reshape(-1, draws.shape[2]), rowvar=False)
     by_parameter = np.moveaxis(draws, 2, 0)
@@ -241,29 +251,33 @@ def _summarise(runs: Sequence[_Run], draws_per_chain: int, scaling: Scaling, thi
     return Posterior(
         model=runs[0].chain.model,
         chains=[run.chain for run in runs],
-        averages=averages,
-        looks=looks,
+        means=means,
+        n_snapshots=n_snapshots,
         draws=draws,
         cov=cov,
-        influence=scores.influence(cov, scaling.scores(averages.scores)),
+        influence=scores.influence(cov, scaling.scores(means.scores)),
         ess=effective_size(by_parameter),
         rhat=rhat(by_parameter),
         thin=thin,
         effects=(scaling.effects_back @ mean_b).T,
-        adrift=_adrift(np.concatenate([chain.theta for chain in kept]), scaling),
+        unidentified=_unidentified(np.concatenate([chain.theta for chain in kept]), scaling),
     )
 
 
-def _adrift(theta: np.ndarray, scaling: Scaling) -> list[tuple[str, str]]:
-    """The terms of missingness that take part in a combination about which the data say almost nothing."""
-    adrift = []
+def _unidentified(theta: np.ndarray, scaling: Scaling) -> list[tuple[str, str]]:
+    """The terms of missingness that take part in a combination about which the data say almost nothing.
+
+    For each kind of missed visit, the combination tried is the one with the largest posterior variance, which is the
+    last eigenvector of the draws' covariance. A term's share is the cosine between that direction and its own.
+    """
+    unidentified = []
     ends = np.cumsum([len(part.terms) for part in scaling.parts])
     for part, draws in zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True):
         if part.name not in KINDS or part.is_sparse:
             continue
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws, rowvar=False)))
-        if variances[-1] > _ADRIFT_SD**2:
+        if variances[-1] > _UNIDENTIFIED_SD**2:
             share = np.abs(part.back @ axes[:, -1]) / np.linalg.norm(part.back, axis=1)
-            involved = np.flatnonzero(share > _LEAST_SHARE_OF_DRIFT * share.max())
-            adrift += [(part.name, part.terms[k]) for k in involved]
-    return adrift
+            involved = np.flatnonzero(share > _LEAST_SHARE_OF_COMBINATION * share.max())
+            unidentified += [(part.name, part.terms[k]) for k in involved]
+    return unidentified

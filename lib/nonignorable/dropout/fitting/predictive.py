@@ -1,4 +1,9 @@
-"""Posterior predictive replicates of the outcomes and of dropout, to hold against the data."""
+"""Posterior predictive replicates of the outcomes and of dropout, to hold against the data.
+
+A *replicate* is a new data set from one posterior draw: each subject's own line plus residuals drawn again from their
+group, at the visits that they attended, and new dropouts from their fitted chances. If the model is right, a summary of
+the real data should lie among the same summaries of the replicates.
+"""
 
 from collections.abc import Hashable
 
@@ -48,7 +53,10 @@ def replicates(estimates: Estimates, by: Hashable | None, seed: int | None) -> p
 def _replicate(
     estimates: Estimates, chain: AnyChain, slot: int | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """New outcomes about the subjects' lines; and new dropouts, if the model has them as its kind numbered ``slot``."""
+    """A new outcome for each row that has one, and whether the subject leaves at each visit that could be missed.
+
+    ``slot`` is the dropout's place among the model's kinds of missed visit. If it is None, so is the second result.
+    """
     risks = estimates.risks
     leaves = None
     if slot is not None:
@@ -72,6 +80,7 @@ class _Summary:
             (group, visit): analysis.outcomes_at(visit, groups.codes == group)
             for group, visit in np.ndindex(self._shape)
         }
+        # For each visit that could be missed, its place in a flattened table of groups by scheduled visits.
         self._place_of_risk = groups.codes[risks.subject].astype(int) * n_visits + risks.visit
         is_present = analysis.attendance.status != status.GONE
         self._present = np.array([is_present[groups.codes == group].sum(axis=0) for group in range(self._shape[0])])
@@ -84,5 +93,5 @@ class _Summary:
                 table[group, visit, :-1] = np.quantile(y[outcomes], LEVELS)
         if leaves is not None:
             leavers = np.bincount(self._place_of_risk, leaves, self._present.size).reshape(self._shape)
-            table[:, :, -1] = np.cumprod(1 - leavers / np.maximum(self._present, 1), axis=1)
+            table[:, :, -1] = np.cumprod(1 - leavers / np.maximum(self._present, 1), axis=1)  # Kaplan-Meier
         return table

@@ -1,4 +1,9 @@
-"""The priors: defaults on the sampler's scale, and the user's own carried over to it."""
+"""The priors: defaults on the sampler's scale, and the user's own carried over to it.
+
+The sampler's *internal* coefficients are for standardised terms and outcomes, as `Part` and `Scaling` describe. In the
+chapter's symbols, ``df`` and ``squares`` are the nu and Psi of the random effects' covariance, and ``shape`` and
+``rate`` are the a and c of the errors' scale. The *pilot* is a rough least-squares fit, which sets the defaults' units.
+"""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -37,7 +42,11 @@ def check_priors(priors: Mapping[str, Any] | None, shared: bool, estimate_scale:
 def build(
     priors: Mapping[str, Any], parts: Sequence[Part], effects_back: np.ndarray, pilot: Pilot, is_mean: bool
 ) -> gibbs.Prior:
-    """The prior on the sampler's scale. By default the covariance gains the noise in one subject's own line."""
+    """The prior on the sampler's scale.
+
+    By default Psi is the errors' variance over a subject's number of outcomes, which is about the variance with which
+    one subject's own line is estimated. A user's Psi = c I becomes c E^-1 E^-T, where E is ``effects_back``.
+    """
     means, precisions = zip(*(_normal(priors.get(part.name, {}), part) for part in parts), strict=True)
     q = len(effects_back)
     noise = pilot.noise / pilot.unit
@@ -60,7 +69,10 @@ def build(
 def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
     """The mean and precision of a part's internal coefficients.
 
-    The terms that are given have independent normal priors, and the others have their share of the default.
+    The user's coefficient of a term is its row of ``part.back`` times the internal ones, plus its shift. Each term that
+    is given has an independent normal prior. The directions that the other terms' rows span keep their marginal
+    distribution under the default. Both are written as rows of one matrix S, such that S times the internal
+    coefficients is normal with some mean m and the identity as its covariance. The answer is then S^-1 m and S'S.
     """
     by_term = given if isinstance(given, Mapping) else dict.fromkeys(part.terms, given)
     for term in by_term:
@@ -75,7 +87,6 @@ def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
     mean, sd = np.array(pairs).T
     other_directions = np.linalg.qr(np.delete(part.back, given_places, axis=0).T).Q.T
     other_root = np.linalg.cholesky(other_directions @ np.linalg.solve(default, other_directions.T))
-    # Under the prior, this matrix times the internal coefficients is standard normal about `standard_mean`.
     standardising = np.vstack([part.back[given_places] / sd[:, None], np.linalg.solve(other_root, other_directions)])
     standard_mean = np.append((mean - part.shift[given_places]) / sd, np.zeros(len(other_directions)))
     return np.linalg.solve(standardising, standard_mean), standardising.T @ standardising

@@ -57,6 +57,7 @@ class RepeatedAnalysis:
 
     @cached_property
     def trial(self) -> reml.Trial:
+        """The outcomes less any offset, and the orthogonal terms, as tables of subjects by visits."""
         y = np.full(self.is_seen.shape, np.nan)
         y[self.is_seen] = self.y[~np.isnan(self.y)] - self.terms.fitted_offset
         x = np.zeros((*y.shape, self.x.shape[1]))
@@ -67,7 +68,9 @@ class RepeatedAnalysis:
 def draws(analysis: RepeatedAnalysis, fit: reml.Fit, grid: pd.DataFrame, m: int, seed: int | None) -> Iterator[Draw]:
     """Completed data under missing at random, from a Gibbs sampler with Jeffreys' priors.
 
-    A sweep draws beta given the covariance, the missed outcomes given both, and the covariance given those.
+    A sweep draws beta given the covariance, the missed outcomes given both, and the covariance given those. ``grid``
+    has a row for every subject and visit. The sweeps up to number 0 are the warm-up, and ``fit`` always holds the least
+    squares for the latest covariance, about which beta is normal.
     """
     check_seed(seed)
     rng = np.random.default_rng(seed)

@@ -1,4 +1,9 @@
-"""What the data can say against an MMRM. Its covariance is free, so what can be wrong is the mean."""
+"""What the data can say against an MMRM. Its covariance is free, so what can be wrong is the mean.
+
+As in `reml`, W is the precision of all the outcomes, r their residuals, X their terms, and H = WX ``beta_root``. Then
+P = W - HH' is the covariance of the weighted residuals Wr, allowing for the fitted coefficients. A check's *move* is
+how far its repair would shift an estimate, in that estimate's standard errors.
+"""
 
 import re
 from collections.abc import Iterator
@@ -26,7 +31,13 @@ def quick(analysis: RepeatedAnalysis, fit: reml.Fit) -> Iterator[Check]:
 
 
 def _mean_follows_the_visits(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
-    """Wald's test of the `_further_terms`, from the information about them that the model's own terms leave."""
+    """A test of the `_further_terms` Z, without a refit.
+
+    Their score is Z'Wr, and its covariance is Z'PZ. Along that matrix's eigenvectors, the standardised scores are
+    independent and standard normal, so their sum of squares is chi-square. A direction with no variance is in the model
+    already. The move is that of the fitted means, by the part of Z that X does not explain times its estimated
+    coefficients.
+    """
     trial = analysis.trial
     seen = analysis.is_seen
     further = _further_terms(analysis)
@@ -89,9 +100,13 @@ def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
 
 
 def _no_outcome_is_wild(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
-    """Each outcome against its prediction from all the others, and the move from leaving out the furthest."""
+    """Each outcome against its prediction from all the others, and the move from leaving out the furthest.
+
+    For outcome j that error is (Wr)[j] / P[j, j], and its variance is 1 / P[j, j], which gives z. Leaving the outcome
+    out shifts the coefficients by ``beta_root @ H[j]`` times the error, apart from the sign.
+    """
     seen = analysis.is_seen
-    h = (fit.weighted_x @ fit.beta_root)[seen]  # each outcome's row of the H in `reml.derivatives`
+    h = (fit.weighted_x @ fit.beta_root)[seen]
     precision = np.diagonal(fit.precision, axis1=1, axis2=2)[analysis.trial.pattern][seen]
     own_precision = (precision - np.sum(h**2, axis=1)).clip(min=_NEW * precision)  # allowing for the fitted beta
     z = fit.weighted_residuals[seen] / np.sqrt(own_precision)

@@ -70,20 +70,25 @@ def _groups(analysis: Analysis, name: Hashable) -> pd.Categorical | None:
 
 
 def _p_value(estimates: Estimates, groups: pd.Categorical) -> float:
-    """A score test that each group needs its own covariance of the random effects, and its own scale."""
+    """A score test that each group needs its own covariance of the random effects, and its own scale.
+
+    A subject's *score* is the gradient of their log-likelihood. For a parameter that only one group has, it is their
+    score for the common parameter if they are in that group, and 0 if not. With equal spreads these have mean zero.
+    """
     central = estimates.central
     q = estimates.analysis.w.shape[1]
-    fitted = central.averages.scores.T
+    fitted = central.means.scores.T  # subjects by parameters
     of_covariance = fitted[:, -q * q - 1 : -1]  # the scores end with those of its entries, and then of sigma
     of_scale = fitted[:, -1:]
     if estimates.analysis.diagonal:
         of_covariance = of_covariance[:, np.eye(q, dtype=bool).ravel()]
     indicators = groups.codes[:, None] == np.arange(1, len(groups.categories))
+    # The first group needs no indicator, since it keeps the common parameters.
     products = indicators[:, :, None] * np.hstack([of_covariance, of_scale])[:, None]
     p = score_test(products.reshape(len(fitted), -1), fitted, correction="leverage").p
     if not estimates.analysis.is_mixture:
         return p
-    return 2 * min(p, _p_value_of_residuals(estimates, indicators))
+    return 2 * min(p, _p_value_of_residuals(estimates, indicators))  # Bonferroni's correction, for two tests
 
 
 def _p_value_of_residuals(estimates: Estimates, indicators: np.ndarray) -> float:

@@ -4,6 +4,9 @@ Without random effects, the asymmetric Laplace likelihood finds the quantile wha
 not. It places a subject's line by the assumed shape when they have few outcomes, and by their own quantile when they
 have many. And dropout at random is ignorable only under the true likelihood, so it tilts the outer quantiles' slopes
 apart. ``errors="mixture"`` estimates the shape, and is the yardstick here.
+
+A coefficient's *shift* is its value under the mixture less that under the working likelihood. The *move* is the largest
+shift, in standard errors. Start at `checks`.
 """
 
 import math
@@ -26,7 +29,7 @@ _LEAST_BIAS = 0.3
 _LEAST_Z_OF_SKEWNESS = 2.6
 _LEAST_Z_OF_DIFFERENCE = 2.0  # lenient, since the difference must also be large enough to matter
 # In standard errors. A short chain's noise inflates a difference's spread, and must not excuse a move of 1.
-_MOST_CHANCE = 0.5
+_MOST_SD_OF_SHIFT = 0.5
 
 
 def as_mixture(analysis: Analysis) -> dict[str, Any]:
@@ -58,7 +61,10 @@ def checks(estimates: Estimates) -> Iterator[Check]:
 
 
 def _is_doubtful(estimates: Estimates) -> bool:
-    """Whether the working likelihood can be biased even by symmetric errors."""
+    """Whether the working likelihood can be biased even by symmetric errors.
+
+    It can be with a fixed scale, at an outer quantile, or if the fit relies on dropout being at random.
+    """
     analysis = estimates.analysis
     if not math.isnan(analysis.scale):
         return True
@@ -73,16 +79,18 @@ def _is_doubtful(estimates: Estimates) -> bool:
 def _against_mixture(estimates: Estimates, mixture: Estimates) -> Check:
     """Hausman's test: the two fits aim at the same values, so they should differ only by chance.
 
-    Each subject's influences on the two give the spread of a difference.
+    A subject's *influence* is how far they move an estimate. The variance of a shift is the sum over subjects of their
+    squared difference in influence on the two fits, and z is the shift over the root of that. The check fails if some
+    coefficient has both a large z and a large shift. Arrays are quantiles by terms.
     """
     shifts = moves.coefficients(mixture) - moves.coefficients(estimates)
     p = shifts.shape[1]
-    chance = [
+    sd_of_shifts = [
         np.linalg.norm(own.influence[:, :p] - other.influence[:, :p], axis=0)
         for own, other in zip(estimates.posteriors, mixture.posteriors, strict=True)
     ]
     se = moves.standard_errors(estimates)
-    z = np.abs(shifts) / np.minimum(chance, _MOST_CHANCE * se)
+    z = np.abs(shifts) / np.minimum(sd_of_shifts, _MOST_SD_OF_SHIFT * se)
     is_large = np.abs(shifts) >= MOST_MOVE * se
     advice = (
         "The asymmetric Laplace likelihood has the wrong shape for these errors. With few outcomes a subject that "
@@ -103,24 +111,27 @@ def _against_mixture(estimates: Estimates, mixture: Estimates) -> Check:
 def _skewness(estimates: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Check]:
     """Skewed errors put the median below the mean by about a sixth of their skewness, in standard deviations.
 
-    With few outcomes a subject, the working likelihood finds only part of that gap. In a small trial so does the
-    mixture, so a large bias by this measure puts the answer at risk whatever the move.
+    The pilot fit estimates that distance, the mean less the median, from the errors' third moment. The fit's own
+    version is the mean of its residuals. The median's bias is the first less the second, in posterior SDs of the
+    average fitted median. With few outcomes a subject, the working likelihood finds only part of the distance. In a
+    small trial so does the mixture, so a large bias by this measure puts the answer at risk whatever the move.
     """
     analysis = estimates.analysis
-    gap, z = estimates.pilot.skewness
+    distance, z = estimates.pilot.skewness
     if 0.5 not in analysis.taus or not z:
         return
     median = estimates.posteriors[analysis.taus.index(0.5)]
     mean_terms = analysis.x.mean(axis=0)
     level = median.draws[..., : len(mean_terms)] @ mean_terms  # draws of the average fitted median
-    lines = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
-    fitted_gap = np.mean(analysis.observed - analysis.terms.fitted_offset - lines) - level.mean()
-    bias = (gap - fitted_gap) / level.std()
+    random_part = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
+    fitted_distance = np.mean(analysis.observed - analysis.terms.fitted_offset - random_part) - level.mean()
+    bias = (distance - fitted_distance) / level.std()
     measures_disagree = bias * z < 0  # about the direction of the skewness
     passed = abs(bias) < _LEAST_BIAS or abs(z) < _LEAST_Z_OF_SKEWNESS or measures_disagree
     advice = (
         "The errors are skewed and subjects have few outcomes, so the median's level may be too "
-        f"{'high' if bias > 0 else 'low'} by about {abs(gap - fitted_gap):.2g}. Slopes and differences suffer far less."
+        f"{'high' if bias > 0 else 'low'} by about {abs(distance - fitted_distance):.2g}. Slopes and differences "
+        "suffer far less."
     )
     remedy = move = None
     if not passed and analysis.has_intercept:
