@@ -72,7 +72,7 @@ def test_records_that_end_at_a_sample_warn_and_the_remedies_pass_every_check(wee
 def test_a_tilt_that_hands_the_weight_to_one_infant_warns(week):
     fit = fit_week(week, intensity="last(conc) + gap()")
     highest = week.loc[week["conc"].idxmax(), "Subject"]
-    with pytest.warns(AssumptionWarning, match=f"Subject {highest} holds .* the tilt is too large"):
+    with pytest.warns(AssumptionWarning, match=f"Subject {highest} holds .* report it beside this tilt"):
         fit.sweep(tilt=fit.tilt_guide()["tilt"].iloc[0])
 
 

@@ -184,7 +184,7 @@ def _advice_on_dominance(fit: Estimates) -> str:
     if analysis.own_weights is not None:
         return f"Look for extreme values among your own weights, or simplify the {models}."
     if analysis.tilt:
-        advice = f"If this is so without a tilt too, simplify the {models}. If not, the tilt is too large to study."
+        advice = f"If that is so without a tilt too, simplify the {models}. If not, report it beside this tilt."
     else:
         advice = f"Simplify the {models}, or use a likelihood method such as a linear mixed model."
     if analysis.trim is None:

@@ -95,6 +95,14 @@ def _replicate(
     return record
 
 
+def _at_size(rng: np.random.Generator, *, n: int, by_count: bool) -> dict[Key, float]:
+    """The last design of visits-leaving with ``n`` subjects, and with or without its strata."""
+    design: dict[str, Any] = {"outcome": "binary", "late_entry": True, "by_count": by_count, "dropout_rate": 0.12}
+    data = records(rng, n=n, **design)
+    result, warned = watch(partial(fit, data, se="sandwich", check=False, **right_call(**design)))
+    return score(intervals(result), TRUTH["binary"], warned, "weighted, sandwich")
+
+
 def _study(name: str, title: str, seed: int, configurations: dict[str, dict[str, Any]]) -> Study:
     return Study(
         name=name,
@@ -156,5 +164,20 @@ STUDIES = [
                 "rivals": _OF_LEAVING,
             },
         },
+    ),
+    Study(
+        name="visits-sizes",
+        title="How the bias under strata of the count falls with the number of subjects (our designs)",
+        seed=20176,
+        replicates=400,
+        chunk=100,
+        configurations={
+            "300 subjects, no strata": {"n": 300, "by_count": False},
+            "300 subjects": {"n": 300, "by_count": True},
+            "1,200 subjects": {"n": 1200, "by_count": True},
+            "4,800 subjects": {"n": 4800, "by_count": True},
+        },
+        replicate=_at_size,
+        summarise=averages_and_spreads,
     ),
 ]
