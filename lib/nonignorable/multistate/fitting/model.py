@@ -70,8 +70,8 @@ def fit(
     bandwidth, covariate_bandwidth : float, optional
         Standard deviations of the Gaussian kernels, in the units of the columns. By default they are those of R's
         ``dpik``, from all units, or from one value per cluster for a covariate of the cluster. Where times come
-        in separate heaps, such as survey waves, the first is widened until it reaches from heap to heap, and the
-        product integral starts at the first heap.
+        in separate heaps, such as survey waves, the first is widened until it reaches from heap to heap. With any
+        bandwidth, the product integral then starts at the first heap.
     na : {"raise", "drop"}
         A dropped row does not count towards its cluster's size.
     method : {"product", "direct"}

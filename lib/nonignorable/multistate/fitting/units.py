@@ -1,4 +1,8 @@
-"""The units of a fit as arrays, with their weights and bandwidth. Every curve is computed from these."""
+"""The units of a fit as arrays, with their weights and bandwidth. Every curve is computed from these.
+
+A *point* is a distinct time of inspection: ``points`` lists them, and ``point`` holds each unit's index in that list.
+A *grid point* is one of the equally spaced times at which the curves are computed.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +33,7 @@ class Smoothing(NamedTuple):
 
 
 class Coarse(NamedTuple):
-    """Fewer points, to save work: the times that are nearest to one grid point are replaced by their mean."""
+    """Fewer points, to save work: the times that are nearest to one grid point are replaced by their plain mean."""
 
     points: np.ndarray
     point: np.ndarray  #: by unit: the place of its time among these points
@@ -111,15 +115,16 @@ class Units:
         return replace(self, u=self.v * occupation.covariate_kernel(x, at, h))
 
     def only(self, chosen: np.ndarray) -> "Units":
-        """Some of the units, which keep the weights v that they had in their whole clusters, and the smoothing."""
+        """Some of the units, which keep the weights that they had in their whole clusters, and the smoothing."""
         v = self.v[chosen]
+        u = v if self.u is self.v else self.u[chosen]
         return replace(
             self,
             inspections=self.inspections.take(chosen),
             state=self.state[chosen],
             cluster=self.cluster[chosen],
             v=v,
-            u=v,
+            u=u,
         )
 
     # The curves
@@ -140,9 +145,12 @@ class Units:
         return self.entry_or_exit(of, p[:-1], p_end=p[-1:])
 
     def entry_or_exit(self, of: str, p: np.ndarray, p_end: np.ndarray) -> np.ndarray:
-        """From occupation probabilities, the curves of "entry" or "exit" among the units that enter by ``p_end``."""
+        """The curves of "entry" or "exit", from the occupation probabilities ``p``, which are times by states.
+
+        They describe the units that have entered by the last inspection, when those probabilities are ``p_end``.
+        """
         both = occupation.entry_and_exit(p, p_end, self.parent)
-        return both.entry if of == "entry" else both.exit
+        return {"entry": both.entry, "exit": both.exit}[of]
 
     @cached_property
     def product_on_grid(self) -> GridCurves:
@@ -151,16 +159,21 @@ class Units:
         return occupation.on_grid(points, self.table, self.parent, self.b, self.grid_size, self.smoothing.start)
 
     def pilot(self, times: np.ndarray) -> np.ndarray:
-        """Smooth curves with little bias from uneven inspections, from which residuals are taken."""
+        """Smoother curves than the fit's, times by states, with little bias from uneven inspections.
+
+        The wild bootstrap takes them as the truth, and it and the score test take their residuals from them.
+        """
         points = self.inspections.points
         return direct.recentred(points, self.u_by_state, self.parent, self.pilot_bandwidth, self.grid_size, times)
 
     @cached_property
     def pilot_bandwidth(self) -> float:
-        """A wider bandwidth. The spread of the times is taken from their middle, so that no outlier decides it."""
+        """The chapter's wider bandwidth g. The times' spread is taken from their middle, so no outlier decides it."""
         low, high = self.inspections.quantiles([TAIL, 1 - TAIL])
         spread = float(np.clip(self.time, low, high).std())
-        return smoothed_bootstrap.oversmoothed(self.b, spread or self.b)
+        if spread == 0:  # nearly all were inspected at one time
+            spread = self.b
+        return smoothed_bootstrap.oversmoothed(self.b, spread)
 
     # Gaps between waves of inspections
 
@@ -202,13 +215,11 @@ class Units:
 def choose_smoothing(inspections: Inspections, b: float | None) -> Smoothing:
     """The user's bandwidth ``b``, or else the plug-in rule's.
 
-    Heaped times get a wider bandwidth. Their product integral starts only once a twentieth of the units have been
-    seen, which is past any stragglers before the first heap.
+    Where times come in heaps, the rule's bandwidth is widened. With any bandwidth, their product integral starts only
+    once the share `TAIL` of the units has been seen, which is past any stragglers before the first heap.
     """
-    if b is not None:
-        return Smoothing(b)
     by_rule = plug_in(inspections.time)
     widened = bridging(inspections.points, inspections.counts, by_rule)
-    if widened > by_rule:
-        return Smoothing(widened, start=float(inspections.quantiles(TAIL)))
-    return Smoothing(by_rule)
+    are_heaped = widened > by_rule
+    start = float(inspections.quantiles(TAIL)) if are_heaped else -np.inf
+    return Smoothing(widened if b is None else b, start)

@@ -30,8 +30,12 @@ _FARTHEST = 30.0  # in bandwidths. The kernel is held level beyond it, so that i
 def plug_in(x: np.ndarray) -> float:
     """The kernel's standard deviation that is best for estimating the density of the n values in ``x``.
 
-    That is (2 sqrt(pi) n psi_4)^(-1/5), where psi_r is the mean of the density's r-th derivative. Estimating psi_4
-    needs a pilot bandwidth, which depends on psi_6, whose own pilot takes the density to be normal.
+    That is (2 sqrt(pi) n psi_4)^(-1/5), where psi_r is the mean of the density's r-th derivative. By parts, psi_4 is
+    the integral of the squared second derivative: the chapter's psi. Its m is our n.
+
+    Estimating psi_r needs a *pilot* bandwidth of its own, and the best is (-2 phi_r / (n psi_(r + 2)))^(1 / (r + 3)).
+    Here phi_r is the normal density's r-th derivative at 0, which is 3 / sqrt(2 pi) for r = 4 and -15 / sqrt(2 pi) for
+    r = 6. So psi_4 needs psi_6, which needs psi_8. There we stop, and take the value that a normal density has.
     """
     ordered = np.sort(x)
     n = len(ordered)
@@ -44,10 +48,9 @@ def plug_in(x: np.ndarray) -> float:
     n_below_maximum = ordered.searchsorted(ordered[-1])  # R's binning leaves the maximum out, and so do we
     pairs = _pairs_by_distance(position[:n_below_maximum])
 
-    pilot_for_psi_6 = _scale(position) * (2**5.5 / (7 * n)) ** (1 / 9)
-    psi_6 = _psi(6, pairs, pilot_for_psi_6)
-    pilot_for_psi_4 = (-6 / (_ROOT_2PI * n * psi_6)) ** (1 / 7)
-    psi_4 = _psi(4, pairs, pilot_for_psi_4)
+    psi_8 = 105 / (32 * math.sqrt(math.pi) * _scale(position) ** 9)
+    psi_6 = _psi(6, pairs, _pilot(6, n, psi_8))
+    psi_4 = _psi(4, pairs, _pilot(4, n, psi_6))
     bandwidth_in_bins = (2 * math.sqrt(math.pi) * n * psi_4) ** -0.2
     return float(bandwidth_in_bins * width / (_BINS - 1))
 
@@ -59,6 +62,8 @@ def bridging(points: np.ndarray, counts: np.ndarray, b: float) -> float:
 
     The plug-in rule is made for a density, so it shrinks until it resolves each heap. A curve between two heaps would
     then rest on the few units that lie there. So the bandwidth grows until the smoothed density has no deep valley.
+    If one heap holds half of the units, the rule sees hardly any spread, though there may be no valley to find. So the
+    bandwidth is first raised to the rule's value for the distinct times, each counted once.
 
     >>> round(bridging(np.array([2.0, 5.0]), np.array([500, 500]), 0.05), 1)
     0.6
@@ -70,9 +75,8 @@ def bridging(points: np.ndarray, counts: np.ndarray, b: float) -> float:
 
     has_ties = n_units > len(points)
     if has_ties and third_quartile - first_quartile < b:
-        # Half of all the times are in one heap, so let each distinct time count once.
         b = max(b, plug_in(points))
-    if high == low:
+    if high == low:  # the middle 90% of the units were seen at one time, so it has no valley
         return b
 
     step = (high - low) / _MIDDLE_STEPS
@@ -83,9 +87,9 @@ def bridging(points: np.ndarray, counts: np.ndarray, b: float) -> float:
 
 
 def _histogram(position: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The counts at each whole position in the middle and at its two sides. Those further out are left out."""
+    """The counts in 201 cells, at the integer positions from -50 to 150. The middle is from 0 to 100."""
     n_cells = _MIDDLE_STEPS + 2 * _SIDE_STEPS + 1
-    # The first and the last cell collect whatever lies outside, and are then dropped.
+    # An extra cell at each end collects whatever lies further out, and is then dropped.
     cell = np.clip(np.rint(position) + (_SIDE_STEPS + 1), 0, n_cells + 1).astype(np.intp)
     return np.bincount(cell, counts, n_cells + 2)[1:-1]
 
@@ -94,7 +98,8 @@ def _has_valley(heights: np.ndarray, bandwidth_in_steps: float) -> bool:
     """Whether the smoothed histogram has a deep valley anywhere in its middle."""
     reach = _MIDDLE_STEPS + _SIDE_STEPS
     distance = np.minimum(np.abs(np.arange(-reach, reach + 1)) / bandwidth_in_steps, _FARTHEST)
-    density = np.convolve(heights, np.exp(-0.5 * distance**2), "valid")  # a value for each point of the middle
+    # The 201 cells fit inside the 301 weights in 101 ways, each of which centres the kernel on a cell of the middle.
+    density = np.convolve(heights, np.exp(-0.5 * distance**2), "valid")
     peak_before = np.maximum.accumulate(density)
     peak_after = np.maximum.accumulate(density[::-1])[::-1]
     return bool((density < _VALLEY * np.minimum(peak_before, peak_after)).any())
@@ -122,7 +127,7 @@ def _quantile(ordered: np.ndarray, level: float) -> float:
 
 
 def _pairs_by_distance(position: np.ndarray) -> np.ndarray:
-    """The share of all ordered pairs of values that are 0, 1, 2, ... bins apart.
+    """The share of all ordered pairs of values that are 0, 1, 2, ... bins apart. A value also pairs with itself.
 
     The binning is linear: a value is split between the two bins beside it, and the nearer gets the larger part.
     """
@@ -133,6 +138,12 @@ def _pairs_by_distance(position: np.ndarray) -> np.ndarray:
     pairs = np.correlate(counts, counts, "full")[_BINS - 1 :] / len(position) ** 2
     pairs[1:] *= 2  # two different bins make a pair in either order
     return pairs
+
+
+def _pilot(r: int, n: int, next_psi: float) -> float:
+    """The best bandwidth for estimating psi_r from n values, given psi_(r + 2)."""
+    phi_r = _HERMITE[r][-1] / _ROOT_2PI
+    return (-2 * phi_r / (n * next_psi)) ** (1 / (r + 3))
 
 
 def _psi(r: int, pairs: np.ndarray, pilot: float) -> float:

@@ -12,7 +12,7 @@ from nonignorable._errors import DataError
 from nonignorable._inference.checks import Check, Move, check, largest_move
 from nonignorable.sampling.fitting.analysis import Analysis
 from nonignorable.sampling.fitting.fitted import Fitted, run
-from nonignorable.sampling.fitting.terms import SPANNED, in_formula
+from nonignorable.sampling.fitting.terms import LEAST_UNEXPLAINED, in_formula
 
 #: If the true standard error is this many times the reported one, a 95% interval covers 90% of the time.
 MOST_UNDERSTATED = 1.19
@@ -129,7 +129,7 @@ def as_mixed(analysis: Analysis) -> dict[str, Any]:
         if not np.array_equal(columns, columns[own_first_row]):
             continue
         coefficients, *_ = np.linalg.lstsq(x, columns, rcond=None)
-        if np.linalg.norm(columns - x @ coefficients) > SPANNED * np.linalg.norm(columns):
+        if np.linalg.norm(columns - x @ coefficients) > LEAST_UNEXPLAINED * np.linalg.norm(columns):
             formula += f" + {term}"
             x = np.column_stack([x, columns])
     if formula == analysis.formula:

@@ -13,7 +13,7 @@ from nonignorable._errors import DataError, listing
 from nonignorable.sampling.fitting.families import Family
 
 #: A column is nothing new if other terms leave less than this share of its length unexplained. A judgement.
-SPANNED = 1e-5
+LEAST_UNEXPLAINED = 1e-5
 _ROUNDING = 1e-13  # a change within subjects that is less than this share of a term's size is only rounding
 
 
@@ -22,7 +22,8 @@ class Whitened(NamedTuple):
 
     names: tuple[str, ...]
     matrix: np.ndarray  #: by row and term
-    to_user: np.ndarray  #: carries the coefficients of ``matrix`` to those of the user's terms
+    #: matrix = raw @ to_user, so it carries the coefficients of ``matrix`` to the user's. It is upper triangular.
+    to_user: np.ndarray
 
     @classmethod
     def of(cls, raw: np.ndarray, names: tuple[str, ...], model: str = "model") -> "Whitened":
@@ -36,7 +37,7 @@ class Whitened(NamedTuple):
         return np.linalg.solve(self.to_user.T, self.matrix.T).T
 
     def first(self) -> "Whitened":
-        """The first term alone."""
+        """The first term alone, as when a random slope is dropped. It involves no later one: see ``to_user``."""
         return Whitened(self.names[:1], self.matrix[:, :1], self.to_user[:1, :1])
 
     def extended(self, columns: dict[str, np.ndarray]) -> "Whitened | None":
@@ -44,8 +45,9 @@ class Whitened(NamedTuple):
         added = {}
         basis = self.matrix
         for name, column in columns.items():
-            unexplained = column - basis @ (column @ basis) / len(basis)
-            if np.linalg.norm(unexplained) > SPANNED * np.linalg.norm(column):
+            coefficients = column @ basis / len(basis)  # least squares, since basis'basis is n times the identity
+            unexplained = column - basis @ coefficients
+            if np.linalg.norm(unexplained) > LEAST_UNEXPLAINED * np.linalg.norm(column):
                 added[name] = column
                 basis = np.column_stack([basis, unexplained / np.sqrt(np.mean(unexplained**2))])
         if not added:
@@ -56,7 +58,11 @@ class Whitened(NamedTuple):
 def fixed_terms(
     x: np.ndarray, names: tuple[str, ...], y: np.ndarray, starts: np.ndarray, family: Family, method: str
 ) -> Whitened:
-    """The terms that a method can estimate. The conditional one can estimate only those that change within subjects."""
+    """The terms that a method can estimate.
+
+    The conditional one can estimate only those that change within subjects. The others are dropped here, and the
+    result reports them.
+    """
     if method != "conditional":
         return Whitened.of(x, names, "outcome model")
     change = change_within(x, y, starts, family)
@@ -73,7 +79,8 @@ def fixed_terms(
 def change_within(x: np.ndarray, y: np.ndarray, starts: np.ndarray, family: Family) -> np.ndarray:
     """The terms as a conditional likelihood sees them: less their values at the subject's first row.
 
-    They are 0 for a subject whose total fixes the outcomes, such as one who never has an event.
+    That changes no estimate, because whatever is constant within a subject cancels: see the chapter's "Step 1". They
+    are 0 for a subject whose total fixes the outcomes, such as one who never has an event.
     """
     first_rows = starts[:-1]
     sizes = np.diff(starts)
@@ -99,4 +106,5 @@ def random_terms(formula: str, rows: Rows, x: np.ndarray, fixed_names: tuple[str
 
 def in_formula(column: Hashable) -> str:
     """A column's name as a formula needs it: in backticks, unless it is a plain name."""
-    return str(column) if alias(str(column)) == column else f"`{column}`"
+    is_plain_name = alias(str(column)) == column  # any other name is given an alias before a formula is parsed
+    return str(column) if is_plain_name else f"`{column}`"

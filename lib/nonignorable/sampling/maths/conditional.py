@@ -4,9 +4,14 @@ Equation 9 of Neuhaus, Scott, Wild, Jiang, McCulloch and Boylan (2014), Biometri
 outcomes that selection depends on, which their equation 12 needs. For binary outcomes it is R's clogit(method="exact").
 
 As in the chapter's "Step 1", x holds the terms by row, y the outcomes, eta = x beta is the linear predictor, and A_s is
-the sum of exp(sum of y eta) over all records with the total s. Subject i has the rows from starts[i] up to
-starts[i + 1]. The derivatives of log A_s in beta are the mean and the covariance, given the total, of the sufficient
-statistic, the sum of y x. A *pattern* is one set of values for the outcomes that selection reads.
+the sum of exp(sum of y eta) over all records with the total s. For counts, each record's term is also divided by the
+product of its y!. Subject i has the rows from starts[i] up to starts[i + 1]. The derivatives of log A_s in beta are the
+mean and the covariance, given the total, of the sufficient statistic, the sum of y x.
+
+A *pattern* is one set of values for the outcomes that selection reads. In the chapter it reads the first alone, so the
+patterns are [[0], [1]]. If a subject with the pattern m is sampled with the chance c(m), the corrected denominator is
+A_s times the sum of c(m) mass[m], where mass[m] is the pattern's probability given the total. That is why
+`given_totals` returns mass and its derivatives. With those two patterns, it comes to adding kappa to the first eta.
 
 In the subscripts of einsum, i is a subject, m a pattern and p a term.
 
@@ -52,9 +57,8 @@ class GivenTotals(NamedTuple):
     hessian: np.ndarray
     mass: np.ndarray  #: the probability of each pattern, by subject and pattern
     slope: np.ndarray  #: its gradient, by subject, pattern and term
-    curvature: Callable[
-        [np.ndarray], np.ndarray
-    ]  #: from weights, shaped like mass, to the weighted sum of its Hessians
+    #: From weights, shaped like mass, to the weighted sum of its Hessians.
+    curvature: Callable[[np.ndarray], np.ndarray]
 
 
 class Moments(NamedTuple):
@@ -80,7 +84,12 @@ def subjects(
     chosen: np.ndarray | None = None,
     patterns: np.ndarray | None = None,
 ) -> Subjects:
-    """Prepare rows sorted by subject. ``chosen`` has, for each subject, the indices of the rows in ``patterns``."""
+    """Prepare rows that are sorted by subject.
+
+    ``chosen`` is by subject and visit that selection reads, and holds that visit's row of ``x``. ``patterns`` is by
+    pattern and such visit. It must list every value that those outcomes can take together, up to the largest total,
+    because A_s is found as a sum over the patterns.
+    """
     n_subjects = len(starts) - 1
     if chosen is None or patterns is None:  # selection reads nothing, so there is a single, empty pattern
         chosen = np.empty((n_subjects, 0), dtype=int)
@@ -104,7 +113,8 @@ def given_totals(beta: np.ndarray, data: Subjects) -> GivenTotals:
     others = _other_counts(eta, data) if data.poisson else _other_binary_outcomes(eta, data)
 
     # Each pattern's share of A_s is its probability given the total.
-    log_parts = others.log_sum + data.x_patterns @ beta - gammaln(data.patterns + 1).sum(axis=1)
+    log_factorials_of_pattern = gammaln(data.patterns + 1).sum(axis=1)
+    log_parts = others.log_sum + data.x_patterns @ beta - log_factorials_of_pattern
     largest = log_parts.max(axis=1, keepdims=True)
     parts = np.exp(log_parts - largest)
     whole = parts.sum(axis=1, keepdims=True)
@@ -123,7 +133,8 @@ def given_totals(beta: np.ndarray, data: Subjects) -> GivenTotals:
         return between + others.weighted_cov(weights)
 
     def curvature(weights: np.ndarray) -> np.ndarray:
-        # With M the second moment given a pattern, its probability has the Hessian mass (M - the mean of M).
+        # With M the second moment given a pattern, the Hessian of its probability is mass * (M - E M). Summed with the
+        # weights w, the centring can move from M to w: sum of w * mass * (M - E M) = sum of mass * (w - E w) * M.
         mean_weight = np.einsum("im,im->i", mass, weights)
         return second_moment(mass * (weights - mean_weight[:, None]))
 
@@ -143,7 +154,7 @@ def moments(eta: np.ndarray, t: np.ndarray, y: np.ndarray, starts: np.ndarray, p
     totals = np.add.reduceat(y, first_rows).astype(np.int64)
     if not poisson:
         column = np.array(t, dtype=float).reshape(-1, 1)
-        _, mean, cov = _sums_over_records(eta, column, starts, totals, n_totals=1)
+        _, mean, cov = _sums_over_records(eta, column, starts, totals, n_wanted=1)
         return Moments(mean.ravel(), cov.ravel())
 
     # Given their total, counts are multinomial: each event falls on a visit independently of the others.
@@ -173,7 +184,8 @@ def _other_counts(eta: np.ndarray, data: Subjects) -> _OtherVisits:
     centred_x = data.x - mean_x[subject]
 
     events_left = data.totals[:, None] - data.patterns.sum(axis=1)  # negative if the pattern exceeds the total
-    log_A = events_left * log_sum_exp[:, None] - gammaln(np.abs(events_left) + 1)
+    log_factorial = gammaln(np.abs(events_left) + 1)  # abs only keeps finite the entries that are discarded below
+    log_A = events_left * log_sum_exp[:, None] - log_factorial
 
     def weighted_cov(weights: np.ndarray) -> np.ndarray:
         weighted_events = (weights * events_left).sum(axis=1)
@@ -189,25 +201,25 @@ def _other_counts(eta: np.ndarray, data: Subjects) -> _OtherVisits:
 def _other_binary_outcomes(eta: np.ndarray, data: Subjects) -> _OtherVisits:
     """A pattern matters to the other visits only through how many of the subject's events it uses up."""
     events_used = data.patterns.sum(axis=1).astype(int)
-    n_totals = events_used.max() + 1
-    log_A, mean, cov = _sums_over_records(eta, data.x, data.starts, data.totals, n_totals)
+    n_wanted = events_used.max() + 1
+    log_A, mean, cov = _sums_over_records(eta, data.x, data.starts, data.totals, n_wanted)
 
     def weighted_cov(weights: np.ndarray) -> np.ndarray:
-        weights_by_events_used = weights @ (events_used[:, None] == np.arange(n_totals))
+        weights_by_events_used = weights @ (events_used[:, None] == np.arange(n_wanted))
         return np.tensordot(weights_by_events_used, cov, 2)
 
     return _OtherVisits(log_A[:, events_used], mean[:, events_used], weighted_cov)
 
 
 def _sums_over_records(
-    eta: np.ndarray, x: np.ndarray, starts: np.ndarray, totals: np.ndarray, n_totals: int
+    eta: np.ndarray, x: np.ndarray, starts: np.ndarray, totals: np.ndarray, n_wanted: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """log A, and the mean and covariance of sum(y x), by subject and by k, for the subject's total less k events.
 
-    The arrays are made here, because numba is slow to compile their allocation.
+    k runs from 0 to ``n_wanted`` - 1. The arrays are made here, because numba is slow to compile their allocation.
     """
     n_terms = x.shape[1]
-    shape = (len(totals), n_totals)
+    shape = (len(totals), n_wanted)
     log_A = np.full(shape, -np.inf)
     mean = np.zeros((*shape, n_terms))
     cov = np.zeros((*shape, n_terms, n_terms))
@@ -224,38 +236,41 @@ def symmetric_polynomials(
     x: np.ndarray,
     starts: np.ndarray,
     totals: np.ndarray,
-    out_log_e: np.ndarray,
+    out_log_A: np.ndarray,
     out_mean: np.ndarray,
     out_cov: np.ndarray,
-    log_e: np.ndarray,
+    log_A: np.ndarray,
     mean: np.ndarray,
     cov: np.ndarray,
     gap: np.ndarray,
 ) -> None:
     """Fill in the three outputs of `_sums_over_records`, by adding one visit at a time. The last four are workspace.
 
-    For binary outcomes A_s is the elementary symmetric polynomial e_s of the odds. ``log_e[s]``, ``mean[s]`` and
-    ``cov[s]`` describe the records that have s events in the visits so far. A new visit makes those a mixture of two
-    cases: s events before and none now, or s - 1 events before and one now.
+    For binary outcomes A_s is the elementary symmetric polynomial of degree s in the odds. ``log_A[s]``, ``mean[s]``
+    and ``cov[s]`` describe the records that have s events in the visits so far. A new visit makes those a mixture of
+    two cases: s events before and none now, or s - 1 events before and one now.
+
+    ``mean`` and ``cov`` must start as zeros, and their entry 0 stays so. They are not reset between subjects: when a
+    subject first reaches s events, the second case has the probability 1, which wipes out what was there.
     """
     n_terms = x.shape[1]
-    n_totals = out_log_e.shape[1]
+    n_wanted = out_log_A.shape[1]
     for subject in range(len(totals)):
         total = totals[subject]
-        log_e[0] = 0.0  # before any visit, the only record is the one without events
+        log_A[0] = 0.0  # before any visit, the only record is the one without events
         for s in range(1, total + 1):
-            log_e[s] = -math.inf
+            log_A[s] = -math.inf
 
         for row in range(starts[subject], starts[subject + 1]):
             visits_so_far = row - starts[subject] + 1
             visits_to_come = starts[subject + 1] - row - 1
             most = min(total, visits_so_far)
-            fewest = max(1, total - (n_totals - 1) - visits_to_come)  # with fewer, no wanted total can be reached
+            fewest = max(1, total - (n_wanted - 1) - visits_to_come)  # with fewer, no wanted total can be reached
             for s in range(most, fewest - 1, -1):  # downwards, so that entry s - 1 still describes the earlier visits
-                log_without = log_e[s]
-                log_with = log_e[s - 1] + eta[row]
+                log_without = log_A[s]
+                log_with = log_A[s - 1] + eta[row]
                 smaller_over_larger = math.exp(-abs(log_without - log_with))
-                log_e[s] = max(log_without, log_with) + math.log(1 + smaller_over_larger)
+                log_A[s] = max(log_without, log_with) + math.log(1 + smaller_over_larger)
                 if log_with > log_without:
                     p_event = 1 / (1 + smaller_over_larger)
                 else:
@@ -269,8 +284,8 @@ def symmetric_polynomials(
                         within = (1 - p_event) * cov[s, a, b] + p_event * cov[s - 1, a, b]
                         cov[s, a, b] = within + p_event * (1 - p_event) * gap[a] * gap[b]
 
-        for k in range(min(n_totals, total + 1)):
-            out_log_e[subject, k] = log_e[total - k]
+        for k in range(min(n_wanted, total + 1)):
+            out_log_A[subject, k] = log_A[total - k]
             for a in range(n_terms):
                 out_mean[subject, k, a] = mean[total - k, a]
                 for b in range(a + 1):
@@ -278,6 +293,6 @@ def symmetric_polynomials(
                     out_cov[subject, k, b, a] = cov[total - k, a, b]
 
 
-# The names under which these were released.
+# Old names, kept so that programs written for release 1.0.0 still run.
 Law = GivenTotals
 law = given_totals

@@ -179,7 +179,7 @@ def pattern_distribution(theta: np.ndarray, data: Blocks, n_cells: int, step: fl
     return Distribution(np.column_stack([mass, last_mass]), np.concatenate([slope, last_slope], axis=1), curvature)
 
 
-pattern_law = pattern_distribution  # the name under which it was released
+pattern_law = pattern_distribution  # an old name, kept so that programs written for release 1.0.0 still run
 
 
 def _integrate(theta: np.ndarray, data: Blocks, step: float, add_hessians_with: np.ndarray | None = None) -> Integrals:
@@ -324,31 +324,6 @@ def _spacing(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, step:
 
 
 @_compiled
-def _log_normaliser(y: np.ndarray, exp_eta: np.ndarray, node: int, poisson: bool, alpha: float) -> float:
-    """What must be taken from sum(y eta) to give the log probability of the record at this node.
-
-    A visit adds (y + 1 / alpha) log(1 + alpha exp(eta)) if it is negative binomial, exp(eta) if it is Poisson, and
-    log(1 + exp(eta)) if it is binary.
-    """
-    total = 0.0
-    if alpha > 0:
-        for j in range(len(y)):
-            total += (y[j] + 1 / alpha) * math.log1p(alpha * exp_eta[j, node])
-        return total
-    if poisson:
-        for j in range(len(y)):
-            total += exp_eta[j, node]
-        return total
-    product = 1.0  # one logarithm of a product is much quicker than a sum of logarithms
-    for j in range(len(y)):
-        product *= 1 + exp_eta[j, node]
-        if product > _LARGEST_PRODUCT:
-            total += math.log(product)
-            product = 1.0
-    return total + math.log(product)
-
-
-@_compiled
 def _add_row(
     line: np.ndarray,
     y: np.ndarray,
@@ -386,16 +361,29 @@ def _add_row(
         while True:
             if node == len(log_integrand):
                 return 0, 0
-            if node == first:
-                here = u0
-                for j in range(len(y)):
-                    exp_eta[j, node] = math.exp(line[j, _ONE] + line[j, _U0] * u0 + line[j, _U1] * u1)
-            else:  # along a row exp(eta) is a geometric series, which saves nearly every exponential
-                here = u[_U0, neighbour] + stride
-                for j in range(len(y)):
-                    exp_eta[j, node] = exp_eta[j, neighbour] * growth[j, direction]
+            here = u0 if node == first else u[_U0, neighbour] + stride
 
-            height = intercept + slope * here - here * here / 2 - _log_normaliser(y, exp_eta, node, poisson, alpha)
+            # From sum(y eta) - |u|^2 / 2, each visit takes its log normaliser. This is the fit's busiest loop, and it
+            # is slower as a function of its own.
+            height = intercept + slope * here - here * here / 2
+            product = 1.0
+            for j in range(len(y)):
+                if node == first:
+                    exp_here = math.exp(line[j, _ONE] + line[j, _U0] * u0 + line[j, _U1] * u1)
+                else:  # along a row exp(eta) is a geometric series, which saves nearly every exponential
+                    exp_here = exp_eta[j, neighbour] * growth[j, direction]
+                exp_eta[j, node] = exp_here
+                if alpha > 0:  # negative binomial
+                    height -= (y[j] + 1 / alpha) * math.log1p(alpha * exp_here)
+                elif poisson:
+                    height -= exp_here
+                else:  # binary: log(1 + exp(eta)). One logarithm of a product is much quicker than a sum of logarithms
+                    product *= 1 + exp_here
+                    if product > _LARGEST_PRODUCT:
+                        height -= math.log(product)
+                        product = 1.0
+            height -= math.log(product)
+
             if not height > -math.inf:  # something overflowed
                 return 0, 0
             u[_U0, node] = here
@@ -541,8 +529,9 @@ def _add_visits(
 
     for a in range(len(kind)):  # an entry of L multiplies u0 or u1 at every visit alike
         factor = kind[a]
-        for node in range(n_nodes):
-            score[a, node] *= u[factor, node]
+        if factor != _ONE:
+            for node in range(n_nodes):
+                score[a, node] *= u[factor, node]
 
 
 @_compiled
