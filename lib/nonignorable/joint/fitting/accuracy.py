@@ -38,7 +38,8 @@ def calibration(forecasts: Forecasts, groups: int, z: float) -> pd.DataFrame:
         observed = window.mean(window.case)
         lower, upper = _logit_limits(observed, z)
         if _is_at_edge(observed.value):
-            lower, upper = _wilson_limits_at_edge(observed.value, np.count_nonzero(window.weight), z)
+            n_known = int(np.count_nonzero(window.weight))
+            lower, upper = _wilson_limits_at_edge(observed.value, n_known, z)
         rows.append(
             {
                 "at_risk": len(window.case),

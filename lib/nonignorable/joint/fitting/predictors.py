@@ -39,7 +39,7 @@ class MarkerPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
-        groups = {}
+        groups: dict[str, tuple[str, ...]] = {}
         for marker in self.analysis.markers:
             groups |= _prefixed_groups(marker.terms, self.analysis.prefix(marker.name))
         return groups
@@ -58,7 +58,7 @@ class SurvivalPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
-        groups = {}
+        groups: dict[str, tuple[str, ...]] = {}
         for prefix in terms.prefixes(self.analysis.causes):
             groups |= _prefixed_groups(self.analysis.covariates, prefix)
         return groups

@@ -95,6 +95,8 @@ def _baseline_fits(reported: Reported, p: float, bends: np.ndarray) -> Check:
         p = _likelihood_ratio_p(reported.fitted, spline.fitted)
     moves_an_effect = has_many_events and spline.move.size >= MOST_MOVE
     size = _SIZE_IF_MOVED if moves_an_effect else SIZE
+    if SIZE <= p < size:
+        advice += f" The evidence is weak (p = {p:.2g}), but the effects rest on the form, so report both fits."
     row = check(name, p, p >= size, advice)
     return row if row.passed else reported.with_move(row, remedy)
 

@@ -386,7 +386,7 @@ def _chances(
     integral = np.empty(most_points)
     scratch = np.empty((2, most_points))
     state = np.empty(n_states)
-    no_event = np.int64(-1)
+    no_event: int = np.int64(-1)  # type: ignore[assignment]  # A bare -1 would make numba compile its users twice.
     for i in range(n):
         # Condition on survival to the first stop.
         n_points = _fill_log_weights(lines, no_event, mode[i], sizes[i], nodes, log_weights, alive)

@@ -289,25 +289,47 @@ def scores(data: Measurements, theta: np.ndarray, given: Posterior, d_coefficien
 
 
 def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contrast_squares: np.ndarray) -> np.ndarray:
-    """The scores of the errors' variances and correlations, from each subject's mean square of the contrast.
-
-    With Q a cell's precision and E its expected sum of the errors' products, the derivative with respect to the errors'
-    covariance is (Q E Q - visits * Q) / 2. The chain rule takes that to the log variances and the correlations.
-    """
-    products = data.gram * contrast_squares.take(data.who, axis=0)
-    # The product of two markers' errors is the sum of these products over the block of their own columns.
-    to_markers = np.kron(data.membership, data.membership)
-    error_squares = (products.reshape(len(products), -1) @ to_markers).reshape(-1, data.m, data.m)
-    precision = given.precision.take(data.pattern, axis=0)
-    # This is twice the derivative with respect to each entry of the errors' covariance.
-    d_covariance = data.by_subject(precision @ error_squares @ precision - data.visits[:, None, None] * precision)
-    d_log_variances = (d_covariance * given.errors).sum(axis=2) / 2
+    """The scores of the errors' variances and correlations, from each subject's mean square of the contrast."""
+    d_covariance = _covariance_scores(
+        data.gram, data.visits, data.who, data.pattern, data.owner, given.precision, contrast_squares
+    )
+    d_log_variances = (d_covariance * given.errors).sum(axis=2)
 
     one, other = data.pairs
     sd = np.sqrt(np.diag(given.errors))
     tanh_slope = 1 / np.cosh(theta[len(theta) - len(one) :]) ** 2
-    d_correlations = d_covariance[:, one, other] * (sd[one] * sd[other] * tanh_slope)
+    d_correlations = 2 * d_covariance[:, one, other] * (sd[one] * sd[other] * tanh_slope)  # Each stands twice.
     return np.hstack([d_log_variances, d_correlations])
+
+
+@_compiled
+def _covariance_scores(
+    gram: np.ndarray, visits: np.ndarray, who: np.ndarray, pattern: np.ndarray, owner: np.ndarray,
+    precision: np.ndarray, contrast_squares: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """Subjects by m by m: the derivatives with respect to each entry of the errors' covariance.
+
+    A cell adds (Q E Q - visits * Q) / 2, where Q is its precision and E its expected sum of the errors' products.
+    """
+    m = precision.shape[1]
+    out = np.zeros((len(contrast_squares), m, m))
+    E = np.empty((m, m))
+    for cell in range(len(gram)):
+        i = who[cell]
+        Q = precision[pattern[cell]]
+        E[:] = 0.0
+        for a in range(len(owner)):  # An error is a sum over its marker's columns, so a product is a double sum.
+            for b in range(len(owner)):
+                E[owner[a], owner[b]] += gram[cell, a, b] * contrast_squares[i, a, b]
+
+        for one in range(m):
+            for other in range(m):
+                QEQ = 0.0
+                for j in range(m):
+                    for k in range(m):
+                        QEQ += Q[one, j] * E[j, k] * Q[k, other]
+                out[i, one, other] += (QEQ - visits[cell] * Q[one, other]) / 2
+    return out
 
 
 def start(data: Measurements, steps: int = _STARTING_STEPS) -> np.ndarray:

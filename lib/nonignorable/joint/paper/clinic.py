@@ -186,7 +186,7 @@ class Clinic:
 
 def _entries(names: list[str], covariance: np.ndarray) -> dict[str, float]:
     """A covariance's lower triangle, under the fit's names."""
-    entries = {}
+    entries: dict[str, float] = {}
     for k, name in enumerate(names):
         entries |= {f"cov({earlier}, {name})": covariance[j, k] for j, earlier in enumerate(names[:k])}
         entries[f"var({name})"] = covariance[k, k]

@@ -145,7 +145,7 @@ _FRESH_DESIGNS: dict[str, dict[str, dict[str, Any]]] = {
 
 
 def _configurations(kinds: dict[str, dict[str, dict[str, Any]]]) -> dict[str, dict[str, Any]]:
-    configurations = {}
+    configurations: dict[str, dict[str, Any]] = {}
     for kind, designs in kinds.items():
         configurations |= {name: {"kind": kind, **design} for name, design in designs.items()}
     return configurations

@@ -222,7 +222,7 @@ class Model:
     @property
     def effect_names(self) -> list[str]:
         """One cause's associations and covariates."""
-        names = []
+        names: list[str] = []
         for association in self.associations:
             names += association.names
         if self.covariates:
