@@ -38,6 +38,14 @@ def test_a_straggler_before_the_first_wave_is_not_carried_along():
     np.testing.assert_allclose(fit(early, method="product").occupation(TIMES), fit(data).occupation(TIMES), atol=0.015)
 
 
+def test_nor_is_the_straggler_carried_along_with_a_bandwidth_of_the_users():
+    data = Survey(ages="waves", n=300).frame(np.random.default_rng(1))
+    early = pd.concat([data, pd.DataFrame({"cluster": -1, "time": 5.0, "state": [1, 2]})])
+    by_rule = fit(early, method="product")
+    given = by_rule.update(bandwidth=by_rule.bandwidth)
+    np.testing.assert_allclose(given.occupation(TIMES), by_rule.occupation(TIMES))
+
+
 def test_each_level_has_a_bandwidth_that_bridges_its_waves():
     data = waves(np.random.default_rng(1), 0.05, 0).eval("group = cluster % 2")
     alone = fit(data.query("group == 1"))

@@ -14,6 +14,11 @@ formula <- numobese ~ year * older + girl
 mixed <- glmer(update(formula, . ~ . + (1 | id)), cohort, binomial, nAGQ = 50, control = glmerControl("bobyqa"))
 marginal <- geeglm(formula, binomial, cohort, id = id, corstr = "independence")
 
+# The second model of the example in help(muscatine), fitted to all the children. Its gender is our girl.
+muscatine$cage <- muscatine$age - 12
+muscatine$girl <- as.integer(muscatine$gender == "F")
+example <- geeglm(numobese ~ girl * (cage + I(cage^2)), binomial, muscatine, id = id, corstr = "independence")
+
 as_list <- function(fit) {
   table <- coef(summary(fit))
   list(term = rownames(table), estimate = unname(table[, 1]), se = unname(table[, 2]))
@@ -22,6 +27,7 @@ versions <- list(R = R.version.string, lme4 = format(packageVersion("lme4")), ge
 results <- list(
   versions = versions,
   mixed = c(as_list(mixed), sd = unname(attr(VarCorr(mixed)$id, "stddev"))),
-  marginal = as_list(marginal)
+  marginal = as_list(marginal),
+  example = as_list(example)
 )
 jsonlite::write_json(results, "muscatine.json", auto_unbox = TRUE, digits = 6, pretty = TRUE)

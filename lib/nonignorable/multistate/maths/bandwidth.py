@@ -17,7 +17,7 @@ _BINS = 401  # the default grid of dpik
 _NORMAL_IQR = 1.349  # the interquartile range of a standard normal distribution, rounded as in dpik
 _ROOT_2PI = math.sqrt(2 * math.pi)
 #: The r-th derivative of the normal density is the density times a Hermite polynomial. These are in powers of z^2.
-_HERMITE = {4: np.array([1.0, -6, 3]), 6: np.array([1.0, -15, 45, -15])}
+_HERMITE = {4: (1, -6, 3), 6: (1, -15, 45, -15)}
 
 # The constants of `bridging` are our own judgement.
 _VALLEY = 0.1  # a density below this share of the peaks on both its sides separates two heaps
@@ -135,7 +135,8 @@ def _pairs_by_distance(position: np.ndarray) -> np.ndarray:
     passed_to_right = np.bincount(left, position - left, _BINS)
     counts = np.bincount(left, minlength=_BINS) - passed_to_right
     counts[1:] += passed_to_right[:-1]
-    pairs = np.correlate(counts, counts, "full")[_BINS - 1 :] / len(position) ** 2
+    padded = np.concatenate([counts, np.zeros(_BINS - 1)])
+    pairs = np.correlate(padded, counts, "valid") / len(position) ** 2
     pairs[1:] *= 2  # two different bins make a pair in either order
     return pairs
 
@@ -150,6 +151,8 @@ def _psi(r: int, pairs: np.ndarray, pilot: float) -> float:
     """The estimate of psi_4 or psi_6: the mean, over pairs of values, of the kernel's r-th derivative."""
     n_distances = min(int((4 + r) * pilot) + 1, _BINS)  # R cuts the kernel off at 4 + r bandwidths
     z_squared = (np.arange(n_distances) / pilot) ** 2
-    hermite = np.polyval(_HERMITE[r], z_squared)
+    hermite = np.ones(n_distances)
+    for coefficient in _HERMITE[r][1:]:  # Horner's rule
+        hermite = hermite * z_squared + coefficient
     derivative = hermite * np.exp(-0.5 * z_squared)
     return float(pairs[:n_distances] @ derivative) / (_ROOT_2PI * pilot ** (r + 1))
