@@ -16,3 +16,7 @@ for (name in names(cohorts)) {
 
 cox <- coxph(Surv(futime, status) ~ trt + risk, retinopathy, cluster = id)
 print(summary(cox)$conf.int)
+
+# The example in help(retinopathy).
+example <- coxph(Surv(futime, status) ~ type + trt, retinopathy, cluster = id)
+print(summary(example)$conf.int)
