@@ -146,7 +146,8 @@ class Imputing:
             fit's own formula adjusts. ``"1"`` asks for that on purpose.
         quantiles : float, list of float or "mean", optional
             By default those of the fit. Quantiles depend on the spread, so for them ``mmrm`` is refitted with
-            ``by=compare`` unless it has ``by`` already. So is ``fit``, if a test finds that they differ.
+            ``by=compare`` unless it has ``by`` already. So is ``fit``, if a test finds that they differ. Their
+            intervals tend to be conservative.
         other_delta : list of float, optional
             Shifts for the leavers whom ``where`` leaves out. Every pair of the two shifts is tried.
         level : float
