@@ -43,3 +43,20 @@ def test_counts_equal_repeated_subjects(gaps):
     alphas, v = intensity.reweigh(intervals(gaps), counts[None].astype(float), np.zeros(2))
     np.testing.assert_allclose(alphas[0], expected, atol=1e-7)
     assert np.average(np.log(v[0]), weights=counts[gaps["visit"]]) == pytest.approx(0, abs=1e-12)
+
+
+def test_visits_may_be_marked_by_0_and_1():
+    rng = np.random.default_rng(0)
+    stop = rng.exponential(size=40)
+    visit = rng.random(40) < 0.7
+    h = rng.normal(size=(40, 2))
+    by_flag, by_number = (intensity.intervals(np.zeros(40), stop, marks, h) for marks in (visit, visit.astype(int)))
+    np.testing.assert_array_equal(by_number.leaves, by_flag.leaves)
+    np.testing.assert_array_equal(by_number.h, by_flag.h)
+
+
+def test_counts_that_empty_a_risk_set_leave_the_other_residuals_alone():
+    start = np.array([0.0, 0, 2, 2])
+    data = intensity.intervals(start, start + 1, np.array([True, False, True, False]), h=np.c_[[1.0, 0, 1, 0]])
+    residuals = intensity.counted_residuals(data, m=np.array([0.0, 0, 1, 1]), alpha=np.zeros(1))
+    np.testing.assert_allclose(residuals.ravel(), [0, 0, 0.25, 0.25])

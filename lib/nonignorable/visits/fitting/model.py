@@ -98,10 +98,11 @@ def fit(
           and 1 their own rates, each with its own power of that wait. It removes much of the bias, but not all. The
           median waits are fixed in resamples.
     leaving : str, optional
-        The terms of a Cox model for dropping out, in the language of ``intensity`` but without ``due``. Each follow-up
-        visit's weight is divided by the subject's chance of not having dropped out before it, which is the exponential
-        of minus Breslow's cumulative hazard. That is right if leaving depends on the outcome only through these terms,
-        and everyone has some chance of staying. Someone who leaves at the time of a visit leaves just after it.
+        The terms of a Cox model for dropping out, in the language of ``intensity`` but without ``due``. It too may be
+        ``"auto"``. Each follow-up visit's weight is divided by the subject's chance of not having dropped out before
+        it, which is the exponential of minus Breslow's cumulative hazard. That is right if leaving depends on the
+        outcome only through these terms, and everyone has some chance of staying. Someone who leaves at the time of a
+        visit leaves just after it.
     dropped_out : str, optional
         A column that is true for a subject whose ``end`` is the time of dropping out, and false for one who was
         followed as planned or who died. ``leaving`` needs it. Nobody is weighted to stand for the dead, so the fit

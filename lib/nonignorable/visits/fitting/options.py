@@ -1,4 +1,4 @@
-"""Checks of the arguments of ``fit`` that need no data."""
+"""The arguments of ``fit`` that need no data, checked and read. The tilt has its own check, in `tilt`."""
 
 import numbers
 from collections.abc import Hashable, Sequence
@@ -14,10 +14,10 @@ _LOWEST_TRIM = 0.5  # a cap under the median is taken for a slip, such as 0.01 f
 
 
 class Formulas(NamedTuple):
-    """The two models of the history. Each is None if the fit has no such model."""
+    """The terms of the two Cox models that give the weights. Each is None if the fit has no such model."""
 
-    intensity: HistoryFormula | None
-    leaving: HistoryFormula | None
+    intensity: HistoryFormula | None  #: the chapter's visit model
+    leaving: HistoryFormula | None  #: the model of dropping out: see "Two problems at once" in the closing chapter
 
     @property
     def given(self) -> list[HistoryFormula]:
@@ -33,11 +33,11 @@ class Formulas(NamedTuple):
 
     @property
     def baseline_columns(self) -> list[str]:
-        """Those that either reads outside first() and last()."""
+        """The bare columns, which are not inside first() or last(), and so must be constant within a subject."""
         names = []
         for formula in self.given:
             names += formula.baseline_columns
-        return names
+        return list(dict.fromkeys(names))
 
 
 def target_of(quantiles: object, link: str, *, has_limit: bool) -> Quantiles | Mean:
@@ -65,11 +65,13 @@ def check_uncertainty(se: str | None, *, n_boot: int, seed: int | None, n_jobs: 
 
 
 def formulas_of(outcome: str, intensity: object, leaving: object, periods: Sequence[float] | None) -> Formulas:
-    """Read the two models of the history."""
+    """Read the terms of the visit model and of the model of leaving. For either, "auto" is the last outcome."""
     formulas = Formulas(_read("intensity", intensity, outcome, periods), _read("leaving", leaving, outcome, periods))
     uses_periods = any(len(formula.period_cuts) for formula in formulas.given)
     if periods is not None and formulas.given and not uses_periods:
-        raise ValueError('periods has no effect unless the intensity uses it, as in intensity="first(y):period".')
+        raise ValueError(
+            'periods has no effect unless intensity or leaving uses it, as in intensity="first(y):period".'
+        )
     return formulas
 
 
@@ -83,16 +85,16 @@ def _read(argument: str, text: object, outcome: str, periods: Sequence[float] | 
 
 def check_follow_up(formulas: Formulas, *, end: object, dropped_out: object) -> None:
     """Refuse a model of the history that is not told when follow-up ended, or why."""
-    if formulas.intensity and end is None:
+    if formulas.intensity is not None and end is None:
         raise ValueError("The visit model needs end, the time at which follow-up stops, as a number or a column.")
-    if formulas.leaving and dropped_out is None:
+    if formulas.leaving is not None and dropped_out is None:
         raise ValueError(
             "leaving needs dropped_out, the name of a column that is true for each subject whose follow-up ended "
             "because they dropped out. It is false for those who were followed as planned, and for those who died."
         )
     if dropped_out is None:
         return
-    if isinstance(dropped_out, bool) or not isinstance(dropped_out, Hashable):
+    if isinstance(dropped_out, bool) or not _could_name_a_column(dropped_out):
         raise ValueError("dropped_out must be the name of a column. Put it in the data first.")
     if not isinstance(end, str):
         raise ValueError("With dropped_out, end must be a column, which gives each dropout's time of leaving.")
@@ -107,14 +109,27 @@ def check_weight_options(
     elif stabilise.strip().casefold() in ("", "true", "false"):
         raise ValueError(f'stabilise must be True or False without quotes, or terms such as "arm", not {stabilise!r}.')
 
-    needs_visit_model = bool(stabilise or tilt)
-    needs_either_model = periods is not None or trim is not None
-    if (needs_visit_model and not formulas.intensity) or (needs_either_model and not formulas.given):
-        raise ValueError(
-            "periods, trim, stabilise and tilt belong to the visit model. Leave them out when intensity is None."
-        )
-    is_quantile = isinstance(trim, numbers.Real) and trim is not True and _LOWEST_TRIM <= float(trim) <= 1
-    if trim is not None and not is_quantile:
+    if formulas.intensity is None:
+        is_unused = {"stabilise": bool(stabilise), "tilt": bool(tilt)}
+        if formulas.leaving is None:  # which can use these two as well
+            is_unused |= {"periods": periods is not None, "trim": trim is not None}
+        unused = [name for name in is_unused if is_unused[name]]
+        if unused:
+            raise ValueError(
+                f"These belong to the visit model: {', '.join(unused)}. Leave them out when intensity is None."
+            )
+    if trim is not None and not _is_valid_trim(trim):
         raise ValueError(f"trim is the quantile at which weights are capped, from {_LOWEST_TRIM} to 1, not {trim!r}.")
-    if not isinstance(weights, Hashable):
+    if not _could_name_a_column(weights):
         raise ValueError("weights must be the name of a column. Put the weights in the data first.")
+
+
+def _is_valid_trim(trim: object) -> bool:
+    if isinstance(trim, bool):  # True would pass for 1, and cap nothing
+        return False
+    return isinstance(trim, numbers.Real) and _LOWEST_TRIM <= float(trim) <= 1
+
+
+def _could_name_a_column(value: object) -> bool:
+    """An array, a list or a Series could not."""
+    return isinstance(value, Hashable)

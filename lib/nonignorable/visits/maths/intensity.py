@@ -75,7 +75,10 @@ class _Likelihoods(NamedTuple):
 
 
 class _RiskSets(NamedTuple):
-    """What the likelihood needs to know of those at risk. An array by time has one place more than there are times."""
+    """What the likelihood needs to know of those at risk.
+
+    An array by time has one place more than there are times, for the intervals that leave after the last.
+    """
 
     rate: np.ndarray  #: by interval: the relative rate exp(h'alpha)
     total_rate: np.ndarray  #: by visit time: the sum of the rates of those at risk
@@ -88,6 +91,7 @@ def intervals(start: np.ndarray, stop: np.ndarray, visit: np.ndarray, h: np.ndar
     """Index the intervals by visit time. Include each subject's closing interval, which ends without a visit."""
     if not len(start) == len(stop) == len(visit) == len(h) or not np.all(start < stop):
         raise ValueError("Give each interval a start, a later stop, a visit flag and a row of h.")
+    visit = np.asarray(visit, dtype=bool)  # as indices, 0s and 1s would pick the first two intervals
     times = np.unique(stop[visit])
     return Intervals(
         enters=np.searchsorted(times, start, side="right"),
@@ -101,7 +105,8 @@ def intervals(start: np.ndarray, stop: np.ndarray, visit: np.ndarray, h: np.ndar
 def detach(data: Intervals) -> Intervals:
     """The same data, with each visit moved to an empty interval of its own, after the others.
 
-    The count ``m`` of such an interval weights the visit and leaves every risk set alone.
+    So ``m`` must now be longer, with a count for each interval and then one for each visit. A visit's count weights
+    that visit and leaves every risk set alone, which is what a tilt needs: see the practice page's technical point.
     """
     after_visit = data.leaves[data.visits]
     return Intervals(
@@ -122,7 +127,7 @@ def partial_likelihood(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> Lik
 def maximise(data: Intervals, m: np.ndarray, start: np.ndarray) -> Maximum:
     """Newton's method with step halving. It fails to converge when a term separates visits from their absence.
 
-    The columns of h should have a spread of about 1.
+    ``start`` is the first alpha to try. The columns of h should have a spread of about 1.
     """
     alphas, converged = _newton(data, m[None], start)
     return Maximum(alphas[0], bool(converged[0]))
@@ -146,37 +151,47 @@ def refit(data: Intervals, counts: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 def reweigh(data: Intervals, counts: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Alpha and the weights for each row of interval ``counts``, for a bootstrap. Both are NaN where the fit fails."""
+    """`refit` and then `weights`, for a bootstrap of your own. Both are NaN where the fit fails."""
     alphas = refit(data, counts, start)
     v = [weights(data, m, alpha) for m, alpha in zip(counts, alphas, strict=True)]
     return alphas, np.array(v)
 
 
 def score_residuals(data: Intervals, alpha: np.ndarray) -> np.ndarray:
-    """Each interval's integral of (h - its mean over the risk set) dM. Summed by subject, they are the chapter's S."""
+    """`counted_residuals` with every interval counted once, for a sandwich of your own."""
     return counted_residuals(data, np.ones(len(data.h)), alpha)
 
 
 def counted_residuals(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """`score_residuals`, counting interval i ``m[i]`` times. Each is an observed part less an expected part."""
+    """Each interval's part of the Cox score, times its count. Summed by subject, they are the chapter's S_i.
+
+    With h-tilde the mean of h over those at risk, weighted by their rates, it is an observed less an expected part:
+
+        observed = h - h-tilde at the visit, if the interval ends in one
+        expected = rate * (h * the integral of the baseline - the integral of h-tilde times the baseline)
+
+    Both integrals are over the interval.
+    """
     sets = _risk_sets(data, m, alpha)
-    baseline_steps = sets.n_visits[:-1] / sets.total_rate[:-1]
-    integral_of_mean = np.zeros(sets.mean_h.shape)  # against the baseline, up to just before each time
-    integral_of_mean[1:] = np.cumsum(baseline_steps[:, None] * sets.mean_h[:-1], axis=0)
+    has_visits = sets.n_visits[:-1] > 0  # if the counts leave a time no visit, they may leave it nobody at risk
+    h_tilde = np.where(has_visits[:, None], sets.mean_h[:-1], 0.0)
+    baseline_steps = np.divide(sets.n_visits[:-1], sets.total_rate[:-1], out=np.zeros(data.n_times), where=has_visits)
+    h_tilde_integral = np.zeros(sets.mean_h.shape)  # up to just before each time
+    h_tilde_integral[1:] = np.cumsum(baseline_steps[:, None] * h_tilde, axis=0)
 
     baseline_within = sets.baseline[data.leaves] - sets.baseline[data.enters]
-    mean_within = integral_of_mean[data.leaves] - integral_of_mean[data.enters]
-    expected = sets.rate[:, None] * (data.h * baseline_within[:, None] - mean_within)
+    h_tilde_integral_within = h_tilde_integral[data.leaves] - h_tilde_integral[data.enters]
+    expected = sets.rate[:, None] * (data.h * baseline_within[:, None] - h_tilde_integral_within)
 
     residuals = -expected
-    residuals[data.visits] += data.h[data.visits] - sets.mean_h[_visit_times(data)]
+    residuals[data.visits] += data.h[data.visits] - h_tilde[_visit_times(data)]
     return m[:, None] * residuals
 
 
 def mean_at_risk(data: Intervals, m: np.ndarray) -> np.ndarray:
-    """For each visit, the mean of h over all who were at risk at its time, counting interval i ``m[i]`` times."""
-    equal_rates = np.zeros(data.h.shape[1])
-    return _risk_sets(data, m, equal_rates).mean_h[_visit_times(data)]
+    """For each visit, the plain mean of ``data.h``, which is centred, over all who were at risk at its time."""
+    alpha_of_equal_rates = np.zeros(data.h.shape[1])
+    return _risk_sets(data, m, alpha_of_equal_rates).mean_h[_visit_times(data)]
 
 
 def _visit_times(data: Intervals) -> np.ndarray:
@@ -250,6 +265,7 @@ def _empty_risk_sets(data: Intervals) -> _RiskSets:
 
 
 def _risk_sets(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> _RiskSets:
+    """The risk sets at one alpha, which working out the likelihood fills in on its way."""
     sets = _empty_risk_sets(data)
     _likelihoods(data, m[None], np.zeros(1, int), alpha[None], sets)
     return sets
@@ -258,7 +274,7 @@ def _risk_sets(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> _RiskSets:
 def _likelihoods(
     data: Intervals, counts: np.ndarray, chosen: np.ndarray, alphas: np.ndarray, sets: _RiskSets
 ) -> _Likelihoods:
-    """`partial_likelihood` for the ``chosen`` rows of ``counts``, each with its own row of ``alphas``.
+    """`partial_likelihood` for the ``chosen`` rows of ``counts``. ``alphas`` has a row for each of those only.
 
     This makes the arrays that the kernels fill in. It leaves the last resample's risk sets in ``sets``.
     """
