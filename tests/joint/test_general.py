@@ -336,3 +336,13 @@ class TestContract(FitContract):
         """It changes the column of time, which the formula must therefore not name."""
         self.fit = partial(self.fit, formula=["y1 ~ 1", "y2 ~ 1"])
         super().test_update_repeats_the_call_on_the_data_as_they_were()
+
+
+def test_a_step_without_events_names_its_cause_and_a_count_in_quotes_is_refused():
+    data, options = sample(CAUSES, "hazards")
+    firsts = data.query("event > 0").groupby("event")["duration"].min()
+    lacking = options["causes"][firsts.idxmax()]
+    with pytest.raises(DataError, match=f"The step after 0 has no events.*about '{lacking}'"):
+        joint.fit(data, **options, baseline="steps", knots=[firsts.mean()])
+    with pytest.raises(ValueError, match="knots must be a count"):
+        joint.fit(data, **options, baseline="steps", knots="3")

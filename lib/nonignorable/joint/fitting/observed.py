@@ -1,6 +1,7 @@
 """Kaplan-Meier's and Aalen-Johansen's curves, to draw beside the fitted ones.
 
-They allow for late entry, and for the spells with nobody at risk that it often brings about.
+A subject is at risk at t if entry < t <= end, which allows for late entry. While nobody is at risk, a curve stays flat.
+If a lone early entrant has an event it falls to 0 for good, so choose a ``start`` by which several are at risk.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,11 @@ class Observed(NamedTuple):
 
 
 def observed(entry: np.ndarray, end: np.ndarray, cause: np.ndarray, start: float, n_causes: int) -> Observed:
-    """The curves of those who are free of events at ``start``. ``cause`` is 0 for censoring."""
+    """The curves of those who are free of events at ``start``. ``cause`` is 0 for censoring, or else counts from 1."""
     times = np.unique(end[end > start])
     n_entered = np.searchsorted(np.sort(entry), times)
     n_gone = np.searchsorted(np.sort(end), times)
-    at_risk = np.maximum(n_entered - n_gone, 1)  # A subject may be censored on entering.
+    at_risk = np.maximum(n_entered - n_gone, 1)  # Avoids 0 / 0 where someone is censored on entering, alone.
 
     is_counted = (end > start) & (cause > 0)
     events = np.zeros((len(times), n_causes))
@@ -38,7 +39,8 @@ def observed(entry: np.ndarray, end: np.ndarray, cause: np.ndarray, start: float
     incidence = np.vstack([np.zeros(n_causes), steps.cumsum(axis=0)])
 
     with np.errstate(all="ignore"):  # A curve at 0 or 1 has no limits but itself.
-        # Greenwood's sum is the variance of log S. Limits of log(-log S) +- margin are S ** exp(+-margin).
+        # Greenwood's sum is the variance of log S. By the delta method, its root over -log S is the standard error of
+        # log(-log S). Limits of log(-log S) +- margin are S ** exp(+-margin).
         greenwood = np.append(0, np.cumsum(all_events / (at_risk * (at_risk - all_events))))
         margin = ndtri((1 + _LEVEL) / 2) * np.sqrt(greenwood) / -np.log(survival)
         power = np.nan_to_num(np.exp(margin), nan=1.0)

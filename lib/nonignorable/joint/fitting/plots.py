@@ -170,7 +170,7 @@ def forecast(
     panels = _panels(axes, len(analysis.markers) + 1)
     *marker_panels, risk_panel = panels
     for ax, marker, readings in zip(marker_panels, analysis.markers, people.y.T, strict=True):
-        _band(ax, paths.xs(marker.name, level=1), "estimate", GREY, "-", "true value")
+        _band(ax, paths.xs(marker.name, level=1), "estimate", GREY, "-", "estimated true value")
         ax.scatter(people.time, readings, s=16, color="black", zorder=3, label="measured")
         ax.set_ylabel(literal(marker.name))
     for cause, colour, pattern in zip(analysis.causes, cycle(COLOURS), cycle(_PATTERNS)):

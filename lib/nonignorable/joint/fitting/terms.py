@@ -1,8 +1,14 @@
-"""The pieces of a model that both kernels share: a marker's trajectory, the baseline, and the parameters' names.
+"""Pieces that every joint model needs, of one marker or several: the trajectory, the baseline, and parameters' names.
 
-A *trajectory* is the chapter's w(t): the terms of a marker's path. The search uses *working* terms, which are linear
-combinations of the user's with a mean square of 1 and no correlation. The working matrix is ``x @ back``, and so the
-user's coefficients are ``back @`` the working ones. An *elapsed* analysis has its times counted from the origin.
+A *trajectory* is the chapter's w(t): the p terms of a marker's path, of which q have a random effect. The search does
+best with *working* terms, which are linear combinations of the user's with a mean square of 1 and no correlation. If x
+is the user's model matrix, the working one is ``x @ back``, and so the user's coefficients are ``back @`` the working
+ones. ``whiten`` returns both that matrix and ``back``.
+
+A baseline is `Parametric` (exponential, Weibull or log-logistic) or `Flexible` (steps or a spline, between ``knots``).
+Each counts time in multiples of a ``unit``, which is the median time of an event.
+
+`Histories` holds the readings in rows, sorted by the subject's number ``who`` and then by ``time``.
 """
 
 import numbers
@@ -36,7 +42,9 @@ class Trajectory:
     back: np.ndarray  #: from working coefficients to the user's
     random_names: tuple[str, ...]
     random_back: np.ndarray  #: from working random effects to the user's
-    constant: np.ndarray  #: the working coefficients of the constant 1, or zeros if the terms cannot make it
+    #: The working coefficients of the path that is 1 at all times. The marker is centred for the search, and its mean
+    #: times this puts it back. All zeros means that the terms cannot make a constant, so the marker is not centred.
+    constant: np.ndarray
 
     def at(self, people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The working terms of the subjects ``who`` at the times ``t``, as terms by times."""
@@ -56,42 +64,61 @@ class Trajectory:
 
 
 def trajectory(marker: Marker, time: Hashable) -> Trajectory:
-    """The marker's terms, made orthonormal and rotated so that the first q are the random ones."""
+    """The marker's working terms, of which the first q span the random ones.
+
+    ``marker.x`` is visits by terms, and ``marker.x @ marker.random`` is visits by random terms.
+    """
     assert marker.terms is not None
     q = len(marker.random_names)
     x, back = whiten(marker.x, marker.terms.names, "marker's model")
-    if np.array_equal(marker.random, np.eye(len(back))):
-        w = x
+    are_all_random = np.array_equal(marker.random, np.eye(len(back)))
+    if are_all_random:  # Whitening the same columns again would give the same.
+        random_x = x
         random_back = back
     else:
-        w, random_back = whiten(marker.x @ marker.random, marker.random_names, "random part")
+        random_x, random_back = whiten(marker.x @ marker.random, marker.random_names, "random part")
 
-    # The random terms are combinations of the others. QR completes those combinations to a rotation, up to signs.
-    rotation, triangle = np.linalg.qr(x.T @ w / len(w), mode="complete")
+    # random_x is x @ coordinates, and both are orthonormal, so the q columns of `coordinates` are orthonormal too.
+    # QR adds further columns to make a rotation. It may flip the first q, as the +-1 on its triangle's diagonal show.
+    coordinates = x.T @ random_x / len(x)
+    rotation, triangle = np.linalg.qr(coordinates, mode="complete")
     rotation[:, :q] *= np.sign(np.diag(triangle))
 
     constant = x.mean(axis=0)  # The regression of 1 on orthonormal columns.
     if not np.allclose(x @ constant, 1, rtol=0, atol=_ROUNDING):
         constant = np.zeros(len(constant))
-    return Trajectory(marker.terms, time, back @ rotation, marker.random_names, random_back, constant @ rotation)
+    return Trajectory(
+        terms=marker.terms,
+        time=time,
+        back=back @ rotation,
+        random_names=marker.random_names,
+        random_back=random_back,
+        constant=rotation.T @ constant,
+    )
 
 
-def latest(people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The row of each subject's latest measurement at or before ``t``, or else of their first."""
+def latest_rows(people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The row of each subject's latest measurement at or before ``t``, or else of their first.
+
+    Each subject in ``who`` must have a measurement. A time may be infinite, to ask for the last of all.
+    """
     # Complex numbers sort by their real part and then by their imaginary part, so one search finds subject and time.
     measured = people.who + 1j * people.time
-    wanted = who + 1j * np.minimum(t, people.time.max())
+    wanted = who + 1j * np.minimum(t, people.time.max())  # 1j * inf would have NaN for its real part.
     first_rows = np.searchsorted(people.who, who)
     return np.maximum(np.searchsorted(measured, wanted, side="right") - 1, first_rows)
 
 
-def positive(end: np.ndarray, baseline: Baseline) -> np.ndarray:
+def positive_ends(end: np.ndarray, baseline: Baseline) -> np.ndarray:
     """The ends of follow-up, with an instant in place of 0."""
     return np.maximum(end, _INSTANT * baseline.unit)
 
 
 def baseline_of(analysis: Analysis, event_times: np.ndarray) -> Baseline:
-    """The baseline of an elapsed analysis, scaled to the event times. By default its knots are their quantiles."""
+    """The baseline for one cause's ``event_times``. By default its knots are their quantiles.
+
+    These times, like those of the ``analysis``, count from the model's origin. Knots that the user gave do not.
+    """
     form = analysis.baseline
     unit = float(np.median(event_times))
     if not analysis.has_knots:
@@ -130,7 +157,8 @@ def _given_knots(form: str, given: Any, event_times: np.ndarray, origin: float) 
     knots = np.asarray(pd.to_numeric(np.ravel(given), errors="coerce"), dtype=float) - origin
     fewest = _fewest_knots(form)
     is_increasing = (np.diff(knots, prepend=0) > 0).all() and np.isfinite(knots).all()
-    if not (fewest <= len(knots) <= _MOST_KNOTS and is_increasing):
+    is_text = isinstance(given, str)  # "3" could mean a count or a time.
+    if is_text or not (fewest <= len(knots) <= _MOST_KNOTS and is_increasing):
         wanted = f"increasing times after the origin, {origin:g}" if origin else "increasing positive times"
         raise ValueError(f"knots must be a count, or {fewest} to {_MOST_KNOTS} {wanted}, not {given!r}.")
     if form == "steps":
@@ -150,7 +178,11 @@ def labels(
     trajectories: Sequence[Trajectory],
     correlated: Sequence[Sequence[int]] = (),
 ) -> list[tuple[str, str]]:
-    """The part and term of each parameter. ``correlated`` holds the pairs of markers whose errors are so."""
+    """The part and term of each parameter.
+
+    ``effects`` names one cause's coefficients in the survival model. ``correlated`` holds the numbers of each pair of
+    markers whose errors are correlated.
+    """
     parts: dict[str, list[str]] = {"outcome": [], "baseline": [], "marker": [], "random": []}
     for prefix, baseline in zip(prefixes(causes), baselines, strict=True):
         parts["outcome"] += [prefix + name for name in effects]

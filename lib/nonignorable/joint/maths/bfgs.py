@@ -3,6 +3,9 @@
 Written for the joint likelihood of Xiong, He and Yi (2014). The parameters should be scaled so that a change of 1 in
 any of them is a large change. ``function(theta)`` returns the subjects' log-likelihoods and their scores.
 
+BFGS (after Broyden, Fletcher, Goldfarb and Shanno) is Newton's method without second derivatives. Each step is the
+score times a guess at the inverse information, and the way in which the score then changes improves the guess.
+
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
 >>> counts = np.array([1.0, 2, 6])
@@ -29,6 +32,7 @@ _LONGEST_STEP = 2.0  # In any one parameter, on a scale where 1 is a large chang
 # It is used for some early steps, while the maximum is over two standard errors away. Both limits are judgements.
 _MOST_EARLY_STEPS = 12
 _FAR_SQUARED_DISTANCE = 4.0
+_LEAST_INFORMATION = 1.0  # Added to its diagonal, as if no standard error could exceed 1, which is a large change.
 _RIDGE = 1e-10  # Of its own diagonal, which keeps a very large outer product invertible in double precision.
 
 # The line search shortens a step until it gains a share of what the slope promised (Armijo's rule, at its usual value).
@@ -45,7 +49,7 @@ class Maximum(NamedTuple):
 
     theta: np.ndarray
     loglik: float  #: before the last, negligible step
-    scores: np.ndarray  #: the subjects' scores there
+    scores: np.ndarray  #: the subjects' scores, also before that step
     inverse: np.ndarray  #: the search's guess at the inverse information, to start a similar search with
     converged: bool
 
@@ -72,7 +76,8 @@ def maximise(
 
     Without a first guess at the ``inverse`` information, the early steps use the subjects' scores for one.
     Every step lies in the span of ``inverse``, so a parameter whose row and column there are zero is held fixed.
-    A step may lower the log-likelihood by ``noise``, for a score that is not quite its derivative.
+    A step may lower the log-likelihood by ``noise``, for a score that is not quite its derivative, as when the two
+    are separate approximations to integrals.
     """
     early_steps_left = 0
     if inverse is None:
@@ -85,7 +90,7 @@ def maximise(
             return Maximum(here.theta, here.loglik, here.scores, inverse, converged=False)
 
         for _ in range(_MOST_STEPS):
-            if early_steps_left:
+            if early_steps_left:  # This replaces the last step's update.
                 inverse = outer_inverse(here.scores, count)
                 early_steps_left -= 1
             step = inverse @ here.score
@@ -110,11 +115,14 @@ def outer_inverse(scores: np.ndarray, count: np.ndarray) -> np.ndarray:
     The information is the variance of the score, which the sum of the scores' outer products estimates.
     """
     outer = (scores.T * count) @ scores
-    return np.linalg.inv(outer + np.diag(1 + _RIDGE * np.diag(outer)))
+    return np.linalg.inv(outer + np.diag(_LEAST_INFORMATION + _RIDGE * np.diag(outer)))
 
 
 def information(function: Function, theta: np.ndarray) -> np.ndarray:
-    """Minus the second derivatives of the log-likelihood, by differences of the score."""
+    """Minus the second derivatives of the log-likelihood, by differences of the score.
+
+    Every subject counts once. To count them otherwise, multiply their scores within ``function``.
+    """
 
     def total_score(point: np.ndarray) -> np.ndarray:
         _, scores = function(point)
@@ -149,7 +157,8 @@ def _updated(inverse: np.ndarray, step: np.ndarray, score_fall: np.ndarray) -> n
     """The BFGS update, after which the inverse information maps this fall in the score to this step.
 
     With H the inverse, s the step and y the fall, it is H + ((1 + y'Hy / s'y) ss' - sy'H - Hys') / s'y. That is H plus
-    a matrix and its transpose (Nocedal and Wright, Numerical Optimization, second edition, equation 6.17).
+    ``half`` = s (stretch * s - Hy)' / s'y and its transpose (Nocedal and Wright, Numerical Optimization, second
+    edition, equation 6.17). The update needs s'y > 0. Otherwise H is doubled.
     """
     curvature = step @ score_fall
     if not curvature > 0:  # The likelihood is not concave here (or is NaN), so try longer steps.

@@ -9,12 +9,15 @@ A visit's *columns* are its p terms and then its m readings. A marker's error is
 *contrast*, which is minus the coefficient for a term and 1 for the reading. So every sum of squares that the model
 needs can be had from the columns' cross products.
 
-In the chapter's letters, Lu is b, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi.
+The chapter's b is Lu here, its A is L, and its xi is v. ``centre`` is gamma plus its posterior mean of b, and
+``spread`` is its square root of C. A field ``u`` holds the posterior mean of u. ``weighted``, or W, is the chapter's
+W'W / sigma**2, with the readings as further columns.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
 Two flat markers have independent effects and errors, all of variance 1. One is measured as 2 and the other is missing,
-so the first moves half way to its measurement and the second stays at its mean.
+so the first moves half way to its measurement and the second stays at its mean. Theta is gamma = (0, 0), the
+triangle (1, 0, 1) of L, and the log variances (0, 0).
 
 >>> data = gather(np.array([0]), np.ones((1, 2)), np.array([[2.0, np.nan]]), np.array([0, 1]), n=1, q=2)
 >>> given = posterior(data, np.array([0.0, 0, 1, 0, 1, 0, 0]))
@@ -101,11 +104,12 @@ def gather(
 ) -> Measurements:
     """From a row for each visit of the ``n`` subjects. ``y`` has a column for each marker, with NaN if it was not seen.
 
-    ``who`` gives each row's subject, and ``owner`` gives the marker of each column of ``x``.
+    ``who`` gives each row's subject, and ``owner`` gives the marker of each column of ``x``. The first ``q`` columns
+    are random. ``pairs`` is 2 by pairs, such as [[0], [1]] if the errors of markers 0 and 1 are correlated.
     """
     m = y.shape[1]
     is_seen = ~np.isnan(y)
-    owner = np.append(owner, np.arange(m))
+    owner = np.append(owner, np.arange(m))  # Each reading is a further column.
     columns = np.where(is_seen[:, owner], np.column_stack([x, y]), 0.0).T.copy()
 
     # A pattern's code has a binary digit for each marker. A cell's key is made of its subject and that code.
@@ -159,11 +163,13 @@ def posterior(data: Measurements, theta: np.ndarray) -> Posterior:
     # In each pattern, a marker that was not seen is given an error of its own, which then gets no weight.
     both_seen = data.seen[:, :, None] & data.seen[:, None, :]
     seen_errors = np.where(both_seen, errors, np.eye(data.m))
-    log_sd = np.log(np.diagonal(np.linalg.cholesky(seen_errors), axis1=1, axis2=2)).sum(axis=1)
-    log_constant = log_sd + data.seen.sum(axis=1) * math.log(2 * math.pi) / 2
+    half_log_determinant = np.log(np.diagonal(np.linalg.cholesky(seen_errors), axis1=1, axis2=2)).sum(axis=1)
+    log_constant = half_log_determinant + data.seen.sum(axis=1) * math.log(2 * math.pi) / 2
     precision = np.linalg.inv(seen_errors) * both_seen
-    of_columns = precision[:, data.owner[:, None], data.owner]
-    weighted = np.ascontiguousarray(data.by_subject(data.gram * of_columns.take(data.pattern, axis=0)))
+
+    # The product of two columns is weighted by the errors' precision between their two markers.
+    column_weights = precision[:, data.owner[:, None], data.owner]
+    weighted = np.ascontiguousarray(data.by_subject(data.gram * column_weights.take(data.pattern, axis=0)))
 
     contrast = np.append(-gamma, np.ones(data.m))
     loglik, u, root, effects, spread = _condition(weighted, contrast, lower, data.p)
@@ -218,6 +224,8 @@ def _orthonormalise(
 
     With W the weighted cross products, the posterior precision of u is P = I + L'WL. Gram-Schmidt in the inner product
     of P gives columns with root' P root = I, and so root root' is the covariance. Returns the log determinant of P.
+    Only the first q rows and columns of W are read. The root is the transposed inverse of P's Cholesky factor, as in
+    the chapter, and this way finds it without a call to LAPACK for each subject.
     """
     q = len(lower)
     log_determinant = 0.0
@@ -252,14 +260,17 @@ def _orthonormalise(
 def moments(given: Posterior, d_coefficients: np.ndarray) -> np.ndarray:
     """By subject, the mean of (1, v)(1, v)', once v is also given some further data, such as the follow-up.
 
-    ``d_coefficients`` holds the derivatives of the log-likelihood of those data with respect to ``centre`` (column 0)
-    and to ``spread``. With l that log-likelihood at v, integration by parts (Stein's identity) gives
-    E(v) = E(dl/dv) and E(vv') = I + E(dl/dv v'). Those two means are ``spread'`` times ``d_coefficients``.
+    Let g be the likelihood of those data if the coefficients U were known, and E the mean given all the data.
+    ``d_coefficients`` is subjects by p by 1 + q, and holds E(dlog g/dU (1, v')). Those are also the derivatives of the
+    data's averaged log-likelihood with respect to ``centre`` (column 0) and to ``spread``.
+
+    Integration by parts (Stein's identity) gives E(v) = E(dlog g/dv) and E(vv') = I + E(dlog g/dv v'). Since
+    dlog g/dv is spread' dlog g/dU, those two means are ``spread'`` times ``d_coefficients``.
     """
     n, _, q = given.spread.shape
     square = np.empty((n, 1 + q, 1 + q))
     square[:, 1:] = given.spread.mT @ d_coefficients
-    square[:, 0, 0] = 0
+    square[:, 0, 0] = 0  # The identity, which is added below, makes it 1.
     square[:, 0, 1:] = square[:, 1:, 0]
     return square + np.eye(1 + q)
 
@@ -293,6 +304,7 @@ def _error_scores(data: Measurements, theta: np.ndarray, given: Posterior, contr
     d_covariance = _covariance_scores(
         data.gram, data.visits, data.who, data.pattern, data.owner, given.precision, contrast_squares
     )
+    # Raising log variance j by h multiplies row j and column j by exp(h / 2). The two halves are equal, by symmetry.
     d_log_variances = (d_covariance * given.errors).sum(axis=2)
 
     one, other = data.pairs
@@ -364,6 +376,7 @@ def start(data: Measurements, steps: int = _STARTING_STEPS) -> np.ndarray:
         variances = np.maximum(squares / n_readings, _LEAST_VARIANCE)
 
         # M-step for gamma and Sigma: regress the residuals on the terms, and move the effects' mean into gamma.
+        # Letting the effects have a mean for one step is parameter-expanded EM, which needs far fewer steps.
         mean = effects.mean(axis=0)
         gamma = gamma + inverse @ products[:, :p].sum(axis=0)
         gamma[:q] += mean

@@ -53,10 +53,7 @@ def model_of(analysis: Analysis) -> tuple[Model, np.ndarray]:
 def _with_scaled_markers(analysis: Analysis) -> Model:
     """The model, but for the scale of the survival model's columns."""
     y = analysis.histories.y
-    baselines = [
-        terms.baseline_of(analysis, analysis.end[analysis.cause == cause])
-        for cause in range(1, 1 + len(analysis.causes))
-    ]
+    baselines = [_baseline(analysis, cause) for cause in range(len(analysis.causes))]
     associations = [association_of(marker, analysis.rows) for marker in analysis.markers]
     origins = np.nanmean(y, axis=0)
     trajectories = []
@@ -81,6 +78,17 @@ def _with_scaled_markers(analysis: Analysis) -> Model:
         reference=np.empty(0),
         back=np.empty((0, 0)),
     )
+
+
+def _baseline(analysis: Analysis, cause: int) -> terms.Baseline:
+    """The baseline of one cause, which is numbered from 0."""
+    try:
+        return terms.baseline_of(analysis, analysis.end[analysis.cause == cause + 1])
+    except DataError as error:
+        if len(analysis.causes) == 1:
+            raise
+        name = analysis.causes[cause]
+        raise DataError(f"{error} Each cause has its own baseline, and this is about {name!r}.") from None
 
 
 def _trajectory(analysis: Analysis, k: int, association: Association, typical_time: float) -> terms.Trajectory:

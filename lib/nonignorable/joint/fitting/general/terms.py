@@ -171,7 +171,7 @@ class Model:
             cut_who = np.append(cut_who, people.who)
             cut_time = np.append(cut_time, people.time)
 
-        starts, t, weight = time_nodes(terms.positive(end, self.baselines[0]), size, (cut_who, cut_time), graded)
+        starts, t, weight = time_nodes(terms.positive_ends(end, self.baselines[0]), size, (cut_who, cut_time), graded)
         who = everyone.repeat(np.diff(starts))
         return FollowUp(
             measurements=measurements or self._measurements(people),
@@ -214,7 +214,7 @@ class Model:
         has_reading = np.isin(who, seen.who)
         if has_reading.any():
             read_at = t if self.method == "carry_forward" else np.full(len(t), np.inf)
-            values[has_reading] = seen.y[terms.latest(seen, who[has_reading], read_at[has_reading]), k]
+            values[has_reading] = seen.y[terms.latest_rows(seen, who[has_reading], read_at[has_reading]), k]
         return values[None]
 
     # From parameters back to the user's scale

@@ -144,7 +144,7 @@ class Model:
             cut_time = np.append(cut_time, people.time)
         fineness = RULES[rule_number]
         size = fineness.short_nodes if len(cut_who) else fineness.nodes
-        return time_nodes(terms.positive(end, self.baseline), size, (cut_who, cut_time), graded=rule_number > 0)
+        return time_nodes(terms.positive_ends(end, self.baseline), size, (cut_who, cut_time), graded=rule_number > 0)
 
     def problem(self, subjects: Subjects, end: np.ndarray, event: np.ndarray, rule_number: int) -> likelihood.Problem:
         """The likelihood's arrays for follow-up to ``end``, under one of the `RULES`."""
@@ -158,7 +158,7 @@ class Model:
         else:
             x = np.empty((0, len(t)))
             read_at = t if self.method == "carry_forward" else np.full(len(t), np.inf)
-            known += subjects.y[terms.latest(people, who, read_at)]
+            known += subjects.y[terms.latest_rows(people, who, read_at)]
         return likelihood.Problem(
             gram=subjects.gram,
             size=np.bincount(people.who, minlength=people.n).astype(float),
