@@ -259,3 +259,10 @@ def test_the_plots_draw_the_fit(data):
     assert len(result.plot_trajectories().collections) == 5
     with pytest.raises(ValueError, match="Did you mean 'time'"):
         result.plot(term="Time")
+
+
+def test_plots_take_one_subject_alone_and_the_mean_as_the_tables_write_it(quick, trial):
+    data = trial(40)
+    fit = quick(data.assign(id="s" + data["id"].astype(str)), quantiles="mean", draws=20)
+    assert fit.plot_trajectories(subjects="s7").get_legend().get_texts()[0].get_text() == "subject s7"
+    assert len(fit.plot_trace(quantile=fit.tidy()["quantile"][0]).lines) == 1

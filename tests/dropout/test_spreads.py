@@ -100,6 +100,20 @@ def test_copying_is_right_with_one_spread_too(quick, strategy):
         assert shift[n_seen == k].mean() == pytest.approx(kept - gain[-1], abs=0.2)
 
 
+@pytest.mark.parametrize("strategy", ["jump", "copy", "increments"])
+def test_bounds_clip_the_quantile_model_s_draws_and_the_sweep_sees_that(quick, small, strategy):
+    fit = quick(small.assign(y=small["y"].clip(-2, 2)), by="arm", draws=100)
+    options = {"m": 3, "reference": {"arm": 0}, "strategy": strategy}
+    free = fit.impute(**options)
+    bounded = fit.impute(**options, bounds=(-2, 2))
+    assert free["y"].min() < -2 and free["y"].max() > 2
+    np.testing.assert_array_equal(bounded["y"], free["y"].clip(-2, 2))
+
+    swept = fit.sweep(compare="arm", quantiles="mean", bounds=(-2, 2), **options)
+    means = bounded.query("time == 4").groupby("arm")["y"].mean()
+    assert swept["estimate"].item() == pytest.approx(means[1] - means[0])
+
+
 def test_the_tipping_point_of_a_quartile_is_that_of_the_complete_data(by_arm):
     whole = simulate(after="jump")
     whole["complete"] += whole["y"].isna() & (whole["arm"] == 1)

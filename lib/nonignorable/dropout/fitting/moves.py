@@ -1,7 +1,9 @@
 """How far a remedy would move the outcome's coefficients, measured by one short chain of the repaired model.
 
 A *remedy* is the change of options that repairs a failed check. Its *move* is the largest shift that it causes in a
-reported coefficient, in that coefficient's standard errors. A large move turns the check's note into the fit's warning.
+reported coefficient, in that coefficient's standard errors. From `MOST_MOVE`, it turns the check's note into the fit's
+warning. It has nothing to do with a sampler's moves.
+
 A check calls `refit`, takes the difference of the two fits' `coefficients`, and gives that to `of_effects`.
 """
 
@@ -20,7 +22,7 @@ MOST_THIN = 4  #: Sweeps for each draw, however slowly the fit itself mixed. It 
 
 
 def refit(estimates: Estimates, **changes: Any) -> Estimates:
-    """The analysis with some fields changed, by one short chain at each quantile."""
+    """The analysis with some fields of its model changed, by one short chain at each quantile."""
     analysis = estimates.analysis
     thin = min(max(posterior.thin for posterior in estimates.posteriors), MOST_THIN)
     short = replace(analysis, chains=1, draws=min(analysis.draws, _DRAWS), thin=thin, n_jobs=1, **changes)
@@ -51,8 +53,11 @@ def names(estimates: Estimates) -> np.ndarray:
 
 
 def of_effects(estimates: Estimates, shifts: np.ndarray) -> Move:
-    """The largest of some shifts of `coefficients`. The intercept is no effect, and counts only if it is alone."""
+    """The largest of some shifts of the covariates' effects, in the standard errors of the original fit, ``estimates``.
+
+    ``shifts`` is quantiles by terms. The intercept is no covariate's effect, and counts only if it is the only term.
+    """
     terms = estimates.analysis.terms.names
-    effects = [at for at, term in enumerate(terms) if term != "Intercept"] or [0]
+    effects = [at for at, term in enumerate(terms) if term != "Intercept" or len(terms) == 1]
     labels = names(estimates)[:, effects].ravel().tolist()
     return largest_move(labels, shifts[:, effects], standard_errors(estimates)[:, effects])

@@ -185,7 +185,8 @@ def result_of(analysis: RepeatedAnalysis, *, check: bool) -> MMRMResult:
         "visits for the subjects who stay, or when one visit's outcomes follow exactly from the others. Use fewer "
         f"visits{'' if analysis.by is None else ', or leave out by'}."
     )
-    # A blank row only says that a visit was missed, so it is neither used nor dropped.
+    # A blank row only says that a visit was missed, so it is neither used nor dropped. `Rows` counts as dropped all of
+    # its index that it does not hold, so it is given an index of just the rows with outcomes and those really dropped.
     used = replace(analysis.seen, index=pd.RangeIndex(len(analysis.seen) + analysis.rows.n_dropped))
     checks = repeated_checks.quick(analysis, fit) if check else None
     return MMRMResult(

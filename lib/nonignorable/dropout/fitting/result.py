@@ -1,4 +1,9 @@
-"""What ``dropout.fit`` returns, and the way there from an `Analysis`."""
+"""What ``dropout.fit`` returns, and the way there from an `Analysis`.
+
+`result_of` estimates, checks and labels. The `Result` keeps the `Estimates`, which hold the analysis and its chains,
+and hands each job to the module that does it. Its base classes supply the tables, ``impute`` and ``sweep``, and call
+the private methods whose docstrings begin "For".
+"""
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -50,7 +55,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_DRAWN_EFFECTS = 2 * 10**7  # rows in the table of `draw_effects`, which is already about a gigabyte
-_LEAST_DRAWS_FOR_LOO = 100  # with fewer, the tail that Pareto's distribution is fitted to is too short
+_LEAST_DRAWS_FOR_LOO = 100  # with fewer, `validation` has too few large importance weights to smooth
 _SHOWN_RANKS = np.linspace(0.05, 0.95, 5)  # of the subjects whose trajectories are drawn by default
 
 
@@ -82,10 +87,12 @@ class Result(Imputing, Mixed):
     With ``marginal=True``, `predictions`, `comparisons` and `plot_curves` give the population's quantiles. They are
     the quantiles of all subjects' outcomes, seen or drawn from the fit of the median, and assume that covariates shift
     the whole distribution within each group of ``by``. Their limits are normal ones, from a Bayesian bootstrap of the
-    posterior whatever ``se`` is. The quantiles of `sweep` assume the same of the imputed outcomes. If the fit has no
-    ``by``, and a test at the 5% level finds that some groups differ in spread, both come from a refit with ``by``. For
-    `sweep` those are the groups compared, and otherwise those of any column in the formula. Both warn if the spread
-    still depends on the covariates.
+    posterior whatever ``se`` is. The quantiles of `sweep` assume the same of the imputed outcomes.
+
+    A fit without ``by`` gives all subjects one spread. So before it gives either kind of quantile, it tests at the 5%
+    level whether some groups differ in spread, and if they do it uses a refit with ``by``. `sweep` tests the groups
+    that it compares, and ``marginal=True`` tests each column of the formula. There is a warning if the spread still
+    depends on the covariates.
     """
 
     random_effects: pd.DataFrame  #: Posterior means, with a row per subject and a column per quantile and term.
@@ -134,7 +141,7 @@ class Result(Imputing, Mixed):
         analysis = self._estimates.analysis
         # A first table, made as if the quantiles had been fitted together, shows which rows contrast two of them.
         as_if_joint = replace(self, _parameters=replace(self._parameters, joint=True))
-        table = Mixed.hypotheses(as_if_joint, hypothesis, **options)
+        table = super(Result, as_if_joint).hypotheses(hypothesis, **options)
         is_across = table["quantile"].isna()
         if analysis.is_mean or analysis.is_mixture or table.attrs["part"] != "outcome" or not is_across.any():
             return super().hypotheses(hypothesis, **options)
@@ -150,6 +157,7 @@ class Result(Imputing, Mixed):
         priors = {name: prior for name, prior in analysis.priors.items() if name not in KINDS}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
             result = result_of(replace(analysis, missing={}, priors=priors))
+        # Record the call that gives this fit, for `update`. With missing=None, `fit` takes only these two defaults.
         return self._derive(result, missing=None, dropped_at=None, after_gap="renormalise", priors=priors)
 
     def draw_effects(self, draws: int = 200, *, seed: int | None = None) -> pd.DataFrame:
@@ -215,6 +223,8 @@ class Result(Imputing, Mixed):
         self, ax: "Axes | None" = None, *, term: str | None = None, part: str = "outcome", quantile: float | None = None
     ) -> "Axes":
         """Each chain's draws of one parameter, by default at the first quantile."""
+        if self._estimates.analysis.is_mean and pd.isna(quantile):  # as the tables write the mean
+            quantile = None
         if quantile is not None and quantile not in self._levels:
             raise ValueError(f"Quantile {quantile!r} was not fitted. Choose from {listing(self._levels, 20)}.")
         posterior = self._estimates.posteriors[0 if quantile is None else self._levels.get_loc(quantile)]
@@ -239,6 +249,8 @@ class Result(Imputing, Mixed):
         if subjects is None:
             ranked = visits.groupby("id", sort=False)["y"].mean().sort_values().index
             subjects = list(ranked[(_SHOWN_RANKS * len(ranked)).astype(int)].unique())
+        elif isinstance(subjects, str) or not isinstance(subjects, Iterable):
+            subjects = [subjects]
         known = visits["id"].unique()
         places = match_labels(subjects, known)
         unknown = [subject for subject, at in zip(subjects, places, strict=True) if at < 0]
@@ -285,6 +297,7 @@ class Result(Imputing, Mixed):
         return result_of(replace(analysis, **working.as_mixture(analysis), check=False))
 
     def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
+        """For ``impute`` and ``sweep``: the source of completed data. See `Imputing._imputer`."""
         estimates = self._estimates if spread_by is None else self._source_for([spread_by]).estimates
         return Imputer(estimates.analysis, partial(lines.draws, estimates), estimates.analysis.by)
 
@@ -300,7 +313,7 @@ class Result(Imputing, Mixed):
             LOG.info("The groups of %r differ in spread, so their quantiles come from a refit with by=%r", by, by)
             self._sources[by] = _Source(spreads.refit(self._estimates, by))
         source = self._sources[by]
-        if by is not None and self.converged:
+        if by is not None and self.converged:  # a fit that did not converge has warned of that already
             for problem in checks.problems(source.estimates):
                 warn(
                     f"The groups differ in spread, so this comes from a refit with by={by!r}. {problem}",
@@ -312,14 +325,22 @@ class Result(Imputing, Mixed):
         return source
 
     def _own_quantiles(self) -> Sequence[float]:
+        """For ``sweep``: the quantiles that it compares by default."""
         return self._estimates.analysis.taus
 
     def _predictors(self) -> Mapping[str, Predictor]:
+        """For predictions: how to turn new rows into the outcome model's terms."""
         analysis = self._estimates.analysis
         return {"outcome": Predictor(analysis.terms, analysis.outcome, analysis.seen, analysis.time)}
 
     def _marginal(self, new_data: pd.DataFrame) -> Surface:
-        """A population's quantile is no function of the parameters alone, so it brings draws of its own."""
+        """For ``marginal=True``: the population's quantiles at some new rows.
+
+        A `Surface` is usually a function from rows of parameters to predictions. But a population's quantile depends on
+        every subject's line, and not on the parameters alone. So this one ignores its argument, and returns posterior
+        draws of its own, as draws by rows by quantiles. `_of_surface` is overridden to match. The mean needs none of
+        this, since the random effects average to zero.
+        """
         if self._estimates.analysis.is_mean:
             return self._surface(new_data, "outcome")
         analysis = self._estimates.analysis
@@ -336,26 +357,35 @@ class Result(Imputing, Mixed):
         return lambda _: draws
 
     def _of_surface(self, surface: Surface, new_data: pd.DataFrame, part: str, level: float) -> pd.DataFrame:
+        """For ``marginal=True``: the table of what `_marginal` gave, or of a difference of two such.
+
+        The estimate and its variance are those of the draws, and the limits are normal. Other predictions are linear in
+        the parameters, and never come here.
+        """
         if self._estimates.analysis.is_mean:
             return super()._of_surface(surface, new_data, part, level)
-        draws = surface(self._parameters.estimate[None])
+        draws = surface(self._parameters.estimate[None])  # whose argument is ignored
         draws = draws.reshape(len(draws), -1)
-        columns = self._parameters._summarise(draws.mean(axis=0), draws.var(axis=0, ddof=1), None, level)
+        columns = self._parameters._summarise(draws.mean(axis=0), draws.var(axis=0, ddof=1), draws=None, level=level)
         table = pd.DataFrame(columns)
         return self._by_row(table, new_data, part)
 
     def _quick_checks(self) -> Iterable[Check]:
+        """For ``check``: those that a fit with ``check=False`` skipped."""
         return checks.quick(self._estimates)
 
     def _further_checks(self) -> Iterable[Check]:
+        """For ``check``: those that are made only on request."""
         return checks.further(self._estimates)
 
     def _left_out(self, k: int, draws: int, seed: int | None) -> pd.DataFrame:
+        """Each subject's row of `validation.LeftOut` at the fit's quantile number ``k``, by id."""
         estimates = self._estimates
         left_out = validation.leave_out(estimates, estimates.posteriors[k], draws, seed)
         return pd.DataFrame(left_out._asdict(), pd.Index(list(estimates.analysis.rows.ids)))
 
     def _check_comparable(self, other: "Result") -> None:
+        """Refuse a fit to other data. Each subject's count and sum of outcomes serve as a fingerprint of them."""
         if not isinstance(other, Result) or not self._levels.equals(other._levels):
             raise ValueError("other must be another result of dropout.fit, at the same quantiles.")
         mine = validation.predicted(self._estimates)
@@ -380,7 +410,8 @@ def result_of(analysis: Analysis) -> Result:
     by_term = pd.MultiIndex.from_product([levels, estimates.scaling.random], names=["quantile", "term"])
     effects = np.hstack([posterior.effects for posterior in estimates.posteriors])
     random_effects = pd.DataFrame(effects, pd.Index(list(rows.ids), name=analysis.subject), by_term)
-    # A blank row only says that a visit was missed, so it is neither used nor dropped.
+    # A blank row only says that a visit was missed, so it is neither used nor dropped. `Rows` counts as dropped all of
+    # its index that it does not hold, so it is given an index of just the rows with outcomes and those really dropped.
     used = replace(analysis.seen, index=pd.RangeIndex(len(analysis.seen) + rows.n_dropped))
     problems = checks.problems(estimates)
     findings = checks.quick(estimates) if analysis.check else None

@@ -32,6 +32,8 @@ Subjects come in *tiles*, which are blocks small enough for the processor's cach
 and its last is the subject i within the tile. Every innermost loop runs over i, so that it vectorises: read
 ``for i in range(n)`` as "for each subject". As indices, m, k and o run over random effects or coefficients.
 
+The chapter uses two of these words otherwise: its theta is all the parameters, and its weights v are not needed here.
+
 To read the file, start at `Walker.run`, and go on to `_sweeps` and `_evaluate`.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
@@ -39,13 +41,20 @@ This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The noni
 A mean, from one tile of 100 subjects with one outcome each. Both variances are held at 1, so its posterior SD is 0.14:
 
 >>> rng = np.random.default_rng(1)
->>> y, ones, zeros = rng.normal(5, 2**0.5, (1, 1, 100)), np.ones((1, 1, 1, 100)), np.zeros((1, 1, 1, 100))
+>>> y = rng.normal(5, 2**0.5, (1, 1, 100))
+>>> ones = np.ones((1, 1, 1, 100))
+>>> zeros = np.zeros((1, 1, 1, 100))
 >>> sizes = Sizes(group=np.array([0]), subjects=np.array([100]), visits=np.array([1]), cells=np.array([0]))
 >>> outcomes = Outcomes(y, seen=ones[0], counts=ones[0, 0], x=ones, w=ones, tau=np.nan, scale=1.0)
->>> statuses = Statuses(*np.zeros((2, 1, 0, 2, 100)), np.zeros((1, 0, 0, 100)), *np.zeros((3, 0), dtype=int))
->>> exact = Factor(ones, y, -ones), Factor(zeros, zeros[0], np.zeros((1, 1, 0, 100)))
->>> pinned = Prior(np.zeros(1), np.zeros((1, 1)), np.array([5e7]), np.array([[1e8]]), np.zeros((0, 2), int), 0.0, 0.0)
->>> walker = Walker(Target(sizes, outcomes, statuses, *exact, pinned), np.array([5.0, 0.0]), zeros[0])
+>>> no_cells = np.zeros((1, 0, 2, 100))
+>>> none = np.zeros(0, dtype=int)
+>>> statuses = Statuses(no_cells, no_cells, u=np.zeros((1, 0, 0, 100)), coefficient=none, effect=none, kind=none)
+>>> exact = Factor(precision=ones, linear=y, slope=-ones)
+>>> empty = Factor(precision=zeros, linear=zeros[0], slope=np.zeros((1, 1, 0, 100)))
+>>> flat = {"mean": np.zeros(1), "precision": np.zeros((1, 1)), "shape": 0.0, "rate": 0.0}
+>>> many = 1e8  # earlier subjects whose b had a mean square of 1, which holds b's variance there
+>>> prior = Prior(powers=np.array([many / 2]), squares=np.array([[many]]), free=np.zeros((0, 2), int), **flat)
+>>> walker = Walker(Target(sizes, outcomes, statuses, exact, empty, prior), phi=np.array([5.0, 0.0]), z=zeros[0])
 >>> walker.root = np.diag([0.14, 1e-4])
 >>> mean = walker.run(rng, 4000).phi[:, 0]
 >>> bool(abs(mean.mean() - y.mean()) < 0.02), mean.std().round(2).item()
@@ -60,20 +69,21 @@ import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
+# Read each of the three decorators below as "compile this". `_kernel` marks the one function that Python calls.
 # No fastmath: under it, fresh and cached code round differently, and a seeded chain soon takes another path.
 # The compiled code allocates nothing and draws no random number, since each of those takes seconds to compile.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _kernel = njit(cache=__name__.startswith("nonignorable."), **_OPTIONS)
-_step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
+_compiled = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
 # A function is optimised again with all that it calls, so those that mostly call others are merged into their caller.
-_outer_step = njit(inline="always", **_OPTIONS)
+_inlined = njit(inline="always", **_OPTIONS)
 
 # These tuning values are judgements. None changes the posterior.
 _LEAPFROG_STEPS = 3  # in one Hamiltonian move
 _TARGET_ACCEPTANCE = 0.78  # of the Hamiltonian move, in the warm-up
 LONGEST_STEP = 0.6  #: Longer steps swing the chain from side to side, which serves a mean well and a spread badly.
 _TIMID_SHARE = 0.1  # of the Hamiltonian moves, whose steps are shortened further to free a chain that is stuck
-_PROPOSAL_DF = 4  # z is proposed from a t distribution, whose tails outlast the posterior's
+_PROPOSAL_DF = 4  # z is proposed from a t distribution, whose tails outlast the posterior's. It must be even
 _PROPOSAL_SCALE = 0.95  # of that t, a little under 1 because its tails already make it wider than a standard normal
 # Each move's steps are stretched by a uniform factor, so that trajectories do not keep returning to their start.
 _LEAST_JITTER = 0.6
@@ -92,7 +102,7 @@ class Sizes(NamedTuple):
     group: np.ndarray  #: that of all its subjects, from 0
     subjects: np.ndarray
     visits: np.ndarray  #: the most outcomes of any one of them
-    cells: np.ndarray  #: and the most cells
+    cells: np.ndarray  #: and the most cells of `Statuses`
 
 
 class Outcomes(NamedTuple):
@@ -115,7 +125,7 @@ class Statuses(NamedTuple):
     """
 
     events: np.ndarray  #: missed visits, as tiles by cells by kinds by subjects
-    at_risk: np.ndarray  #: all the visits, and those of them at which the second kind was possible
+    at_risk: np.ndarray  #: of that shape, but its two rows are all the visits, and those that allowed the second kind
     u: np.ndarray  #: tiles by cells by entries by subjects
     coefficient: np.ndarray  #: each entry's place in theta
     effect: np.ndarray  #: its random effect, or -1 for none
@@ -198,7 +208,7 @@ class _Spreads(NamedTuple):
 class _Scratch(NamedTuple):
     """Intermediate values for one tile. Each array has the subjects as its last axis."""
 
-    root: np.ndarray  #: the Cholesky factor of the approximation's precision, under the diagonal
+    cholesky: np.ndarray  #: L, the Cholesky factor of the approximation's precision, under the diagonal
     inverse_root: np.ndarray  #: N, which is lower triangular
     outcome_h: np.ndarray  #: the outcomes' part of h, which is the approximation's precision times its mean
     mean: np.ndarray  #: m
@@ -284,8 +294,8 @@ def _draw_noise(rng: np.random.Generator, sweeps: int, present_z: np.ndarray, n_
     """All the random numbers of some sweeps.
 
     A proposed z is multivariate t: a normal vector over the root of a chi-square divided by its degrees of freedom.
-    Half a chi-square is a sum of exponential variables. A threshold is the log of a uniform variable, or minus an
-    exponential.
+    Half a chi-square on an even number of those is a sum of exponential variables. A threshold is the log of a uniform
+    variable, or minus an exponential.
     """
     n_tiles, q, width = present_z.shape
     shape = (sweeps + 1, n_tiles, width)
@@ -356,7 +366,7 @@ def _sweeps(
     return step
 
 
-@_outer_step
+@_inlined
 def _redraw_effects(
     sizes: Sizes,
     proposal: _Proposal,
@@ -384,7 +394,7 @@ def _redraw_effects(
     _adopt_trial(sizes, work, subjects)
 
 
-@_outer_step
+@_inlined
 def _move_parameters(
     target: Target,
     phi: np.ndarray,
@@ -411,7 +421,7 @@ def _move_parameters(
     return log_posterior - (_kinetic_energy(momentum) - first_energy)
 
 
-@_step
+@_compiled
 def _kick(momentum: np.ndarray, length: float, gradient: np.ndarray, root: np.ndarray) -> None:
     """Let the gradient change the momentum: ``momentum += length * root.T @ gradient``."""
     for k in range(len(momentum)):
@@ -419,7 +429,7 @@ def _kick(momentum: np.ndarray, length: float, gradient: np.ndarray, root: np.nd
             momentum[o] += length * gradient[k] * root[k, o]
 
 
-@_step
+@_compiled
 def _drift(phi: np.ndarray, length: float, momentum: np.ndarray, root: np.ndarray) -> None:
     """Let the momentum change the parameters: ``phi += length * root @ momentum``."""
     for k in range(len(phi)):
@@ -427,7 +437,7 @@ def _drift(phi: np.ndarray, length: float, momentum: np.ndarray, root: np.ndarra
             phi[k] += length * root[k, o] * momentum[o]
 
 
-@_step
+@_compiled
 def _kinetic_energy(momentum: np.ndarray) -> float:
     energy = 0.0
     for k in range(len(momentum)):
@@ -435,7 +445,7 @@ def _kinetic_energy(momentum: np.ndarray) -> float:
     return energy
 
 
-@_step
+@_compiled
 def _adopt_trial(sizes: Sizes, work: _Workspace, subjects: _Subjects) -> None:
     """Make the trial the present state, for the subjects whom ``work.is_accepted`` marks."""
     trial = work.trial
@@ -452,7 +462,7 @@ def _adopt_trial(sizes: Sizes, work: _Workspace, subjects: _Subjects) -> None:
 # Each subject's log density, and its gradient.
 
 
-@_outer_step
+@_inlined
 def _evaluate(target: Target, phi: np.ndarray, z: np.ndarray, work: _Workspace) -> float:
     """Fill in ``work.spreads`` and ``work.trial`` at phi and z. It returns the log Jacobian of all the b in the z."""
     sizes = target.sizes
@@ -487,12 +497,12 @@ def _evaluate(target: Target, phi: np.ndarray, z: np.ndarray, work: _Workspace) 
     return log_jacobian
 
 
-@_outer_step
+@_inlined
 def _of_tile(factor: Factor, t: int) -> Factor:
     return Factor(factor.precision[t], factor.linear[t], factor.slope[t])
 
 
-@_step
+@_compiled
 def _factorise(
     precision: np.ndarray, weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scratch: _Scratch, n: int
 ) -> float:
@@ -501,21 +511,21 @@ def _factorise(
     The approximation's precision is b's own ``precision``, plus the weight times the outcomes' P, plus the statuses' P.
     Its Cholesky factor L is built a row at a time, and N is the inverse of L. The covariance is then N'N.
     """
-    root = scratch.root
+    cholesky = scratch.cholesky
     inverse = scratch.inverse_root
     log_determinant = 0.0
     for m in range(len(precision)):
         for k in range(m + 1):
             for i in range(n):
-                root[m, k, i] = precision[m, k] + weight * of_outcomes[m, k, i] + of_statuses[m, k, i]
+                cholesky[m, k, i] = precision[m, k] + weight * of_outcomes[m, k, i] + of_statuses[m, k, i]
             for o in range(k):
                 for i in range(n):
-                    root[m, k, i] -= root[m, o, i] * root[k, o, i]
+                    cholesky[m, k, i] -= cholesky[m, o, i] * cholesky[k, o, i]
             if k < m:
                 for i in range(n):
-                    root[m, k, i] *= inverse[k, k, i]
+                    cholesky[m, k, i] *= inverse[k, k, i]
         for i in range(n):
-            inverse[m, m, i] = 1 / math.sqrt(root[m, m, i])
+            inverse[m, m, i] = 1 / math.sqrt(cholesky[m, m, i])
         log_determinant += _sum_of_logs(inverse[m, m], n)
 
         for k in range(m):  # row m of the inverse, by forward substitution
@@ -523,13 +533,13 @@ def _factorise(
                 inverse[m, k, i] = 0.0
             for o in range(k, m):
                 for i in range(n):
-                    inverse[m, k, i] += root[m, o, i] * inverse[o, k, i]
+                    inverse[m, k, i] += cholesky[m, o, i] * inverse[o, k, i]
             for i in range(n):
                 inverse[m, k, i] *= -inverse[m, m, i]
     return log_determinant
 
 
-@_step
+@_compiled
 def _approximate_mean(
     theta: np.ndarray, weight: float, of_outcomes: Factor, of_statuses: Factor, scratch: _Scratch, n: int
 ) -> None:
@@ -554,7 +564,7 @@ def _approximate_mean(
     _multiply_transposed(scratch.inverse_root, scratch.vector, scratch.mean, n)
 
 
-@_step
+@_compiled
 def _place_effects(z: np.ndarray, scratch: _Scratch, b: np.ndarray, n: int) -> None:
     """b = m + N'z."""
     for m in range(len(b)):
@@ -565,7 +575,7 @@ def _place_effects(z: np.ndarray, scratch: _Scratch, b: np.ndarray, n: int) -> N
                 b[m, i] += scratch.inverse_root[k, m, i] * z[k, i]
 
 
-@_step
+@_compiled
 def _start_with_effects(precision: np.ndarray, tile: _Subjects, scratch: _Scratch, n: int) -> None:
     """Clear the sums, and start them with b's normal log density, -b' precision b / 2, and its gradient."""
     gradient_b = scratch.gradient_b
@@ -581,7 +591,7 @@ def _start_with_effects(precision: np.ndarray, tile: _Subjects, scratch: _Scratc
             tile.log_density[i] += gradient_b[m, i] * tile.b[m, i] / 2
 
 
-@_step
+@_compiled
 def _add_outcomes(
     outcomes: Outcomes, t: int, visits: int, beta: np.ndarray, weight: float, tile: _Subjects, scratch: _Scratch, n: int
 ) -> None:
@@ -623,7 +633,7 @@ def _add_outcomes(
         tile.log_density[i] -= loss_factor * scratch.loss[i]
 
 
-@_step
+@_compiled
 def _add_cell(
     statuses: Statuses, t: int, cell: int, theta: np.ndarray, tile: _Subjects, scratch: _Scratch, n: int
 ) -> None:
@@ -661,7 +671,7 @@ def _add_cell(
                 scratch.gradient_b[m, i] += gamma * slope[i]
 
 
-@_step
+@_compiled
 def _add_multinomial(
     events: np.ndarray, at_risk: np.ndarray, log_odds: np.ndarray, log_density: np.ndarray, excess: np.ndarray, n: int
 ) -> None:
@@ -687,7 +697,7 @@ def _add_multinomial(
             excess[0, i] -= gap_odds * could_not_leave / (1 + gap_odds)
 
 
-@_step
+@_compiled
 def _scores_of_theta(
     weight: float, of_outcomes: np.ndarray, of_statuses: np.ndarray, scores: np.ndarray, scratch: _Scratch, n: int
 ) -> None:
@@ -702,7 +712,7 @@ def _scores_of_theta(
                 scores[p + k, i] += scratch.gradient_h[m, i] * of_statuses[m, k, i]
 
 
-@_step
+@_compiled
 def _scores_of_spread(
     outcomes: Outcomes,
     t: int,
@@ -720,7 +730,8 @@ def _scores_of_spread(
         G = -(gradient_h) m' - N'WN.
 
     The first term is from m. The second is from N'z and the Jacobian, by the rule for differentiating a Cholesky
-    factor: W is the lower triangle of z (gradient_z)' + I, with its diagonal halved.
+    factor: if the precision changes by dA, then N changes by -half(N dA N') N, where half() keeps the lower triangle
+    and halves its diagonal (Murray, 2016). That gives W = half(z (gradient_z)' + I).
 
     The score of b's precision is G - b b' / 2. That of log sigma is the slope of the outcomes' own log density, plus
     what the weight does through the outcomes' h, and through their P by way of G.
@@ -763,7 +774,7 @@ def _scores_of_spread(
 # The whole posterior.
 
 
-@_step
+@_compiled
 def _unpack_spreads(prior: Prior, tau: float, scale: float, phi: np.ndarray, spreads: _Spreads) -> None:
     """From each group's block of phi to its U, DU, precision and weight."""
     d = len(prior.mean)
@@ -785,7 +796,7 @@ def _unpack_spreads(prior: Prior, tau: float, scale: float, phi: np.ndarray, spr
         spreads.weight[group] = 1 / (sigma * sigma if math.isnan(tau) else sigma)
 
 
-@_step
+@_compiled
 def _log_posterior(target: Target, phi: np.ndarray, subjects: _Subjects, work: _Workspace) -> float:
     """Add up the subjects and the priors, but not the Jacobian. The gradient in phi goes to ``work.gradient``."""
     prior = target.prior
@@ -809,7 +820,8 @@ def _log_posterior(target: Target, phi: np.ndarray, subjects: _Subjects, work: _
             at = first + block_size - 1  # the place of log sigma
             exponent = 2.0 if math.isnan(target.outcomes.tau) else 1.0
             weight = work.spreads.weight[group]
-            # Each outcome's density has the factor 1 / sigma, and the prior is weight^shape exp(-rate weight).
+            # Each outcome's density has the factor 1 / sigma, and the prior of log sigma, counting its Jacobian, is
+            # weight^shape exp(-rate weight). The slope of those factors 1 / sigma is in the subjects' scores already.
             log_posterior -= (n_outcomes + exponent * prior.shape) * phi[at] + prior.rate * weight
             gradient[at] = totals[-1] + exponent * (prior.rate * weight - prior.shape)
 
@@ -820,7 +832,7 @@ def _log_posterior(target: Target, phi: np.ndarray, subjects: _Subjects, work: _
     return log_posterior
 
 
-@_step
+@_compiled
 def _sum_group(
     sizes: Sizes, counts: np.ndarray, group: int, subjects: _Subjects, work: _Workspace
 ) -> tuple[float, int, float]:
@@ -847,7 +859,7 @@ def _sum_group(
     return log_density, n_subjects, n_outcomes
 
 
-@_step
+@_compiled
 def _precision_terms(
     prior: Prior,
     spreads: _Spreads,
@@ -889,7 +901,7 @@ def _precision_terms(
 # Arithmetic on the first n subjects of a tile.
 
 
-@_step
+@_compiled
 def _multiply(lower: np.ndarray, vector: np.ndarray, product: np.ndarray, n: int) -> None:
     """Each subject's lower triangular matrix times their vector."""
     product.fill(0.0)
@@ -899,7 +911,7 @@ def _multiply(lower: np.ndarray, vector: np.ndarray, product: np.ndarray, n: int
                 product[m, i] += lower[m, k, i] * vector[k, i]
 
 
-@_step
+@_compiled
 def _multiply_transposed(lower: np.ndarray, vector: np.ndarray, product: np.ndarray, n: int) -> None:
     """The transpose of each subject's lower triangular matrix times their vector."""
     product.fill(0.0)
@@ -909,7 +921,7 @@ def _multiply_transposed(lower: np.ndarray, vector: np.ndarray, product: np.ndar
                 product[m, i] += lower[k, m, i] * vector[k, i]
 
 
-@_step
+@_compiled
 def _sum_of_logs(values: np.ndarray, n: int) -> float:
     """Logarithms are slow, so several values are multiplied before one is taken."""
     total = 0.0
@@ -921,13 +933,13 @@ def _sum_of_logs(values: np.ndarray, n: int) -> float:
     return total
 
 
-@_step
+@_compiled
 def _copy(source: np.ndarray, destination: np.ndarray) -> None:
     for k in range(len(source)):
         destination[k] = source[k]
 
 
-@_step
+@_compiled
 def _copy_where(is_chosen: np.ndarray, source: np.ndarray, destination: np.ndarray, n: int) -> None:
     for i in range(n):
         new = source[i]
@@ -969,7 +981,7 @@ def _new_workspace(target: Target, n_parameters: int) -> _Workspace:
     n_scores = trial.scores.shape[1]
     identities = np.tile(np.eye(q), (n_groups, 1, 1))
     scratch = _Scratch(
-        **{name: _zeros(q, q, width) for name in ("root", "inverse_root", "wn")},
+        **{name: _zeros(q, q, width) for name in ("cholesky", "inverse_root", "wn")},
         **{
             name: _zeros(q, width) for name in ("outcome_h", "mean", "gradient_b", "gradient_z", "gradient_h", "vector")
         },
