@@ -1,4 +1,9 @@
-"""A checked frame with its model and options: all that a fit needs, and what ``dataclasses.replace`` can refit."""
+"""The checked data, model and options of one call of ``fit``. A refit changes some with ``dataclasses.replace``.
+
+A `Rows` holds the user's rows sorted by subject and then by time, and its ``subject`` gives each row's subject as a
+number from 0. A *group* is the subjects with one value of the column ``by``. Its *spread* is its covariance Sigma of
+the random effects, and its scale sigma of the errors.
+"""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -24,33 +29,33 @@ class Analysis:
     """The options are those of ``fit``, already checked."""
 
     data: pd.DataFrame  #: the call's copy of the user's frame, for the columns that a sensitivity analysis may name
-    rows: Rows  #: those without an outcome too
+    rows: Rows  #: all the rows, with or without an outcome
     y: np.ndarray  #: by row, and NaN at a missed visit
     seen: Rows  #: the rows with an outcome
-    x: np.ndarray  #: their fixed terms
-    w: np.ndarray  #: and their random terms
-    terms: Terms
-    random_terms: Terms
-    notes: tuple[str, ...]
+    x: np.ndarray  #: the chapter's x, as those rows by fixed terms
+    w: np.ndarray  #: and its w, as those rows by random terms
+    terms: Terms  #: the formula of x, which names its columns and can make them for new rows
+    random_terms: Terms  #: likewise for w
+    notes: tuple[str, ...]  #: for the summary
 
     formula: str
-    outcome: str
+    outcome: str  #: the formula's left side
     random: str
     subject: Hashable
     time: Hashable
-    missing: Mapping[str, str]  #: the terms of each kind of missed visit, or nothing to ignore them
+    missing: Mapping[str, str]  #: the terms for "gap" and for "dropout". It is empty if missed visits are ignored
     schedule: Sequence[float] | None
     window: float | None
     dropped_at: Hashable | None
     after_gap: str
     taus: Sequence[float]  #: the quantiles, or NaN for the mean
     is_mixture: bool  #: whether the errors are a fitted mixture, or else follow the working likelihood
-    scale: float  #: NaN to estimate it
-    diagonal: bool
+    scale: float  #: sigma, or NaN to estimate it
+    diagonal: bool  #: whether the random effects are independent
     by: Hashable | None  #: the column whose groups each have their own spread
     groups: pd.Categorical  #: each subject's. Without ``by`` they are all in one
     priors: Mapping[str, Any]
-    sandwich: bool
+    sandwich: bool  #: whether the standard errors are the sandwich's, or else the posterior's
     chains: int
     draws: int
     thin: int | None
@@ -64,7 +69,7 @@ class Analysis:
 
     @property
     def central_tau(self) -> float:
-        """The level whose fit gives the subjects' own lines: the median, or NaN for the mean."""
+        """The quantile whose fit gives the subjects' own lines: the median, or NaN for the mean."""
         return math.nan if self.is_mean else 0.5
 
     @property
@@ -74,9 +79,12 @@ class Analysis:
 
     def has_terms_for(self, groups: pd.Categorical) -> bool:
         """Whether the fixed terms give each of these groups of subjects its own level."""
-        return self._spans(np.eye(len(groups.categories))[groups.codes[self.seen.subject]])
+        group_of_row = groups.codes[self.seen.subject]
+        indicators = np.eye(len(groups.categories))[group_of_row]
+        return self._spans(indicators)
 
     def _spans(self, columns: np.ndarray) -> bool:
+        """Whether each column is a combination of the fixed terms, so that projecting it on them changes nothing."""
         basis = np.linalg.qr(self.x).Q
         return bool(np.allclose(basis @ (basis.T @ columns), columns))
 
@@ -92,15 +100,15 @@ class Analysis:
         return [np.flatnonzero(group_of_row == group) for group in range(len(self.groups.categories))]
 
     def outcomes_at(self, visit: int, is_chosen: np.ndarray) -> np.ndarray:
-        """The numbers of the rows in ``seen`` that some subjects have at one scheduled visit."""
-        number_in_seen = np.cumsum(~np.isnan(self.y)) - 1
+        """The numbers of the rows in ``seen`` at one scheduled visit. ``is_chosen`` says which subjects to take."""
+        number_in_seen = np.cumsum(~np.isnan(self.y)) - 1  # of each of ``rows`` that has an outcome
         attended = is_chosen & (self.attendance.status[:, visit] == status.OBSERVED)
         return number_in_seen[self.attendance.row[attended, visit]]
 
     @cached_property
     def last_times(self) -> np.ndarray:
         """The time of each subject's last outcome, for those who have one."""
-        is_last = np.diff(self.seen.subject, append=-1) != 0
+        is_last = np.diff(self.seen.subject, append=-1) != 0  # -1 is no subject, so the very last row counts too
         return self.seen.values(self.time)[is_last]
 
     @cached_property
@@ -127,5 +135,5 @@ def levels_of(quantiles: float | Sequence[float] | str) -> list[float]:
 
 
 def quoted(column: Hashable) -> str:
-    """A column's name as a formula must spell it."""
+    """A column's name as a formula must spell it: in backticks, unless it is a plain name."""
     return reveal(alias(str(column)), "`")

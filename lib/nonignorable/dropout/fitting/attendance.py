@@ -1,4 +1,13 @@
-"""From a user's rows to the status of every subject at every scheduled visit."""
+"""From a user's rows to the status of every subject at every scheduled visit.
+
+`read_rows` checks the frame and gives a `Rows`, which is sorted by subject and then by time. Its ``subject`` numbers
+each row's subject from 0, its ``position`` is each row's place in the user's frame, and subject i's rows begin at
+``starts[i]``. Its method ``refuse`` raises an error that names the subjects of the marked rows, if any are marked.
+
+`attend` then puts those rows on the *schedule*, the times at which everyone was due. A *visit* is a place in the
+schedule, from 0, and a row counts for it if it is within the *window* on either side. The statuses are those of the
+chapter's section "The missed visits". Times that differ only by rounding are made equal by `same_times`.
+"""
 
 import math
 import numbers
@@ -33,22 +42,27 @@ class Attendance:
     row: np.ndarray  #: the visit's row: of several in its window, the nearest that has an outcome
     punctual: np.ndarray  #: whether that row is at the scheduled time itself
     latest: np.ndarray  #: the last row with an outcome at any earlier visit
-    status: np.ndarray  #: not a row, but a code of `status`: observed, gap, dropout or gone
+    status: np.ndarray  #: not a row, but a code of `status`: observed, gap, dropout, or gone after the dropout
 
     def source(self, column: pd.Series, subject: np.ndarray) -> np.ndarray:
-        """The row that gives a column at each visit. One that depends only on the subject or the time is filled in."""
+        """The row from which to read a column, as subjects by visits, and -1 where its value is unknown.
+
+        ``column`` and ``subject`` have a value for each row. A missed visit may have no row, or a blank one. If the
+        column depends only on the subject, as the arm does, another of that subject's rows stands in. If it depends
+        only on the time, another subject's row at that scheduled time does.
+        """
         value_codes, _ = pd.factorize(column)
         code = np.append(value_codes, -1)  # so that row -1, which is no row, has the code of a missing value
         known = np.flatnonzero(code >= 0)
         row_of_subject = np.full(len(self.row), -1)
-        row_of_subject[subject[known]] = known
+        row_of_subject[subject[known]] = known  # any one of their rows that has a value
         depends_only_on_subject = (code[known] == code[row_of_subject[subject[known]]]).all()
         if depends_only_on_subject:
             return np.broadcast_to(row_of_subject[:, None], self.row.shape)
 
         row = np.where(code[self.row] >= 0, self.row, -1)
         punctual_row = np.where(self.punctual, row, -1)
-        row_of_visit = punctual_row.max(axis=0)
+        row_of_visit = punctual_row.max(axis=0)  # any one will do, and the largest is -1 only if there is none
         depends_only_on_time = ((code[punctual_row] == code[row_of_visit]) | (punctual_row < 0)).all()
         if depends_only_on_time:
             return np.where(row < 0, row_of_visit, row)
@@ -118,7 +132,8 @@ def cleaned(column: pd.Series) -> pd.Series:
     if column.dtype.kind != "O":
         return column
     codes, distinct = labels.factorize(column)
-    return pd.Series(np.array([*distinct, None], dtype=object)[codes], name=column.name).infer_objects()
+    label_of_code = np.array([*distinct, None], dtype=object)  # a missing value has the code -1, and so gets the None
+    return pd.Series(label_of_code[codes], name=column.name).infer_objects()
 
 
 def groups_of(data: pd.DataFrame, rows: Rows, name: Hashable) -> pd.Categorical:
@@ -151,23 +166,24 @@ def attend(
     has_outcome = ~np.isnan(y)
     placement = _place(rows, has_outcome, time, schedule, window)
     shape = (rows.n_subjects, len(placement.times))
-    cell = np.ravel_multi_index((rows.subject, placement.visit), shape)  # each row's place in a table
+    entry = np.ravel_multi_index((rows.subject, placement.visit), shape)  # each row's place in a flattened table
 
-    # Sort by cell, then with the outcomes before the blanks, and then by distance. Each cell takes its first row.
-    best_first = np.lexsort([placement.distance, ~has_outcome, cell])
-    best = best_first[np.diff(cell[best_first], prepend=-1) > 0]
+    # Sort by entry, then with the outcomes before the blanks, and then by distance. Each entry takes its first row.
+    best_first = np.lexsort([placement.distance, ~has_outcome, entry])
+    starts_entry = np.diff(entry[best_first], prepend=-1) > 0
+    best = best_first[starts_entry]
     row = np.full(shape, -1)
-    row.flat[cell[best]] = best
+    row.flat[entry[best]] = best
 
     last_outcome = np.full(shape, -1)  # the last row with an outcome in each visit's window
-    np.maximum.at(last_outcome.ravel(), cell[has_outcome], np.flatnonzero(has_outcome))
+    np.maximum.at(last_outcome.ravel(), entry[has_outcome], np.flatnonzero(has_outcome))
     at_previous_visit = np.column_stack([np.full(rows.n_subjects, -1), last_outcome[:, :-1]])
     left = None if dropped_at is None else _visits_of_leaving(rows, has_outcome, time, dropped_at, placement)
     return Attendance(
         times=placement.times,
         row=row,
         punctual=(row >= 0) & (placement.distance[row] == 0),
-        latest=np.maximum.accumulate(at_previous_visit, axis=1),
+        latest=np.maximum.accumulate(at_previous_visit, axis=1),  # a subject's later rows have larger numbers
         status=status.classify(last_outcome >= 0, left),
     )
 
@@ -175,7 +191,10 @@ def attend(
 def _visits_of_leaving(
     rows: Rows, has_outcome: np.ndarray, time: Hashable, dropped_at: Hashable, placement: _Placement
 ) -> np.ndarray:
-    """The number of each subject's first visit that was due at or after their recorded dropout."""
+    """The number of each subject's first visit that was due at or after their recorded dropout.
+
+    Someone who stayed has no time of leaving. It is taken as infinite, which gives a number past the last visit.
+    """
     recorded = np.nan_to_num(rows.values(dropped_at), nan=np.inf, posinf=np.inf)
     time_of_leaving, due = same_times(recorded, placement.times)
     by_subject = time_of_leaving[rows.starts[:-1]]
@@ -230,7 +249,11 @@ def _nearest_visits(
 
 
 def _usual_times(rows: Rows, time: Hashable, window: float | None) -> np.ndarray:
-    """The schedule that the data suggest: the times at which a fair share of the remaining subjects have a row."""
+    """The schedule that the data suggest: the times at which a fair share of the remaining subjects have a row.
+
+    Rows at rare times are left for the windows to catch. They are refused if there is no window, or if they are most of
+    the rows.
+    """
     times, visit = np.unique(rows.values(time), return_inverse=True)
     last_visits = visit[rows.starts[1:] - 1]
     remaining = np.bincount(last_visits)[::-1].cumsum()[::-1]  # subjects with a row at or after each time

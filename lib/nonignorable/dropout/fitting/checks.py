@@ -3,6 +3,11 @@
 `problems` are failures to converge. `quick` gives the checks that a fit makes at once, and `further` those that wait
 for ``check()``. Each gives `Check` rows, and a row that ``matters`` can become the fit's one warning. The *pilot* is a
 rough least-squares fit, and an outcome is *wild* if its residual there is many times the usual size.
+
+``check(name, value, passed, advice)`` makes a row. A failure matters if it is ``at_risk``, as by default it is here, or
+if its *remedy*, the options that repair it, would move an estimate far. A *snapshot* is a state of a chain at which the
+subjects' scores were worked out. The page "Dropout: the reproduction" lists the checks under "The checks and their
+warnings".
 """
 
 import math
@@ -46,6 +51,7 @@ def problems(estimates: Estimates) -> list[str]:
 
 
 def _why_unsettled(estimates: Estimates, posterior: Posterior) -> str:
+    """The likeliest cause: an outlier, coefficients that the data do not fix, or else chains that were too short."""
     where = "" if estimates.analysis.is_mean else f" at quantile {posterior.model.tau:g}"
     outliers = _outliers(estimates)
     if not outliers.passed:
@@ -57,7 +63,7 @@ def _why_unsettled(estimates: Estimates, posterior: Posterior) -> str:
             "missed visits from the rest, or there are too few of them, or a random effect hardly varies. "
             "Simplify missing."
         )
-    labels = estimates.scaling.labels()
+    labels = estimates.scaling.labels()  # such as ("gap", "b1"), for each parameter
     unmixed = [": ".join(labels[k]) for k in np.flatnonzero(~posterior.mixed)]
     return (
         f"The chains have not converged{where} for {listing(unmixed)}: R-hat is up to {posterior.rhat.max():.3f} (the "
@@ -68,7 +74,7 @@ def _why_unsettled(estimates: Estimates, posterior: Posterior) -> str:
 
 def _unidentified_scales(analysis: Analysis) -> Iterator[str]:
     """The errors can be told from the random effects only by a subject with more outcomes than effects."""
-    if not math.isnan(analysis.scale):
+    if not math.isnan(analysis.scale):  # the user fixed it
         return
     q = analysis.w.shape[1]
     needed = q if analysis.diagonal and q > 1 else q + 1  # independent effects have fewer parameters to fix
@@ -88,10 +94,10 @@ def quick(estimates: Estimates) -> list[Check]:
     checks = [wild, *_too_few_draws(estimates), *_standard_errors(estimates), *bends]
     if not any(row.matters for row in bends):  # a bend would pass for skewness
         checks += working.checks(estimates)
-    if not estimates.risks.parts:
+    if not estimates.risks.parts:  # there is no model of missed visits
         return checks
     missed = list(omitted.missingness(estimates))
-    if not any(row.matters for row in [*bends, *missed]):  # its corrected estimate rests on both models
+    if not any(row.matters for row in [*bends, *missed]):  # the next check trusts the models of trend and dropout
         missed += endings.bias(estimates)
     return checks + missed
 
@@ -158,16 +164,17 @@ def _standard_errors(estimates: Estimates) -> Iterator[Check]:
 def _shortfall(posterior: Posterior, analysis: Analysis) -> _Shortfall:
     """Test each of the outcome's p coefficients for a ratio of standard errors above `_ALLOWED_RATIO`.
 
-    The sandwich's variance is the sum of the n subjects' squared influences. By the delta method, the log of its root
-    has the variance var(squares) / (4 n mean(squares)^2). The log of a posterior SD has about 1 / (2 effective sample
-    size).
+    A subject's *influence* is how far they move the estimate: the chapter's V times their score. The sandwich's
+    variance is the sum of the n subjects' squared influences. By the delta method, the log of its root has the variance
+    var(squares) / (4 n mean(squares)^2). The log of a posterior SD has about 1 / (2 effective sample size).
     """
     p = len(analysis.terms.names)
-    squares = posterior.influence[:, :p] ** 2
+    squares = posterior.influence[:, :p] ** 2  # subjects by coefficients. The outcome's lead the parameters
     ratio = np.sqrt(squares.sum(axis=0) / np.diag(posterior.cov)[:p])
     # The log ratio varies with the sample of subjects, and with the chains' Monte Carlo error.
     from_subjects = squares.var(axis=0) / (4 * len(squares) * squares.mean(axis=0) ** 2)
     from_chains = 0.5 / posterior.ess[:p]
-    excess = np.nan_to_num(np.log(ratio / _ALLOWED_RATIO) - 2 * np.sqrt(from_subjects + from_chains), nan=-1)
+    excess = np.log(ratio / _ALLOWED_RATIO) - 2 * np.sqrt(from_subjects + from_chains)
+    excess = np.nan_to_num(excess, nan=-1)  # a coefficient that cannot be tested passes
     worst = int(excess.argmax())
     return _Shortfall(float(excess[worst]), float(ratio[worst]), analysis.terms.names[worst], posterior.model.tau)

@@ -4,6 +4,10 @@ The *grid* is a frame with a row for every scheduled visit of each subject in tu
 reshaped to subjects by visits. `complete` takes draws of the missed outcomes under the fit's own assumption, and moves
 the chosen leavers to the reference arm. `Completed.shifted` adds delta afterwards, so that one set of draws serves for
 every delta.
+
+The chapter "A trial with dropouts" teaches both: the *reference arm* and the *strategies* under "What if those who
+leave lose the benefit?", and *delta* under "The tipping point". A *leaver* is a subject who dropped out, and the
+*chosen* ones meet the condition ``where``. A gap is always imputed under the fit's own assumption, and never shifted.
 """
 
 import re
@@ -25,14 +29,18 @@ from nonignorable.dropout.fitting.attendance import Attendance, cleaned, spread_
 from nonignorable.dropout.maths import imputation, status
 
 MOST_IMPUTATIONS = 10_000  #: A judgement. Their Monte Carlo error is then under a hundredth of a standard error.
-_MOST_CELLS = 2 * 10**7  # imputations times subjects times visits, which is 160 MB
+_MOST_VALUES = 2 * 10**7  # imputations times subjects times visits, which is 160 MB
 # The words of a condition. Text in quotes is matched only to be passed over, and a name may be in backticks.
 _WORDS = re.compile(r"""'[^']*' | "[^"]*" | `(?P<quoted>[^`]*)` | (?P<plain>\w+)""", re.VERBOSE)
 Bounds = tuple[float | str | None, float | str | None]
 
 
 class Scheduled(Protocol):
-    """What the analyses of ``fit`` and of ``mmrm`` have in common."""
+    """What the analyses of ``fit`` and of ``mmrm`` have in common. `Analysis` describes each field.
+
+    ``rows`` are the rows of ``data``, sorted by subject and time, and ``y`` has their outcomes. In ``attendance``, the
+    tables ``status`` and ``row`` are subjects by visits, and ``row`` is -1 at a visit that has none.
+    """
 
     @property
     def data(self) -> pd.DataFrame: ...
@@ -76,7 +84,7 @@ class Assumption:
     where: str | None
     reference: Mapping[Hashable, Any] | None
     strategy: str | None
-    grow: bool
+    grow: bool  #: whether the shift is delta at the dropout, twice delta at the next visit, and so on
     bounds: Bounds | None
 
     def __post_init__(self) -> None:
@@ -97,11 +105,11 @@ class Completed:
     """Imputations before any shift. Each table is of subjects by visits."""
 
     grid: pd.DataFrame
-    values: np.ndarray  #: a table for each imputation
-    missed: np.ndarray
+    values: np.ndarray  #: imputations by subjects by visits
+    missed: np.ndarray  #: whether the value is imputed
     steps: np.ndarray  #: how many times delta is added
     other_steps: np.ndarray  #: and other_delta, for the leavers whom ``where`` leaves out
-    lower: np.ndarray
+    lower: np.ndarray  #: the bounds, which are infinite where there are none
     upper: np.ndarray
 
     def shifted(self, delta: float, other_delta: float, visits: slice | int = slice(None)) -> np.ndarray:
@@ -111,7 +119,10 @@ class Completed:
 
 
 def grid_of(analysis: Scheduled) -> pd.DataFrame:
-    """The user's columns at every scheduled visit of every subject, as far as they are known. Subjects are numbered."""
+    """The user's columns at every scheduled visit of every subject, and blank where they are unknown.
+
+    With J visits, row i J + j is visit j of the subject whose number in ``analysis.rows`` is i.
+    """
     rows = analysis.rows
     attendance = analysis.attendance
     columns = {}
@@ -119,15 +130,15 @@ def grid_of(analysis: Scheduled) -> pd.DataFrame:
         column = cleaned(column)
         is_outcome = name == analysis.outcome.strip("`")
         source = attendance.row if is_outcome else attendance.source(column, rows.subject)
-        columns[name] = column.reindex(source.ravel()).reset_index(drop=True)
+        columns[name] = column.reindex(source.ravel()).reset_index(drop=True)  # row -1 is no label, so it gives a blank
     columns[analysis.time] = pd.Series(np.tile(attendance.times, rows.n_subjects))
     return pd.DataFrame(columns)
 
 
-def require(analysis: Scheduled, cells: pd.DataFrame, names: Iterable[Hashable], purpose: str = "Imputing") -> None:
-    """Refuse some rows of the grid if any of these columns is unknown in them."""
+def require(analysis: Scheduled, grid_rows: pd.DataFrame, names: Iterable[Hashable], purpose: str = "Imputing") -> None:
+    """Refuse some rows of the grid if any of these columns is unknown in them. They must keep the grid's index."""
     for name in names:
-        subjects = cells.index[cells[name].isna()] // len(analysis.attendance.times)
+        subjects = grid_rows.index[grid_rows[name].isna()] // len(analysis.attendance.times)
         analysis.rows.refuse(
             np.isin(analysis.rows.subject, subjects),
             f"{purpose} needs {name!r}, which is unknown at a missed visit",
@@ -136,13 +147,16 @@ def require(analysis: Scheduled, cells: pd.DataFrame, names: Iterable[Hashable],
 
 
 def complete(imputer: Imputer, assumption: Assumption, m: int, seed: int | None, *, is_shifted: bool) -> Completed:
-    """Draw ``m`` data sets, and move the chosen leavers to the reference arm if there is one."""
+    """Draw ``m`` data sets, and move the chosen leavers to the reference arm if there is one.
+
+    ``is_shifted`` says that the caller will add a delta, and so needs someone to add it to.
+    """
     analysis = imputer.analysis
     codes = analysis.attendance.status
-    check_count("m", m, 1, min(MOST_IMPUTATIONS, max(2, _MOST_CELLS // codes.size)))
+    check_count("m", m, 1, min(MOST_IMPUTATIONS, max(2, _MOST_VALUES // codes.size)))
     grid = grid_of(analysis)
     missed = codes != status.OBSERVED
-    left = codes >= status.DROPOUT
+    left = codes >= status.DROPOUT  # at the dropout, and at every visit after it
     chosen = left & _meets(grid, assumption.where).reshape(codes.shape)
     _refuse_if_unknown_after_leaving(analysis, grid, left, assumption.where or "")
     if (is_shifted or assumption.reference) and not chosen.any():
@@ -150,7 +164,7 @@ def complete(imputer: Imputer, assumption: Assumption, m: int, seed: int | None,
         raise DataError(f"{cause}, so there is nothing to shift. Choose others with where, or leave out the shift.")
     lower, upper = _limits(analysis, grid, assumption.bounds)
 
-    values = np.tile(analysis.y[analysis.attendance.row], (m, 1, 1))
+    values = np.tile(analysis.y[analysis.attendance.row], (m, 1, 1))  # right where attended. The rest are replaced
     if missed.any():
         require(analysis, grid[missed.ravel()], analysis.terms.columns)
         referred = _referrer(imputer, grid, left, assumption) if assumption.reference else None
@@ -206,13 +220,13 @@ def _limits(analysis: Scheduled, grid: pd.DataFrame, bounds: Bounds | None) -> t
     """The ends of the scale for each subject and visit. No recorded outcome may lie beyond them."""
     attendance = analysis.attendance
     limits = []
-    for bound, endless in zip(bounds or (None, None), (-np.inf, np.inf), strict=True):
+    for bound, infinity in zip(bounds or (None, None), (-np.inf, np.inf), strict=True):
         if isinstance(bound, str):
             column = take_columns(grid, [bound])[bound]
             require(analysis, grid, [bound], "bounds")
             limits.append(np.reshape(plain(column, numeric=True), attendance.row.shape))
         elif bound is None or (isinstance(bound, Real) and not np.isnan(float(bound))):
-            limits.append(np.full(attendance.row.shape, endless if bound is None else float(bound)))
+            limits.append(np.full(attendance.row.shape, infinity if bound is None else float(bound)))
         else:
             raise ValueError(f"Each of bounds must be a number, the name of a column or None, not {bound!r}.")
     lower, upper = limits
@@ -233,6 +247,7 @@ def _referrer(
 
     Each subject has two means at every visit: x'beta with their own terms, and with the terms that they would have in
     the reference arm. `imputation.refer` makes the strategy's outcomes from those, and from the two arms' covariances.
+    The function's table is subjects by visits, and is meant only for the visits after leaving.
     """
     analysis = imputer.analysis
     reference = assumption.reference or {}
@@ -251,7 +266,8 @@ def _referrer(
     def referred(draw: Draw) -> np.ndarray:
         own_mean = own_x @ draw.beta + offset
         reference_mean = reference_x @ draw.beta + offset
-        if strategy == "jump" and imputer.by not in reference:  # then the covariance cancels
+        # With one covariance for both arms, a jump changes only the late means of the chapter's conditional normal.
+        if strategy == "jump" and imputer.by not in reference:
             return draw.values + reference_mean - own_mean
         centres, covariances = _moments(draw, draw.values - own_mean, groups.codes)
         values = np.empty_like(draw.values)
@@ -295,7 +311,11 @@ def _targets(groups: pd.Categorical, by: Hashable | None, reference: Mapping[Has
 
 
 def _moments(draw: Draw, residuals: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's mean and covariance about the fitted values: the model's, or else those of the completed data."""
+    """Each group's mean and covariance about the fitted values: the model's, or else those of the completed data.
+
+    ``residuals`` are subjects by visits, about x'beta, and ``group`` numbers each subject's group. The means are groups
+    by visits, and the covariances groups by visits by visits. Only the MMRM has a covariance of its own.
+    """
     if draw.covariance is not None:
         return np.zeros(draw.covariance.shape[:2]), draw.covariance
     tables = [residuals[group == number] for number in range(group.max() + 1)]

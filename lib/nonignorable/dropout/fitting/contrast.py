@@ -1,4 +1,9 @@
-"""The analysis of each completed data set, which compares two groups at one visit, and Rubin's rules for any other."""
+"""The analysis of each completed data set, which compares two groups at one visit, and Rubin's rules for any other.
+
+``sweep`` finds the two groups with `sides_of` and the visit with `visit_at`. It sets up their comparison once with
+`contrast_of`, and calls `Contrast.pooled` for each shift. This is the analysis of covariance of the chapter "A trial
+with dropouts", or its counterpart for a quantile. `pool` is for a user's own analyses.
+"""
 
 import math
 import numbers
@@ -31,10 +36,15 @@ class Contrast:
 
     first: np.ndarray  #: its subjects' numbers
     second: np.ndarray
-    x: np.ndarray | None  #: for those subjects in turn, the terms to adjust for and then the second group's indicator
+    #: A row for each of those subjects in turn. The columns are the terms to adjust for, and then the second group's
+    #: indicator, whose coefficient is the contrast. It is None if there is no adjustment.
+    x: np.ndarray | None
 
     def pooled(self, values: np.ndarray, tau: float, level: float) -> dict[str, float]:
-        """The contrast of a mean or a quantile, from outcomes with a row per imputation and a column per subject."""
+        """The contrast of a mean or a quantile, from outcomes with a row per imputation and a column per subject.
+
+        ``tau`` is NaN for the mean, and ``level`` is that of the interval. ``mcse`` is from `_error_of_limit`.
+        """
         n = len(self.first) + len(self.second)
         if self.x is None:
             first, first_variance = pooling.centre(values[:, self.first], tau)
@@ -103,7 +113,7 @@ def pool(
 
 
 def _rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float, level: float) -> dict[str, float]:
-    """One row of a pooled table."""
+    """One row of a pooled table. ``stdtr`` is the t distribution, and ``stdtrit`` inverts it."""
     estimate, variance, df = pooling.combine(estimates, variances, complete_df)
     se = math.sqrt(variance)
     half_width = se * stdtrit(df, (1 + level) / 2)
@@ -123,7 +133,8 @@ def _error_of_limit(estimates: np.ndarray, variances: np.ndarray, row: dict[str,
 
     The limit is estimate + multiplier * sqrt(total variance). Both the estimate and the total variance are means over
     the imputations. So by the delta method the limit varies as the mean of ``influence`` does, whose error is its SD
-    over the root of m.
+    over the root of m. The total variance is the mean of the variances, plus (1 + 1 / m) times the variance between the
+    estimates, which is the mean of ``part_of_variance``.
     """
     if not row["se"]:
         return 0.0
@@ -136,7 +147,7 @@ def _error_of_limit(estimates: np.ndarray, variances: np.ndarray, row: dict[str,
 
 
 def sides_of(analysis: Scheduled, compare: Hashable, groups: Sequence[Any] | None) -> dict[str, np.ndarray]:
-    """The names of the two groups, with their subjects."""
+    """From the name of each of the two groups to its subjects' numbers. The one to subtract comes first."""
     values = groups_of(analysis.data, analysis.rows, compare)
     levels = list(values.categories)
     chosen = np.arange(len(levels)) if groups is None else match_labels(groups, levels)
@@ -184,20 +195,24 @@ def contrast_of(
 
     names = list(take_columns(grid, columns_in(adjust)))
     for name in names:
+        # An outcome that is a change from baseline reads the baseline too, and adjusting for that is allowed.
         is_outcome = name in columns_in(analysis.outcome) and not _is_baseline(analysis, name)
         if name == compare or is_outcome:
             raise ValueError(f"adjust cannot use {name!r}, which is being compared. Give only the covariates.")
     # The grid has a row for every scheduled visit of each subject in turn.
-    cells = grid.iloc[np.append(first, second) * len(analysis.attendance.times) + visit]
-    require(analysis, cells, names, "adjust")
-    rows = check_rows(cells, subject=None, time=None, other=names)
+    at_visit = grid.iloc[np.append(first, second) * len(analysis.attendance.times) + visit]
+    require(analysis, at_visit, names, "adjust")
+    rows = check_rows(at_visit, subject=None, time=None, other=names)
     x, terms = model_matrix(adjust, rows)
     if "Intercept" not in terms.names:
         raise ValueError(f"adjust must keep its intercept, and {adjust!r} has none.")
     is_second = np.repeat([0, 1], [len(first), len(second)])
-    x = np.column_stack([x[np.argsort(rows.position)], is_second])
+    order_given = np.argsort(rows.position)  # which undoes any sorting by `check_rows`
+    x = np.column_stack([x[order_given], is_second])
     if len(x) <= x.shape[1]:
         raise DataError(f"adjust has too many terms for the {len(x)} subjects. Use fewer.")
+    # `whiten` refuses collinear terms. It mixes each column only with earlier ones, so all but its last span the terms
+    # to adjust for. The indicator is kept as it was, so that its coefficient is still the contrast.
     orthogonal, _ = whiten(x, [*terms.names, str(compare)], "adjusted comparison")
     return Contrast(first, second, np.column_stack([orthogonal[:, :-1], is_second]))
 

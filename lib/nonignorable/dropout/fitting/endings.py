@@ -6,7 +6,7 @@ coefficient shifts, in its standard errors, when the chain is allowed to treat s
 
 The visits that could have been missed are those of `missingness.Risks`, whose first kind is here the gap and whose
 second is the dropout. A *cell* is a set of one subject's visits that share their chances, and the sampler counts events
-by cell.
+by cell. Both checks read ``estimates.central``, the posterior for the median or the mean. They go beyond the chapter.
 """
 
 import math
@@ -60,17 +60,20 @@ def last_visit(estimates: Estimates) -> Iterator[Check]:
 
 
 def _move(estimates: Estimates) -> Move:
-    """The largest move of a coefficient of the median or the mean, if it can be measured."""
+    """The largest move of a coefficient of the median or the mean, or else a move of size NaN.
+
+    It is not measured if missed visits are few, if the chains did not converge, or if `_test` does not apply.
+    """
     central = estimates.central
     gaps, dropouts = estimates.risks.events.sum(axis=1)
-    middle_visits = len(estimates.analysis.attendance.times) - 2
+    middle_visits = len(estimates.analysis.attendance.times) - 2  # gaps fall between the first visit and the last
     has_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * middle_visits
     if not has_many or not central.mixed.all() or math.isnan(_test(estimates)):
         return Move()
     outcome = estimates.scaling.parts[0]
     p = len(outcome.terms)  # the outcome's coefficients come first among the parameters
     before = central.draws[..., :p].mean(axis=(0, 1))
-    after = outcome.back @ _theta_allowing_for_gaps(estimates)[:p] + outcome.shift
+    after = outcome.back @ _theta_allowing_for_gaps(estimates)[:p] + outcome.shift  # on the user's scale
     return largest_move([repr(term) for term in outcome.terms], after - before, np.sqrt(np.diag(central.cov)[:p]))
 
 
@@ -80,14 +83,15 @@ def _test(estimates: Estimates) -> float:
     A subject's scores are their observed less expected dropout at that visit, times 1 and each random effect. The p is
     NaN if no gap can pass for a dropout, if the model has those terms already, or if the chains were too short.
     """
-    is_last = omitted.ambiguous_visits(estimates)[:1]
+    is_last = omitted.ambiguous_visits(estimates)[:1]  # one row that marks the last scheduled visit, or no row
     if not len(is_last) or estimates.central.n_snapshots < omitted.LEAST_SNAPSHOTS:
         return math.nan
     if _last_visit_term(estimates.analysis) in estimates.analysis.missing["dropout"]:
         return math.nan
     _, excess_dropouts = omitted.excesses(estimates)
     scores = omitted.by_subject(estimates, is_last, excess_dropouts)
-    return score_test(scores, estimates.central.means.scores.T, correction="leverage").p
+    fitted_scores = estimates.central.means.scores.T  # of the parameters that were estimated, which the test allows for
+    return score_test(scores, fitted_scores, correction="leverage").p
 
 
 def _theta_allowing_for_gaps(estimates: Estimates) -> np.ndarray:
@@ -102,14 +106,15 @@ def _theta_allowing_for_gaps(estimates: Estimates) -> np.ndarray:
     central = estimates.central
     rng = estimates.generator(None, Stream.ENDINGS)
     is_dropout = risks.events[1] > 0
-    cell = risks.cell[is_dropout]
+    cell = risks.cell[is_dropout]  # of each dropout
     visits_missed = len(estimates.analysis.attendance.times) - risks.visit[is_dropout]
 
-    chain = central.chains[0].fork(rng)
+    chain = central.chains[0].fork(rng)  # a copy, so that the fit's own chain is left as it is
     draws = []
     for _ in range(_ROUNDS):
         gap, leaving = chain.chances()[:, cell]
         only_gaps = (1 - leaving) * gap**visits_missed
+        # Each was a run of gaps with the chance only_gaps / (only_gaps + leaving).
         stayed = rng.random(len(cell)) * (only_gaps + leaving) < only_gaps
         chain.recount(_as_gaps(central.model.statuses, cell[stayed], visits_missed[stayed]))
         draws.append(chain.sample(_DRAWS_PER_ROUND, thin=min(central.thin, moves.MOST_THIN)).theta)
@@ -117,7 +122,11 @@ def _theta_allowing_for_gaps(estimates: Estimates) -> np.ndarray:
 
 
 def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gibbs.Statuses:
-    """The counts, with so many gaps in place of the dropout in each of these cells."""
+    """The counts, with so many gaps in place of the dropout in each of these cells.
+
+    Both arrays are 2 by cells. ``events`` counts the gaps and then the dropouts. ``at_risk`` counts all the visits, and
+    then those at which a dropout was possible.
+    """
     events = recorded.events.copy()
     events[0, cell] += gaps
     events[1, cell] -= 1
@@ -127,10 +136,11 @@ def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gi
 
 
 def _last_visit_term(analysis: Analysis) -> str:
-    """The term that sets the last visit apart."""
+    """The term that sets the last visit apart: whether the time is past halfway between the last two."""
     return f"I({quoted(analysis.time)} > {analysis.attendance.times[-2:].mean():.10g})"
 
 
 def _remedy(analysis: Analysis) -> dict[str, Any]:
+    """The argument of ``update`` that gives every term of the dropout model its own coefficient at the last visit."""
     dropout = f"({analysis.missing['dropout']}) * {_last_visit_term(analysis)}"
     return {"missing": {**analysis.missing, "dropout": dropout}}

@@ -4,6 +4,9 @@ The sampler sees a standardised problem. Its terms are *whitened*, that is, reco
 times the identity. Its outcomes are the residuals of the *pilot*, a rough least-squares fit, over their spread. A
 matrix whose name ends in ``back`` takes the sampler's coefficients or random effects back to the user's. Start at
 `estimate`.
+
+The sampler's coefficients *theta* are the chapter's beta and then its gamma. A `Part` is one block of them, with its
+way back: the user's are ``back @ theta + shift``. The pilot's spread is its ``unit``.
 """
 
 import math
@@ -55,7 +58,7 @@ class Lines(NamedTuple):
 
     beta: np.ndarray
     b: np.ndarray  #: subjects by random terms
-    residuals: np.ndarray  #: of the observed outcomes
+    residuals: np.ndarray  #: of the observed outcomes, about their subjects' own lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Estimates:
     analysis: Analysis
     pilot: Pilot
     risks: missingness.Risks  #: the visits that could be missed, and their model
-    scaling: Scaling
+    scaling: Scaling  #: the way from the sampler's parameters to the user's. Its first part is the outcome's
     posteriors: list[Posterior]  #: one for each quantile
     mixture: Posterior | None = None  #: under ``errors="mixture"``, the one posterior that those are all taken from
 
@@ -88,12 +91,15 @@ class Estimates:
 
     @cached_property
     def draws(self) -> np.ndarray:
-        """The draws of all chains, by the parameters of each quantile in turn."""
+        """A row for each draw of each chain. The columns are the parameters of each quantile in turn."""
         return np.hstack([posterior.draws.reshape(-1, len(posterior.ess)) for posterior in self.posteriors])
 
     @cached_property
     def cov(self) -> np.ndarray:
-        """The covariance that the fit reports for those parameters. It is NaN where it is unknown."""
+        """The covariance that the fit reports for those parameters.
+
+        Separate fits have no joint posterior, so without the sandwich or the mixture it is NaN between quantiles.
+        """
         if self.analysis.sandwich:
             return self._sandwich()
         if self.mixture is not None:
@@ -105,7 +111,8 @@ class Estimates:
     def states(self, posterior: Posterior, count: int, seed: int | None) -> Iterator[AnyChain]:
         """Take up the chains where they stopped, and give each at well spaced states, ``count`` times in all.
 
-        The state is on the sampler's scale. Without a seed, that of the fit is used.
+        The state is on the sampler's scale. Without a seed, that of the fit is used. A chain is given again and again,
+        and moves on in between, so read each state before asking for the next.
         """
         check_count("The number of draws", count, 1, MOST_STATES)
         rng = self.generator(seed, Stream.STATES)
@@ -117,7 +124,7 @@ class Estimates:
                 yield chain
 
     def generator(self, seed: int | None, stream: Stream) -> np.random.Generator:
-        """Random numbers for work after the fit, apart from those of the chains."""
+        """Random numbers for work after the fit, apart from those of the chains, whose seeds have 0 for this 1."""
         check_seed(seed)
         return np.random.default_rng([self.analysis.seed if seed is None else seed, 1, int(stream)])
 
@@ -132,16 +139,20 @@ class Estimates:
         return Lines(beta, b, analysis.observed - analysis.terms.fitted_offset - fitted)
 
     def _sandwich(self) -> np.ndarray:
-        """The sum over subjects of their influence times its transpose, for the parameters of all the quantiles."""
+        """The sum over subjects of their influence times its transpose, for the parameters of all the quantiles.
+
+        A subject's *influence* is the posterior covariance V times their centred score, so this is the V (nK) V of the
+        chapter's technical point "where the two covariances come from". The array is subjects by parameters.
+        """
         influence = np.hstack([posterior.influence for posterior in self.posteriors])
         if self.mixture is None:
             return influence.T @ influence
         # The mixture's shape has no scores. What it adds to the quantiles' variance is taken from the posterior, as
         # the part of their draws that the parameters with scores do not explain.
         n_in_lines = len(self.posteriors) * len(self.analysis.terms.names)
-        scored = self.mixture.draws.reshape(len(self.draws), -1)[:, :-n_in_lines]
+        scored = self.mixture.draws.reshape(len(self.draws), -1)[:, :-n_in_lines]  # the quantiles' lines come last
         basis = np.linalg.qr(np.column_stack([np.ones(len(scored)), scored])).Q
-        from_shape = self.draws - basis @ (basis.T @ self.draws)
+        from_shape = self.draws - basis @ (basis.T @ self.draws)  # the residuals of a regression on them
         return influence.T @ influence + from_shape.T @ from_shape / len(scored)
 
 
@@ -159,7 +170,11 @@ def estimate(analysis: Analysis) -> Estimates:
 
     risks = _risks(analysis, rough, effects_back)
     outcome = Part(
-        "outcome", analysis.terms.names, rough.unit * x_back, x_back @ rough.coefficients, np.zeros_like(x_back)
+        name="outcome",
+        terms=analysis.terms.names,
+        back=rough.unit * x_back,
+        shift=x_back @ rough.coefficients,  # the pilot's fit, which was taken out of the outcomes
+        shared=np.zeros_like(x_back),  # these terms hold no random effect
     )
     scaling = Scaling(
         parts=[outcome, *risks.parts],
@@ -175,7 +190,7 @@ def estimate(analysis: Analysis) -> Estimates:
         outcomes=gibbs.outcomes(subject, standardised, x, analysis.w @ w_back, analysis.rows.n_subjects),
         statuses=risks.statuses,
         prior=priors.build(analysis.priors, scaling.parts, effects_back, rough, analysis.is_mean),
-        tau=math.nan,
+        tau=math.nan,  # each quantile's is put in below
         scale=analysis.scale / rough.unit,
         diagonal=analysis.diagonal,
         group=analysis.groups.codes.astype(np.int64),
@@ -195,7 +210,8 @@ def _risks(analysis: Analysis, rough: Pilot, effects_back: np.ndarray) -> missin
     """The model of missed visits, whose terms are scaled for random effects of a typical size.
 
     The first random effect, a subject's level, is about as large as the pilot's ``unit``. The others are about as large
-    as its ``drift``, which is the spread that is left once each subject has their own level.
+    as its ``drift``, which is the spread that is left once each subject has their own level. The sampler measures both
+    in that unit.
     """
     if not analysis.missing:
         return missingness.no_risks([])
@@ -214,11 +230,17 @@ def _group_names(analysis: Analysis) -> list[str]:
 def _sample_mixture(
     analysis: Analysis, model: gibbs.Model, scaling: Scaling, snapshots: int, noise: float
 ) -> tuple[Posterior, list[Posterior]]:
-    """The posterior of all that a `MixtureChain` draws, and each quantile's share of it."""
+    """The posterior of all that a `MixtureChain` draws, and each quantile's share of it.
+
+    A draw has the usual parameters, then the coefficients of the errors' spread, and then each quantile's line. Its
+    own "outcome" part is the line of the mean, so a quantile's share has that quantile's line in its place. ``noise``
+    is the errors' rough SD, on the sampler's scale.
+    """
     outcome = scaling.parts[0]
     p = len(outcome.terms)
     identity = np.eye(p - 1)
-    spread = Part("spread", outcome.terms[1:], identity, np.zeros(p - 1), np.zeros_like(identity))
+    # The spread has no intercept. Its coefficients are in no quantile's share, so they stay on the sampler's scale.
+    spread = Part("spread", outcome.terms[1:], back=identity, shift=np.zeros(p - 1), shared=np.zeros_like(identity))
     lines = [replace(outcome, name="quantile")] * len(analysis.taus)
     everything = replace(scaling, parts=[*scaling.parts, spread, *lines])
     mixture = _sample(
@@ -233,7 +255,7 @@ def _sample_mixture(
 
 
 def _sample(analysis: Analysis, model: gibbs.Model, scaling: Scaling, snapshots: int, **options: Any) -> Posterior:
-    """A quantile's streams depend on its level, and not on which others are fitted."""
+    """Run the chains. Their random numbers depend on the model's tau, and not on which other quantiles are fitted."""
     level = 0 if math.isnan(model.tau) else round(model.tau * 10**9)  # since a seed is made of whole numbers
     streams = np.random.SeedSequence([analysis.seed, 0, level]).spawn(analysis.chains)
     return sample(

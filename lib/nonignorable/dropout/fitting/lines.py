@@ -2,7 +2,8 @@
 
 A subject's *own line* is x'beta + w'b. The working likelihood is not the errors' true distribution, so an error is not
 drawn from it. It is a recorded outcome's residual, from the same group at the same visit. The ``grid`` has the data's
-columns at every scheduled visit of each subject in turn.
+columns at every scheduled visit of each subject in turn. A *group* has its own spread, by the argument ``by`` of
+``fit``. Without that, everyone is in one.
 """
 
 from collections.abc import Iterator
@@ -27,7 +28,11 @@ class _Pool(NamedTuple):
 
 
 def draws(estimates: Estimates, grid: pd.DataFrame, m: int, seed: int | None) -> Iterator[Draw]:
-    """Each imputation takes the lines from one state of the chain, and the errors from that state's residuals."""
+    """Each imputation takes the lines from one state of the chain, and the errors from that state's residuals.
+
+    The chain is that of ``estimates.central``, the fit of the median or the mean. ``b`` is subjects by random terms,
+    and there is a residual for each recorded outcome.
+    """
     analysis = estimates.analysis
     is_missed = analysis.attendance.status != status.OBSERVED
     subject, visit = np.nonzero(is_missed)
@@ -47,7 +52,7 @@ def draws(estimates: Estimates, grid: pd.DataFrame, m: int, seed: int | None) ->
         errors = np.empty(len(x))
         for takers, donors in pools:
             errors[takers] = rng.choice(residuals[donors], len(takers), p=weights[donors] / weights[donors].sum())
-        values = analysis.y[analysis.attendance.row]
+        values = analysis.y[analysis.attendance.row]  # subjects by visits, and so far right only where attended
         random_part = np.einsum("rm,rm->r", w, b[subject])  # w'b: for each row r, a sum over the random effects m
         values[is_missed] = x @ beta + offset + random_part + errors
         yield Draw(values, beta)
@@ -56,9 +61,11 @@ def draws(estimates: Estimates, grid: pd.DataFrame, m: int, seed: int | None) ->
 def _pools(analysis: Analysis, subject: np.ndarray, visit: np.ndarray) -> Iterator[_Pool]:
     """From the subject and the visit of each missed outcome. A small pool borrows from its group's other visits."""
     group = analysis.groups.codes
-    for at in np.unique(visit):
-        for number in np.unique(group[subject[visit == at]]):
-            donors = analysis.outcomes_at(at, group == number)
+    for this_visit in np.unique(visit):
+        is_at_visit = visit == this_visit
+        for this_group in np.unique(group[subject[is_at_visit]]):
+            takers = np.flatnonzero(is_at_visit & (group[subject] == this_group))
+            donors = analysis.outcomes_at(this_visit, group == this_group)
             if len(donors) < _LEAST_RESIDUALS:
-                donors = analysis.rows_of_groups[number]
-            yield _Pool(np.flatnonzero((visit == at) & (group[subject] == number)), donors)
+                donors = analysis.rows_of_groups[this_group]
+            yield _Pool(takers, donors)

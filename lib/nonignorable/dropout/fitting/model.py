@@ -161,7 +161,7 @@ def fit(
     _check_run(se, chains, draws, thin, seed, n_jobs)
     formulas = missingness.check_formulas(missing)
     priors = check_priors(priors, bool(formulas), scale == "estimate")
-    covariates = list(columns_in(right))
+    covariates = list(columns_in(right))  # the data's columns that any of the three formulas reads
     if random != "auto":
         covariates += columns_in(random)
     if missing != "auto":
@@ -175,8 +175,9 @@ def fit(
         random, notes = _default_random(x, terms, seen, time)
     w, random_terms = model_matrix(random, seen)
     _check_data(outcome, y[~np.isnan(y)], seen.subject, p=x.shape[1], q=w.shape[1])
-    if missing == "auto":
-        formulas = dict.fromkeys(formulas, " + ".join(f"b{m}" for m in range(w.shape[1])))
+    if missing == "auto":  # only now is the number of random effects known
+        every_effect = " + ".join(f"b{m}" for m in range(w.shape[1]))
+        formulas = dict.fromkeys(missingness.KINDS, every_effect)
     analysis = Analysis(
         data=data.copy(),
         rows=rows,
@@ -208,7 +209,7 @@ def fit(
         chains=chains,
         draws=draws,
         thin=thin,
-        seed=int(np.random.default_rng().integers(2**63) if seed is None else seed),
+        seed=int(np.random.default_rng().integers(2**63) if seed is None else seed),  # later draws need one too
         n_jobs=n_jobs,
         check=bool(check),
     )
@@ -233,9 +234,12 @@ def _default_random(x: np.ndarray, terms: Terms, seen: Rows, time: Hashable) -> 
 
 
 def _scales_of_time(x: np.ndarray, terms: Terms, times: np.ndarray) -> list[str]:
-    """The formula's numeric terms that depend on time alone, and always rise with it or always fall."""
+    """The formula's numeric terms that depend on time alone, and always rise with it or always fall.
+
+    ``x`` and ``times`` have a row for each outcome. ``terms.groups`` gives the names of each term's columns in ``x``.
+    """
     order = np.argsort(times)
-    is_later = np.diff(times[order]) > 0
+    is_later = np.diff(times[order]) > 0  # from each row to the next in order of time, and False for a tie
     scales = []
     for term, names in terms.groups.items():
         is_one_number = len(names) == 1 and "[" not in names[0]  # a factor's column names its level in brackets
@@ -273,6 +277,7 @@ def _check_model(
 
 
 def _check_mixture(analysis: Analysis) -> None:
+    """Refuse options and formulas that only the working likelihood can take."""
     if not math.isnan(analysis.scale):
         raise ValueError('errors="mixture" estimates the distribution of the errors. Pass scale="estimate".')
     given = [name for name in WORKING_PRIORS if name in analysis.priors]
@@ -322,7 +327,7 @@ def _check_data(outcome: str, y: np.ndarray, subject: np.ndarray, p: int, q: int
     n = len(np.unique(subject))
     if n <= q:
         raise DataError(f"{q} random terms need more than {q} subjects, and there are {n}. Check the subject column.")
-    most = int(np.bincount(subject).max())
+    most = int(np.bincount(subject).max())  # the sampler's tables pad every subject to this many outcomes
     if n * most * (p + q) > MOST_ENTRIES:
         raise DataError(
             f"{n:,} subjects with up to {most:,} outcomes each and {p + q} terms need too much memory: the limit on "

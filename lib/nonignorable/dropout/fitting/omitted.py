@@ -8,6 +8,11 @@ posterior.
 
 Here "visits" are all those that could have been missed, of all the subjects in turn, as in `missingness.Risks`. A
 *kind* is a gap or a dropout. Start at `missingness`, which gives the rows of ``check()``.
+
+A row is for one *cause*, such as "a random effect". Its *remedy* is the formulas with the omitted terms added, and the
+remedy's *move* is the largest shift that it causes in an effect on the outcome, in standard errors. The tests read
+``estimates.central``, the posterior for the median or the mean. Its ``means`` are averages over *snapshots*, which are
+states of the chains. The practice page describes the tests under "They left because of their own trend".
 """
 
 import math
@@ -90,10 +95,11 @@ def missingness(estimates: Estimates) -> Iterator[Check]:
 
 
 def _tests(estimates: Estimates) -> Iterator[_Test]:
-    """All that can be made. There is none for a term that the model has already."""
+    """All that can be made. A term that the model has already gives a p of NaN, and so no test."""
     risks = estimates.risks
     late_visits = ambiguous_visits(estimates)
     kinds = []
+    # There are always two rows of events and two excesses, but a part only for each kind that happened.
     for part, events, excess in zip(risks.parts, risks.events, excesses(estimates), strict=False):
         if events.sum() < _LEAST_EVENTS:
             continue
@@ -111,7 +117,7 @@ def _tests(estimates: Estimates) -> Iterator[_Test]:
 
 
 def _p_value(estimates: Estimates, candidate: _Candidate, excess: np.ndarray, fitted: list[np.ndarray]) -> float:
-    """One score test, from one kind's `excesses` and the scores of what is fitted."""
+    """One score test, from one kind's `excesses` and the scores of what is fitted, each subjects by parameters."""
     plain_excess = excess[:1]
     excess_times_effects = excess[1:]
     tested = by_subject(estimates, candidate.tested, excess_times_effects if candidate.times_effects else plain_excess)
@@ -129,7 +135,7 @@ def _finding(estimates: Estimates, cause: str, p: float, failures: Sequence[_Tes
     kinds = " and of a ".join(dict.fromkeys(test.kind for test in failures))
     advice = f"The chance of a {kinds} depends on {cause} in a way that its model leaves out ({p_text(p)})."
     formulas = _with_terms(estimates, failures)
-    if formulas == estimates.analysis.missing:
+    if formulas == estimates.analysis.missing:  # no test failed, or there is no term to add
         return check(name, p, not failures, advice, at_risk=False)
     in_use = {formulas[part.name] for part in estimates.risks.parts}  # a kind that never happens has no model
     remedy = {"missing": in_use.pop() if len(in_use) == 1 else formulas}
@@ -158,12 +164,14 @@ def excesses(estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
     """For each kind, the posterior mean of (observed less expected) times (1, b), as 1 + q by visits.
 
     Let d be the chance of a dropout, and g that of a gap given no dropout. The expected number of dropouts at a visit
-    is d. That of gaps is g - gd, or just g if no dropout was possible there.
+    is d. That of gaps is g - gd, or just g if no dropout was possible there. If only one kind ever
+    happened, it is the first, g is its chance, and the second array is zero.
     """
     risks = estimates.risks
     means = estimates.central.means
     one_and_b = means.one_and_b[:, risks.subject]
     g, gd, d = means.chances[:, :, risks.cell]  # each is already times (1, b)
+    # ``events`` is 1 where each kind happened, and ``at_risk`` is 1 where it could have.
     of_first = risks.events[0] * one_and_b - risks.at_risk[0] * g + risks.at_risk[1] * gd
     of_second = risks.events[1] * one_and_b - risks.at_risk[1] * d
     return of_first, of_second
@@ -206,15 +214,19 @@ def ambiguous_visits(estimates: Estimates) -> np.ndarray:
 
 
 def _candidates(estimates: Estimates) -> Iterator[_Candidate]:
-    """The last outcome, time, the random effects, and each baseline covariate alone and times the random effects."""
+    """The last outcome, time, the random effects, and each baseline covariate alone and times the random effects.
+
+    Each covariate is centred over the visits. Before a subject's first outcome, their last one is taken as average.
+    """
     analysis = estimates.analysis
     subject = estimates.risks.subject
     visit = estimates.risks.visit
     times = _centred(analysis.attendance.times[visit][None])
-    latest_row = analysis.attendance.latest[subject, visit]
+    latest_row = analysis.attendance.latest[subject, visit]  # the last earlier row with an outcome, or -1
     has_history = latest_row >= 0
     if has_history.any():
-        last_outcome = np.where(has_history, analysis.y[latest_row] - analysis.y[latest_row[has_history]].mean(), 0)
+        latest_y = analysis.y[latest_row]
+        last_outcome = np.where(has_history, latest_y - latest_y[has_history].mean(), 0)
         terms = [f"last({analysis.outcome})", *_terms_of_the_trend(analysis)]
         tested = np.vstack([last_outcome, times])
         yield _Candidate("the last outcome or time", terms, tested, weight=_WEIGHT_OF_LAST_OUTCOME)
@@ -248,11 +260,14 @@ def _centred(rows: np.ndarray) -> np.ndarray:
 
 
 def _baseline_covariates(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]:
-    """The formula's columns that have one value for each subject: as a term, and as terms by subjects."""
+    """The formula's columns that have one value for each subject: as a term, and as terms by subjects.
+
+    A number gives one row of values. A factor gives an indicator for each of its levels but one.
+    """
     rows = analysis.rows
     for name in analysis.terms.columns:
-        source = analysis.attendance.source(rows.frame[name], rows.subject)
-        is_baseline = (source == source[:, :1]).all() and (source >= 0).all()
+        source = analysis.attendance.source(rows.frame[name], rows.subject)  # the row to read, by subject and visit
+        is_baseline = (source == source[:, :1]).all() and (source >= 0).all()  # one row serves all of their visits
         if name == analysis.time or not is_baseline:
             continue
         values = rows.frame[name].iloc[source[:, 0]]

@@ -1,8 +1,9 @@
 """A rough fit by least squares, which sets the units of the sampler and of the default priors.
 
 Its spreads are of residuals, so they do not grow with the trend, and they leave out wild outcomes. The rows are sorted
-by subject. Three regressions give three spreads, each no larger than the last: on the fixed terms x alone, with a level
-for each subject too, and with each subject's own coefficients for all the random terms w.
+by subject. Three regressions give three spreads, each usually smaller than the last: on the fixed terms x alone, with a
+level for each subject too, and with each subject's own coefficients for all the random terms w. An outcome is *wild* if
+its residual is many times the usual size (`_WILD`), and is otherwise *tame*. The chapter has no such fit.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ _ROUNDING_OF_TERMS = 1e-7  # what is left of a standardised term
 class Skewness(NamedTuple):
     """Of the errors about each subject's own line."""
 
-    gap: float  #: their mean less their median, as their third moment implies
+    gap: float  #: their mean less their median, as their third moment implies. It is no missed visit
     z: float  #: a test that they are symmetric, or 0 if it cannot be made
 
 
@@ -40,7 +41,7 @@ class Pilot:
     noise: float  #: about the fixed terms and each subject's own line
     visits: float  #: outcomes per subject
     wild: np.ndarray  #: the numbers of the wild rows, the wildest first
-    inflation: float  #: the factor by which they multiply a residual sum of squares
+    inflation: float  #: roughly the factor by which they multiply a residual sum of squares
     skewness: Skewness
 
 
@@ -58,12 +59,13 @@ class _Within(NamedTuple):
 
     residuals: np.ndarray
     spread: float  #: of those that are not wild
-    basis: np.ndarray  #: those terms, made orthonormal within each subject
+    basis: np.ndarray  #: those terms, made orthonormal within each subject, as outcomes by terms
 
 
 def pilot(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> Pilot:
     """``x`` and ``w`` are the fixed and random terms, as outcomes by terms, with columns of moderate size."""
     line = _trimmed_least_squares(y, x)
+    # A spread of zero would be no unit, so after an exact fit each falls back on the one before.
     unit = line.spread or float(np.std(y))
     kept = np.flatnonzero(line.is_kept)
     about_levels = _within(subject[kept], line.residuals[kept], x[kept], np.ones((len(kept), 1)))
@@ -73,6 +75,7 @@ def pilot(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) -> P
 
     # An outcome is wild beside the fixed terms, or else beside its subject's own line. The others have wildness 0.
     errors = about_lines.residuals
+    # Subjects with few outcomes are fitted exactly, which can make the usual size tiny. So ``noise`` is a floor.
     is_tame = _is_tame(errors) | (np.abs(errors) < _WILD * noise)
     wildness = np.abs(line.residuals) / unit
     wildness[kept] = np.where(is_tame, 0, np.abs(errors) / noise)
@@ -126,6 +129,7 @@ def _within(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) ->
     axes: list[np.ndarray] = []
 
     def subject_total(columns: np.ndarray) -> np.ndarray:
+        """In each row, the sum over that subject's rows."""
         return np.repeat(np.add.reduceat(columns, starts), counts, axis=0)
 
     def less_own_fit(columns: np.ndarray) -> np.ndarray:
@@ -136,16 +140,18 @@ def _within(subject: np.ndarray, y: np.ndarray, x: np.ndarray, w: np.ndarray) ->
     for term in w.T:  # Gram-Schmidt, for all subjects at once
         rest = less_own_fit(term[:, None])
         length = np.sqrt(subject_total(rest**2))
+        # If a subject's earlier terms determine this one, as with one outcome and a slope, their axis is zero.
         axes.append(rest / np.where(length > _ROUNDING_OF_TERMS, length, np.inf))
     basis = np.hstack(axes)
 
     both = less_own_fit(np.column_stack([y, x]))
     y_within = both[:, 0]
     x_basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
-    x_basis = x_basis[:, sizes > _ROUNDING_OF_TERMS * np.sqrt(len(y))]
+    x_basis = x_basis[:, sizes > _ROUNDING_OF_TERMS * np.sqrt(len(y))]  # nothing is left of a term such as the arm
     residuals = y_within - x_basis @ (x_basis.T @ y_within)
 
-    freedom = 1 - (basis**2).sum(axis=1)  # each row's share of the residual degrees of freedom
+    # Each row's share of the residual degrees of freedom is 1 less its leverage. The few that x takes are ignored.
+    freedom = 1 - (basis**2).sum(axis=1)
     informative = np.flatnonzero(freedom > _ROUNDING_OF_TERMS)
     if not len(informative):
         return _Within(residuals, 0.0, basis)
@@ -165,6 +171,8 @@ def _skewness(subject: np.ndarray, residuals: np.ndarray, basis: np.ndarray, noi
     starts = np.flatnonzero(np.diff(subject, prepend=-1))
     leverage = (basis**2).sum(axis=1)
     # The cubes of I - H are (1 - h)^3 on the diagonal, and elsewhere minus those of H, which is basis @ basis.T.
+    # The loops take off the cubes of all of H, so its diagonal is added first. They never form H: the sum of its cubes
+    # is that, over every three columns of the basis, of the square of the subject's total of their product.
     cubes = np.add.reduceat((1 - leverage) ** 3 + leverage**3, starts)
     for first in basis.T:
         for second in basis.T:
