@@ -1,9 +1,13 @@
 """How good the forecasts at a landmark were: the AUC, the Brier score and calibration, with censoring allowed for.
 
-Among those at risk at the landmark, a *case* has the event by the horizon. The AUC is the chance that a case was given
-a higher risk than someone else, and the Brier score is the mean of (case - risk)**2. A `Window` takes both, weighting
-each subject whose outcome is known by the inverse of their chance of staying uncensored. The risks are made in
-`landmarks`.
+A forecast is made at the *landmark*, and gives the risk of the event by a later time, the *horizon*. Among those at
+risk at the landmark, a *case* has the event by the horizon. The AUC is the chance that a case was given a higher risk
+than someone who is not one, and the Brier score is the mean of (case - risk)**2. See "Are the forecasts any good?" on
+the practice page.
+
+`Forecasts`, from `landmarks`, holds each such subject's ``risk`` for one pair of times. Its `Window` says by subject
+who is a ``case``, and their ``weight``: 0 if they were censored before the horizon, and otherwise the inverse of their
+chance of staying uncensored. The window's weighted ``mean`` and ``auc`` each give a ``value`` and its ``se``.
 """
 
 import numpy as np
@@ -14,7 +18,7 @@ from nonignorable._errors import AssumptionWarning, DataError, check_count, warn
 from nonignorable.joint.fitting.landmarks import Forecasts
 from nonignorable.joint.maths.censoring import Estimate, Window
 
-_LEAST_REPRESENTED = 0.85  # The weights average 1 under a right model, give or take a few per cent.
+_LEAST_REPRESENTED = 0.85  # The weights average 1 under a right model of censoring, give or take a few per cent.
 _ROUNDING = 1e-9  # A share that is so near to 0 or 1 is taken to be there, and has no logit.
 
 
@@ -54,7 +58,9 @@ def calibration(forecasts: Forecasts, groups: int, z: float) -> pd.DataFrame:
 
 
 def _scores(forecasts: Forecasts, window: Window, z: float) -> dict[str, float]:
-    if not window.weight[~window.case].any():
+    """One row of `accuracy`. With the one risk p for everybody, the Brier score would be ``brier_null``, p (1 - p)."""
+    has_known_control = window.weight[~window.case].any()
+    if not has_known_control:
         raise DataError(
             f"Everyone who is followed to the horizon has the event. Choose an earlier horizon than "
             f"{forecasts.pair.horizon:g}."
@@ -80,7 +86,10 @@ def _scores(forecasts: Forecasts, window: Window, z: float) -> dict[str, float]:
 
 
 def _warn_once(by_pair: list[Forecasts], windows: list[Window]) -> None:
-    """Warn of a fold's fit, or else if some kinds of subject are nearly all censored, which no weight makes up for."""
+    """Warn if a fit made for cross-validation had a problem, or else if some kinds of subject are nearly all censored.
+
+    No weight makes up for the latter, so the weights' mean falls short of 1.
+    """
     doubt = by_pair[0].doubt  # All the pairs share their folds.
     if doubt:
         warn(doubt)
@@ -109,6 +118,9 @@ def _logit_limits(share: Estimate, z: float) -> tuple[float, float]:
 
 
 def _wilson_limits_at_edge(share: float, n_known: int, z: float) -> tuple[float, float]:
-    """Wilson's limits for a share of 0 or 1, among the subjects whose outcome is known."""
+    """Wilson's limits for a share of 0 or 1, among the subjects whose outcome is known.
+
+    They hold each true share p within z standard errors of it. For 0, p = z sqrt(p (1 - p) / n) gives the width.
+    """
     width = z**2 / (z**2 + n_known)
     return (0.0, width) if share < 0.5 else (1 - width, 1.0)

@@ -2,6 +2,9 @@
 
 Subjects are numbered from 0. The *origin* is the time at which the survival model starts: see `origin`. In the
 chapter's letters, ``end`` is V, ``cause`` is delta, and a marker's ``x`` stacks the subjects' matrices W.
+
+A *row* is one visit of one subject. `Terms` is the right side of a formula, and its ``matrix`` evaluates that at any
+rows. Only some of a marker's terms need have a random effect, whereas in the chapter all do.
 """
 
 from collections.abc import Collection, Hashable, Sequence
@@ -16,7 +19,7 @@ from nonignorable._data.rows import Rows
 
 #: The methods that take the measurements as exact, and so have no model of the marker.
 NAIVE = ("last_value", "carry_forward")
-#: The parametric baseline that has an intercept under each link.
+#: The default baseline under each link. Each can absorb a constant factor: see `Analysis.has_level`.
 BASELINE = {"odds": "loglogistic", "hazards": "weibull"}
 #: One term of a formula, as the text of its factors. The intercept has none.
 Term = tuple[str, ...]
@@ -58,7 +61,10 @@ class Histories(NamedTuple):
         return self._replace(time=self.time + (self.origin - origin), origin=origin)
 
     def rows_of(self, who: np.ndarray, until: np.ndarray | float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the subjects ``who`` up to the times ``until``, and for each row its place in ``who``."""
+        """The rows of the subjects ``who`` up to the times ``until``, and for each row its place in ``who``.
+
+        If subject 0 has the rows 0 and 1, and subject 1 has row 2, then who = [1, 0] gives [2, 0, 1] and [0, 1, 1].
+        """
         first_rows = np.searchsorted(self.who, who)
         n_rows = np.searchsorted(self.who, who, side="right") - first_rows
         place = np.repeat(np.arange(len(who)), n_rows)
@@ -69,7 +75,7 @@ class Histories(NamedTuple):
         return rows[is_known], place[is_known]
 
     def take(self, who: np.ndarray, until: np.ndarray | float = np.inf) -> "Histories":
-        """The subjects ``who``, who may repeat, as they were known at the times ``until``."""
+        """The subjects ``who`` as they were known at the times ``until``. They may repeat, and are numbered anew."""
         rows, place = self.rows_of(who, until)
         constants = self.constants.iloc[who].reset_index(drop=True)
         return Histories(place, self.time[rows], self.y[rows], constants, self.origin)
@@ -85,8 +91,8 @@ class Marker:
     terms: Terms | None  #: None under a naive method
     x: np.ndarray  #: the terms at every row of the histories, measured or not
     random_names: tuple[str, ...]
-    random: np.ndarray  #: terms by random terms: the latter are ``x @ random``
-    association: str = "value"
+    random: np.ndarray  #: a matrix, terms by random terms. The columns that have random effects are ``x @ random``
+    association: str = "value"  #: what of the path acts on the event, such as "value + slope"
     random_terms: tuple[Term, ...] = ()  #: the random part, as terms of a formula
 
 
@@ -94,18 +100,18 @@ class Marker:
 class Analysis:
     """All that a fit needs. Refit with a change by ``result_of(dataclasses.replace(analysis, ...))``."""
 
-    rows: Rows  #: for ids, counts and the user's index. The estimators read the fields below
+    rows: Rows  #: the checked table, for ids, counts and the user's index. Subject i's rows begin at ``starts[i]``
     subject: Hashable  #: the name of the column of ids
     time: Hashable  #: the name of the column of time
     histories: Histories
     markers: tuple[Marker, ...]
-    covariates: Terms | None  #: their first name is the intercept's
+    covariates: Terms | None  #: of the survival model. Their first column is an intercept, which ``z`` leaves out
     z: np.ndarray  #: subjects by covariates, without the intercept
     entry: np.ndarray | None  #: by subject, the time at which follow-up began; None if it was not given
     origin: float  #: the time at which the survival model starts
     end: np.ndarray  #: by subject, the time of the event or censoring
     cause: np.ndarray  #: by subject, 0 if censored, or else the event's place in ``causes``, from 1
-    causes: tuple[str, ...]
+    causes: tuple[str, ...]  #: the names of the kinds of event. The fields below are options of `joint.fit`
     baseline: str
     knots: int | Sequence[float] | None
     errors: str  #: "correlated" or "independent": those of several markers at one visit
@@ -123,7 +129,11 @@ class Analysis:
 
     @property
     def has_level(self) -> bool:
-        """Whether the baseline can absorb a constant factor, and so stand in for an intercept."""
+        """Whether the baseline can absorb a constant factor, and so stand in for an intercept.
+
+        It can if a multiple of its rate r0 is in the same family. Log-logistic odds and Weibull or exponential
+        cumulative hazards are (t / scale)**shape, so a factor only changes the scale. Under the other link it does not.
+        """
         if self.has_knots:
             return True
         if self.link == "odds":
@@ -168,7 +178,7 @@ class Analysis:
         return f"{marker}: " if len(self.markers) > 1 else ""
 
     def take(self, who: np.ndarray) -> "Analysis":
-        """The same model for the subjects ``who``, who may repeat. Its terms keep their meaning."""
+        """The same model for the subjects ``who``, who may repeat. Terms such as splines are not worked out anew."""
         rows, place = self.histories.rows_of(who)
         return replace(
             self,

@@ -2,9 +2,10 @@
 
 This file puts the checks in order. They are in `data_checks`, `marker_checks` and `survival_checks`.
 
-A failed check is measured by making its repair and fitting again. Where no option is a repair, it is measured
-by one step from the scores. Four faults of the data warn without any move: a pile of readings at a limit, a blunder in
-a reading, rounded event times, and late entry that was not declared.
+A `Check` is one row of ``check()``. A failed one's *move* is how far its repair would shift the estimates, in standard
+errors (see `moves`). A large move makes the fit warn, and a small one leaves a *note* in the summary. Four faults of
+the data warn whatever the move: a pile of readings at a limit, a blunder in a reading, rounded event times, and late
+entry that was not declared.
 """
 
 from collections.abc import Iterator
@@ -19,18 +20,18 @@ from nonignorable.joint.fitting.moves import Reported
 
 
 def quick(analysis: Analysis, fitted: Fitted, cov: np.ndarray) -> Iterator[Check]:
-    """The checks that may warn. ``cov`` is the reported covariance."""
-    reported = Reported(analysis, fitted, cov)
+    """The checks that may warn. ``cov`` is the covariance of the estimates, as the user sees them."""
+    reported = Reported(analysis, fitted, cov)  # It measures the moves.
     yield survival_checks.has_intercept(reported)
     yield data_checks.measured_from_start(reported)
     yield data_checks.exact_event_times(analysis)
 
     has_blunder = False
-    if not analysis.is_naive:
+    if not analysis.is_naive:  # The shortcuts have no model of the marker to check.
         for k in range(len(analysis.markers)):
             yield data_checks.no_floor_or_ceiling(analysis, k)
             wild_readings = marker_checks.no_wild_readings(reported, k)
-            has_blunder |= wild_readings.value > marker_checks.BLUNDER
+            has_blunder |= wild_readings.value > marker_checks.BLUNDER  # The worst, in standard deviations.
             yield wild_readings
 
     # The tests of the model need a maximum. A blunder would fail them all, and their remedies would lead away from it.
@@ -49,4 +50,5 @@ def further(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
 
 
 def _has_maximum(fitted: Fitted) -> bool:
+    """Whether one likelihood was maximised without trouble. A fit in two stages has no such likelihood."""
     return not fitted.problems and fitted.loglik is not None

@@ -1,7 +1,11 @@
 """Checks of the data's form, which no test of the model would reveal.
 
-Each gives one row of ``check()``, from ``check(name, value, passed, advice)``. A failure warns, unless its row says
-that the answer is not ``at_risk``. Then it is a note in the summary.
+Each gives one row of ``check()``, from ``check(name, value, passed, advice)``. A failure warns if its row says that the
+answer is ``at_risk``, as it does by default, or if it has a large *move*: the shift in the estimates under its remedy.
+Otherwise it is a note in the summary.
+
+By subject, an analysis has the times ``start`` and ``end`` of follow-up, and its ``cause``, which is 0 for censoring.
+The *origin* is the time at which the survival model starts.
 """
 
 import numpy as np
@@ -21,7 +25,8 @@ _MOST_CHANCE_TIES = 2  # So many equal values may be an accident of the last dig
 
 def enough_events(analysis: Analysis, fitted: Fitted) -> Check:
     """Whether the rarest cause has enough events for its effects."""
-    n_effects = len(fitted.places_of("outcome")) / len(analysis.causes)
+    n_effects_in_all = len(fitted.places_of("outcome"))  # Those of the markers and the covariates on survival.
+    n_effects = n_effects_in_all / len(analysis.causes)
     events_by_cause = np.bincount(analysis.cause)[1:]
     per_effect = events_by_cause.min() / n_effects
     advice = (
@@ -33,7 +38,10 @@ def enough_events(analysis: Analysis, fitted: Fitted) -> Check:
 
 
 def measured_from_start(reported: Reported) -> Check:
-    """Whether subjects are first seen so late that they may have entered late."""
+    """Whether subjects are first seen so late that they may have entered late.
+
+    ``reported`` holds the analysis, and fills in a failed row's remedy and move.
+    """
     analysis = reported.analysis
     time_unseen = np.maximum(analysis.first_times - analysis.start, 0).sum()
     share = time_unseen / (analysis.end - analysis.start).sum()
@@ -56,14 +64,16 @@ def measured_from_start(reported: Reported) -> Check:
 def exact_event_times(analysis: Analysis) -> Check:
     """Whether the typical event is tied with others, a long way after the time before.
 
-    Each event counts the gap back to the previous distinct time if it is tied, and 0 if not. The value is the median of
-    those over the median event time. Events that are noticed yearly, at a median of 3 years, give 1/3.
+    Each event counts the gap back to the previous distinct time if it is tied with more events than chance explains,
+    and 0 if not. The value is the median of those, divided by the median event time. Events that are noticed yearly, at
+    a median of 3 years, give 1/3.
     """
     times = analysis.end[analysis.cause > 0] - analysis.origin
     distinct, n_tied = np.unique(times, return_counts=True)
     gaps = np.diff(distinct, prepend=analysis.start.min() - analysis.origin)
     gaps_before_ties = np.where(n_tied > _MOST_CHANCE_TIES, gaps, 0.0)
-    spacing = np.median(np.repeat(gaps_before_ties, n_tied)) / np.median(times)
+    gap_by_event = np.repeat(gaps_before_ties, n_tied)
+    spacing = np.median(gap_by_event) / np.median(times)
     advice = (
         f"The {len(times):,} events fall at only {len(distinct):,} times, as if they were noticed at visits or "
         "rounded, and the fit takes each time as exact. That biases the baseline and the survival curves. Use the "

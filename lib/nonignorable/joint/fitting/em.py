@@ -1,9 +1,16 @@
 """The EM algorithm of Xiong, He and Yi (2014), section 3.2, and its marker-only form as a starting point.
 
-The symbols and the order of ``theta`` are those of `nonignorable.joint.maths.likelihood`.
+`iterate` is the chapter's step 5, and `maximise` repeats it. The symbols are those of `maths.likelihood`:
 
-It is the chapter's step 5. A subject's ``centre + spread @ point`` are its candidate paths, and ``posterior`` their
-weights. ``gram`` holds each subject's cross products of the path's p terms and the reading y, which comes last.
+- A path has p terms x, of which the first q have random effects. Those are the columns of the chapter's W.
+- ``theta`` holds, in order, beta_x, beta_z, the baseline's alpha, gamma, the lower triangle of L by rows, and the log
+  of the error variance. The random effects' covariance Sigma is LL'.
+- ``centre`` and ``spread`` are, by subject, the chapter's m and square root of C. So ``centre + spread @ point`` is a
+  candidate path for each point of the Gauss-Hermite grid, and ``posterior``, subjects by points, has their weights v.
+- ``gram`` is subjects by p + 1 by p + 1: the cross products of the columns (x, y) over each subject's readings.
+  ``size`` is each subject's number of readings.
+- A `Problem` holds the data. Its ``x`` is terms by *nodes*, the times at which the rate is evaluated, and subject i's
+  nodes begin at ``starts[i]``. Its ``known`` is, by node, a known amount that is added to the marker.
 """
 
 from collections.abc import Callable
@@ -35,7 +42,10 @@ def terms(data: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = _STARTING_STEPS) -> np.ndarray:
-    """Gamma, L and the log error variance after a few EM steps on the measurements alone."""
+    """Gamma, L and the log error variance after a few EM steps on the measurements alone.
+
+    Without the follow-up, the random effects' posterior is normal (the chapter's step 3), so no grid is needed.
+    """
     n = len(gram)
     p = gram.shape[1] - 1
     total = gram.sum(axis=0)
@@ -50,15 +60,17 @@ def marker_start(gram: np.ndarray, size: np.ndarray, q: int, steps: int = _START
         given = marker_posterior(gram, size, theta, q)
         covariances = given.spread @ given.spread.mT
 
-        # A subject's residuals are their columns (x, y) times this contrast.
+        # A subject's residuals y - x'gamma - Wm are their columns (x, y) times this contrast.
         contrast = np.tile(np.append(-gamma, 1.0), (n, 1))
         contrast[:, :q] -= given.centre
         products = (gram @ contrast[:, :, None])[:, :, 0]  # By subject, each column's product with the residuals.
-        # The errors' expected sum of squares is that of the residuals, plus the paths' own variance.
-        squares = np.vdot(products, contrast) + np.vdot(gram[:, :q, :q], covariances)
-        variance = max(squares / size.sum(), _LEAST_VARIANCE)
+        # The errors' expected sum of squares is that of the residuals, plus trace(W'W C) for the paths' uncertainty.
+        residual_squares = np.vdot(products, contrast)
+        path_squares = np.vdot(gram[:, :q, :q], covariances)
+        variance = max((residual_squares + path_squares) / size.sum(), _LEAST_VARIANCE)
 
-        # Regress the residuals on the terms, and move the random effects' mean into gamma.
+        # Regress the residuals on the terms. Then move the random effects' mean into gamma, which changes nobody's path
+        # and spares EM many steps.
         mean = given.centre.mean(axis=0)
         gamma = gamma + np.linalg.solve(total[:p, :p], products[:, :p].sum(axis=0))
         gamma[:q] += mean
@@ -74,24 +86,25 @@ def iterate(data: Problem, theta: np.ndarray, inverse: np.ndarray | None = None)
     """
     p = len(data.x)
     q = data.q
-    gamma_start = len(theta) - (p + q * (q + 1) // 2 + 1)
+    n_in_lower = q * (q + 1) // 2
+    gamma_start = len(theta) - (p + n_in_lower + 1)  # Theta ends with gamma, L and the log error variance.
 
     # E-step: each subject becomes several with known random effects, whose weights sum to 1.
     value = evaluate(data, theta, keep_posterior=True)
     at_every_point = value.centre[:, :, None] + value.spread @ hermite(data.n_hermite, q).points
     who, point = np.nonzero(value.posterior > _NEGLIGIBLE_PROBABILITY)
-    effects = at_every_point[who, :, point]
+    effects = at_every_point[who, :, point]  # From subjects by q by points, to the candidates that are kept by q.
     weight = value.posterior[who, point]
-    complete = partial(terms, with_effects(take(data, who), effects))
+    complete_likelihood = partial(terms, with_effects(take(data, who), effects))
 
     # M-step: the survival model, any terms that are not random and the error variance are fitted numerically.
-    without_lower = np.append(theta[: gamma_start + p], theta[-1])
+    without_lower = np.append(theta[: gamma_start + p], theta[-1])  # Known effects need no L.
     if inverse is None:  # Zero rows and columns hold the random terms' gamma fixed. It is updated below.
         free = np.delete(np.arange(len(without_lower)), np.arange(gamma_start, gamma_start + q))
-        _, scores = complete(without_lower)
+        _, scores = complete_likelihood(without_lower)
         inverse = np.zeros((len(without_lower), len(without_lower)))
         inverse[np.ix_(free, free)] = bfgs.outer_inverse(scores[:, free], weight)
-    maximum = bfgs.maximise(complete, without_lower, weight, inverse, tolerance=_M_STEP_TOLERANCE)
+    maximum = bfgs.maximise(complete_likelihood, without_lower, weight, inverse, tolerance=_M_STEP_TOLERANCE)
 
     # The mean and the covariance of the random coefficients are weighted averages.
     mean = np.average(effects, axis=0, weights=weight)
@@ -109,14 +122,16 @@ def iterate(data: Problem, theta: np.ndarray, inverse: np.ndarray | None = None)
 def maximise(data: Problem, theta: np.ndarray, each_cycle: Callable[[], object] = lambda: None) -> bfgs.Maximum:
     """Iterate until the observed score shows that under 0.01 standard errors are left to go.
 
-    EM's steps shrink slowly, so after every two we extrapolate along them, and keep the leap if the likelihood rose.
-    This is SQUAREM, from Varadhan and Roland (2008), Scandinavian Journal of Statistics 35:335.
+    EM's steps shrink slowly, so after every two we extrapolate along them. With r the first step and v the second less
+    the first, the *leap* is to theta + 2 a r + a**2 v. The ``length`` a = 1 gives just the two steps, and a = |r| / |v|
+    gives their limit if each is a fixed share of the last. We keep the leap if its likelihood is no lower than that
+    after the first step. This is SQUAREM, from Varadhan and Roland (2008), Scandinavian Journal of Statistics 35:335.
     """
     n_nodes = len(data.known) * data.n_hermite**data.q
     if n_nodes > MOST_NODES:
         raise ValueError(f'EM needs {n_nodes:,} nodes here, and its limit is {MOST_NODES:,}. Use method="direct".')
     ones = np.ones(len(data.event))
-    limit = 2 * _LEAST_LIMIT
+    limit = 2 * _LEAST_LIMIT  # On the length. It becomes twice that of a success, or half that of a failure.
     with np.errstate(all="ignore"):
         first = iterate(data, theta)
         for _ in range(_MOST_CYCLES):

@@ -1,12 +1,13 @@
 """From an `Analysis` to numbers: the maximum of its likelihood, to a checked accuracy.
 
-One driver serves both kernels. It maximises under a coarse rule for the integrals, and asks whether the next finer rule
-would change anything. If so, it goes on under that rule. Then it inverts the observed information.
+A *kernel* is the sample's log-likelihood (see `kernel`), and a *rule* is the nodes and weights of its integrals, as in
+the chapter's step 4. We maximise under a coarse rule, and ask whether the next finer rule would change anything. If so,
+we go on under that rule. Then we invert the observed information. Start at `_fit`.
 
-A *kernel* is the sample's log-likelihood (see `kernel`), and a *rule* is the nodes and weights of its integrals. Theta
-holds the parameters on a scale where 1 is a large change. Two kinds of direction in theta need care, and each is given
-as the columns of a matrix: the likelihood is ``flat`` along the effect of a group without events, and a sweep has
-``held`` the associations. Start at `_fit`.
+Theta holds the parameters on a scale where 1 is a large change. Two kinds of direction in theta need care, and each is
+given as the columns of a matrix, which usually has none. The likelihood is ``flat`` along the effect of a group without
+events. A sensitivity analysis has ``held`` the markers' effects at chosen values. ``separation.across`` projects such
+directions out of a matrix, so that a covariance has no variance along them.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from nonignorable.joint.fitting.kernel import Evaluation, Kernel, OnStep
 from nonignorable.joint.fitting.single.kernel import is_papers_case, single_kernel
 from nonignorable.joint.maths import bfgs
 
-# A rough search stops at this squared distance from its maximum: 0.04 standard errors, far below any move that warns.
+# A rough search stops at this squared distance from its maximum: 0.04 standard errors, far too little to warn of.
 _ROUGH_TOLERANCE = 2e-3
 
 # A rule is accurate enough if the next one changes each of these by less. They are judgements of what nobody would see.
@@ -47,8 +48,8 @@ class _Start(NamedTuple):
 class _Comparison(NamedTuple):
     """A maximum under one rule, as the next rule sees it."""
 
-    coarse: Evaluation
-    fine: Evaluation
+    coarse: Evaluation  #: the subjects' log-likelihoods and scores there, under the rule that found it
+    fine: Evaluation  #: the same under the next rule
     shift: float  #: how far the finer rule would move the estimates, in standard errors
     is_accurate: bool
 
@@ -79,7 +80,7 @@ def maximise(kernel: Kernel) -> Fitted:
 
 
 def rough_estimate(analysis: Analysis) -> Fitted:
-    """A quick fit, which serves only to see whether a remedy moves the estimates.
+    """A quick fit, which serves only to see whether the repair of a failed check would shift the estimates.
 
     It stops early and uses the coarsest rule, unchecked. Its ``cov`` is only the search's guess.
     """
@@ -133,17 +134,22 @@ def _fit(kernel: Kernel, start: _Start, restart: _Start, held: np.ndarray | None
 def _climb(
     kernel: Kernel, start: _Start, restart: _Start, *, flat: np.ndarray, held: np.ndarray, on_step: OnStep
 ) -> _Summit:
-    """Maximise under ever finer rules, until the next rule makes no difference or nothing more can be done."""
+    """Maximise under ever finer rules, until the next rule makes no difference or nothing more can be done.
+
+    The finest rule is only a judge of the one before it. No search uses it, since nothing could then check the result.
+    """
     while True:
         maximum, kernel = kernel.search(start.theta, start.inverse, bfgs.TOLERANCE, on_step)
         finer = kernel.refined()
-        comparison = _compare(kernel, finer, maximum.theta, separation.across(maximum.inverse, flat), held)
+        guessed_cov = separation.across(maximum.inverse, flat)
+        comparison = _compare(kernel, finer, maximum.theta, guessed_cov, held)
         LOG.info("joint likelihood: a finer rule moves the estimates by %.2g standard errors", comparison.shift)
         if comparison.is_accurate or finer.is_finest or _is_hopeless(kernel, maximum):
             return _Summit(kernel, maximum, comparison)
 
         kernel = finer
         was_misled = maximum.converged and not comparison.shift < _MISLEADING_SHIFT  # NaN counts as misled.
+        # Either way the search takes the inverse of ``restart``, which is what keeps any held directions still.
         start = restart if was_misled else restart._replace(theta=maximum.theta)
 
 
@@ -161,18 +167,19 @@ def _compare(kernel: Kernel, finer: Kernel, theta: np.ndarray, cov: np.ndarray, 
     coarse = kernel.evaluate(theta)
     if not (np.isfinite(cov).all() and np.isfinite(coarse.loglik).all()):
         return _Comparison(coarse, coarse, shift=np.nan, is_accurate=False)
-    finer = finer.fixed_at(theta)
+    finer = finer.fixed_at(theta)  # Its nodes must stay put when `_information_change` steps away from theta.
     fine = finer.evaluate(theta)
 
     # If the total score changes by c, the maximum moves by I^-1 c. In standard errors that is sqrt(c' I^-1 c), with
     # the outer product of the scores for the information I. Only the directions that are not held count.
     score_change = (fine.scores - coarse.scores).sum(axis=0)
-    to_free = separation.across(np.eye(len(theta)), held)
+    to_free = separation.across(np.eye(len(theta)), held)  # The projection on to those directions.
     inverse = bfgs.outer_inverse(np.nan_to_num(coarse.scores) @ to_free, kernel.count)
     free_change = score_change @ to_free
     shift = float(np.sqrt(free_change @ inverse @ free_change))
 
-    most_shift = _MOST_SHIFT * np.sqrt(max(1, len(kernel.count) / _LARGE_SAMPLE))
+    n_subjects = len(kernel.count)
+    most_shift = _MOST_SHIFT * np.sqrt(max(1, n_subjects / _LARGE_SAMPLE))
     loglik_change = abs((fine.loglik - coarse.loglik).mean())
     is_accurate = bool(shift < most_shift and loglik_change < _MOST_LOGLIK_CHANGE)
     if is_accurate and not kernel.has_exact_score:
@@ -190,6 +197,8 @@ def _information_change(
     """
     survival = kernel.model.survival_places
     variances, axes = np.linalg.eigh(cov[survival, survival])
+    # The last axis is the mixture of the survival model's parameters that has most variance. Move it by one standard
+    # error, and let all of theta follow by regression.
     one_standard_error = cov[:, survival] @ axes[:, -1] / np.sqrt(variances[-1])
     nearby = theta + _PROBE * one_standard_error
     _, coarse_scores = kernel(nearby)
@@ -199,7 +208,7 @@ def _information_change(
 
 
 def _in_theta(kernel: Kernel, directions: list[separation.Direction]) -> np.ndarray:
-    """The directions as changes in theta, a column each."""
+    """Flat directions, which come as changes in the user's coefficients, as changes in theta: a column each."""
     size = len(kernel.initial_theta)
     changes = [kernel.model.direction(direction, size) for direction in directions]
     return np.reshape(changes, (-1, size)).T
@@ -216,7 +225,7 @@ def _fitted(summit: _Summit, covariance: identification.Covariance, directions: 
     problems = identification.problems(weakest, maximum.converged, comparison.shift, chance_of_entering)
     if directions and weakest is None:
         problems.append(separation.problem(analysis, labels, directions))
-    loglik = float(comparison.fine.loglik.sum() + kernel.log_jacobian)
+    loglik = float(comparison.fine.loglik.sum() + kernel.log_jacobian)  # The last term undoes the readings' scaling.
     return Fitted(
         kernel=kernel,
         theta=maximum.theta,

@@ -1,7 +1,8 @@
 """A maximum of the likelihood, as the result, the checks and the forecasts read it.
 
 Theta holds the parameters on the search's *working* scale, and the estimates are the same on the user's. The *kernel*
-is the log-likelihood that was maximised. It counts time from the origin, and the methods here take the user's times.
+is the log-likelihood that was maximised. It counts time from the *origin*, at which the survival model starts, and the
+methods here take the user's times. `Histories` holds some subjects' readings and covariates.
 """
 
 from dataclasses import dataclass
@@ -21,9 +22,11 @@ class Fitted:
     theta: np.ndarray  #: on the kernel's working scale
     cov: np.ndarray  #: of ``theta``, or NaN if the information has no inverse
     loglik: float | None  #: on the user's scale, with all its constants. Two stages have none
-    #: Each parameter's part and term. The parts run outcome, baseline, marker (a marker at a time), random.
+    #: Each estimate's (part, term), as in ``tidy()``. The parts, in order, are "outcome" (the chapter's betas),
+    #: "baseline" (alpha), "marker" (gamma, a marker at a time) and "random" (Sigma, and then the errors' variances).
     labels: list[tuple[str, str]]
-    effects: np.ndarray  #: subjects by random terms, a marker at a time: means given all the data, on the user's scale
+    #: The random effects' means given all the data, on the user's scale: subjects by random terms, a marker at a time.
+    effects: np.ndarray
     scores: np.ndarray  #: subjects by ``theta``
     problems: list[str]  #: why the fit did not converge or is not identified
     notes: list[str]  #: for the summary
@@ -50,7 +53,10 @@ class Fitted:
 
     @property
     def association_places(self) -> np.ndarray:
-        """Causes by associations: where they stand among the labels. Each cause's covariates follow its own."""
+        """Where the markers' effects on survival stand among the labels, as causes by associations.
+
+        The part "outcome" has a block for each cause: first its associations, and then its covariates' effects.
+        """
         analysis = self.kernel.analysis
         by_cause = self.places_of("outcome").reshape(len(analysis.causes), -1)
         n_associations = by_cause.shape[1] - analysis.z.shape[1]
@@ -62,30 +68,34 @@ class Fitted:
             return self.kernel.effect_covariances(self.theta)
 
     def increments(self) -> list[Increments]:
-        """For each cause, its score split over time."""
+        """For each cause, its score split over time, for the checks of the survival model."""
         with np.errstate(all="ignore"):
             return self.kernel.increments(self.theta)
 
     def risks(self, people: Histories, since: np.ndarray, times: np.ndarray) -> Risks:
-        """From ``theta`` to chances, given each subject's history and that they are free of events at ``since``.
+        """A function from theta to chances, given each subject's history and that they are free of events at ``since``.
 
-        ``times`` is subjects by times, ascending from ``since``.
+        ``times`` is subjects by times, ascending from ``since``. The chances are subjects by times by states: first
+        that of being still free of events, and then that of each cause.
         """
         return self.kernel.risks(self.theta, *self._from_origin(people, since, times))
 
     def risks_and_slopes(
         self, people: Histories, since: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of `risks` at the estimate, and their derivatives along a further axis."""
+        """The chances of `risks` at the estimate, and their derivatives in theta along a further axis."""
         return self.kernel.risks_and_slopes(self.theta, *self._from_origin(people, since, times))
 
     def paths(self, people: Histories, since: np.ndarray, times: np.ndarray) -> Paths:
-        """From ``theta`` to the true markers, given the same as in `risks`. Here ``times`` may precede ``since``."""
+        """A function from theta to the true markers' means and variances, each as subjects by times by markers.
+
+        They are given the same as in `risks`, but here ``times`` may precede ``since``.
+        """
         return self.kernel.paths(self.theta, *self._from_origin(people, since, times))
 
     def _from_origin(
         self, people: Histories, since: np.ndarray, times: np.ndarray
     ) -> tuple[Histories, np.ndarray, np.ndarray]:
         """The same times counted from the origin, before which nobody has an event."""
-        origin = self.kernel.analysis.histories.origin
+        origin = self.kernel.analysis.histories.origin  # The kernel's analysis has 0, and only its histories remember.
         return people.counted_from(origin), np.maximum(since - origin, 0), times - origin

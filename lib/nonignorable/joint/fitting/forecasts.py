@@ -2,6 +2,9 @@
 
 `read` checks a history, and `prediction` computes the chances. Those are subjects by times by *states*: first no event,
 and then each cause. Their standard errors come by the delta method, from their ``slopes`` in the parameters theta.
+
+A *history* is a table of visits, for subjects who need not have been in the fit. A *naive* fit is one of the chapter's
+shortcuts, which take the readings as exact. See "A forecast for one patient" on the practice page.
 """
 
 from collections.abc import Hashable, Sequence
@@ -28,24 +31,27 @@ _TINY = np.finfo(float).tiny  # Stands in for 0 in a logarithm or a denominator.
 class Request(NamedTuple):
     """Subjects to forecast."""
 
-    rows: Rows
-    people: Histories
+    rows: Rows  #: the checked history, by subject and time. It has their ``ids``, and its own order of subjects
+    people: Histories  #: their covariates, and the visits that have a reading: ``who``, ``time`` and ``y`` by markers
     since: np.ndarray  #: when each was last known to be free of events
-    times: np.ndarray
+    times: np.ndarray  #: those to forecast for, which are the same for all
 
 
 # Reading a history
 
 
 def read(analysis: Analysis, history: pd.DataFrame, times: np.ndarray, alive_at: Any) -> Request:
-    """Check a history. A blank marker is a visit at which it was not measured."""
+    """Check a history. A blank marker is a visit at which it was not measured.
+
+    Without ``alive_at``, a subject is known to be free of events up to their last visit, even if it is blank.
+    """
     rows = _checked_rows(analysis, as_frame(history, "history"))
     readings = [marker.outcome.values(rows) for marker in analysis.markers]
     people = tables.histories(rows, analysis.time, readings, list(analysis.histories.constants))
 
     if alive_at is None:
-        last_rows = rows.starts[1:] - 1
-        since = np.maximum(people.time[last_rows], 0)
+        last_rows = rows.starts[1:] - 1  # Each is just before the next subject's first.
+        since = np.maximum(people.time[last_rows], 0)  # A reading may come before time 0, and follow-up may not.
     else:
         since = np.full(people.n, _checked_alive_at(alive_at, rows, people, analysis.time))
 
@@ -59,11 +65,12 @@ def read(analysis: Analysis, history: pd.DataFrame, times: np.ndarray, alive_at:
 
 
 def _checked_rows(analysis: Analysis, history: pd.DataFrame) -> Rows:
-    constants = list(analysis.histories.constants)
+    constants = list(analysis.histories.constants)  # The names of the columns that the model reads, besides time.
     for name, column in take_columns(history, [analysis.subject, analysis.time, *constants], "history").items():
         codes, _ = factorize(column)
-        if (codes < 0).any():
-            blank_rows = listing(history.index[codes < 0])
+        is_blank = codes < 0
+        if is_blank.any():
+            blank_rows = listing(history.index[is_blank])
             raise DataError(f"Column {name!r} is missing in the history's rows {blank_rows}. Fill it in.")
     names = [marker.name for marker in analysis.markers]
     rows = tables.measurements(history, analysis.subject, analysis.time, names, blanks=True, other=constants)
@@ -79,6 +86,7 @@ def _checked_rows(analysis: Analysis, history: pd.DataFrame) -> Rows:
 def _checked_alive_at(alive_at: Any, rows: Rows, people: Histories, time: Hashable) -> float:
     if np.ndim(alive_at) > 0:
         raise ValueError(f"alive_at must be one time for all the subjects, not {alive_at!r}.")
+    # A visit that differs from alive_at only by rounding must not count as later.
     measured_at, (since,) = same_times(people.time, prediction.check_times(alive_at, "alive_at"))
     problem = f"Column {time!r} has a measurement after alive_at={since:g}"
     rows.refuse(measured_at > since, problem, "Pass only the history up to that time.")
@@ -111,12 +119,15 @@ def markers(analysis: Analysis, fitted: Fitted, request: Request, z: float, meas
     """
     means = []
     variances = []
-    for who in prediction.batches(request.people.n, n_times=1):
+    for who in prediction.batches(request.people.n, n_times=1):  # One integral serves all of a subject's times.
         times = np.tile(request.times, (len(who), 1))
         paths = fitted.paths(request.people.take(who), request.since[who], times)
-        (own_mean, own_variance), (mean_slopes, _) = with_slopes(paths, fitted.theta)
+        moments, slopes = with_slopes(paths, fitted.theta)
+        own_mean, own_variance = moments  # Each is subjects by times by markers.
+        mean_slopes, _ = slopes
+        se_of_mean = prediction.standard_errors(mean_slopes, _cov(analysis, fitted))
         means.append(own_mean)
-        variances.append(own_variance + prediction.standard_errors(mean_slopes, _cov(analysis, fitted)) ** 2)
+        variances.append(own_variance + se_of_mean**2)
     mean = np.concatenate(means)
     variance = np.concatenate(variances)
     if measured:
@@ -140,6 +151,7 @@ def curves(
         chances, slopes = prediction.curve(analysis, fitted, times, who, since, with_slopes=True)
         se = prediction.standard_errors(slopes, _cov(analysis, fitted))
         lower, upper = _risk_limits(chances, se, z)
+        # The first state is not a risk, and has limits of its own.
         lower[:, 0], upper[:, 0] = _survival_limits(chances[:, 0], se[:, 0], z)
         columns = {
             "group": group,
@@ -202,7 +214,10 @@ def _table(analysis: Analysis, request: Request, inner: dict[str, Any], **column
 
 
 def levels(analysis: Analysis, fitted: Fitted, new_data: pd.DataFrame, k: int, subject_specific: bool) -> np.ndarray:
-    """Marker ``k`` at each new row: the mean, or each subject's own."""
+    """Marker ``k`` at each new row: the mean path's value, or that of each subject's own path.
+
+    A subject of the fit has the path that it found for them. A new subject's path is forecast from their rows here.
+    """
     terms = analysis.markers[k].terms
     assert terms is not None
     x = terms.matrix(new_data)
@@ -213,7 +228,7 @@ def levels(analysis: Analysis, fitted: Fitted, new_data: pd.DataFrame, k: int, s
     ids = take_columns(new_data, [analysis.subject], "new data")[analysis.subject]
     reading_columns = [name for name in columns_of_markers(analysis) if name in new_data]
     has_reading = new_data[reading_columns].notna().any(axis=1).to_numpy(bool)
-    is_unknown = match_labels(ids, analysis.rows.ids) < 0
+    is_unknown = match_labels(ids, analysis.rows.ids) < 0  # A match is a position, or -1 if there is none.
     comes_with_reading = match_labels(ids, ids[has_reading].unique()) >= 0
     is_new = is_unknown & comes_with_reading
 
@@ -223,9 +238,11 @@ def levels(analysis: Analysis, fitted: Fitted, new_data: pd.DataFrame, k: int, s
     _warn_of_unused(analysis, new_data[has_reading & ~is_new], reading_columns)
     if is_new.any():
         request = read(analysis, new_data[has_reading & is_new], times=np.empty(0), alive_at=None)
+        # Each new row becomes a copy of its subject, with the one time of that row.
         who = match_labels(ids[is_new], request.rows.ids)
         times = np.asarray(new_data[analysis.time][is_new], dtype=float)[:, None]
-        mean, _ = fitted.paths(request.people.take(who), request.since[who], times)(fitted.theta)
+        paths = fitted.paths(request.people.take(who), request.since[who], times)
+        mean, _ = paths(fitted.theta)
         values[is_new] = mean[:, 0, k]
     return values
 
@@ -239,7 +256,7 @@ def columns_of_markers(analysis: Analysis) -> list[str]:
 
 
 def numbers(analysis: Analysis, ids: pd.Series) -> np.ndarray:
-    """The fit's numbers for some of its subjects."""
+    """The numbers, from 0, by which the fit knows the subjects with these ids."""
     who = match_labels(ids, analysis.rows.ids)
     if (who < 0).any():
         raise DataError(

@@ -2,7 +2,11 @@
 
 A marker's ``x`` is the model matrix of its formula's right side, with a row for each visit. Its random terms ``w``
 must be linear combinations of those columns, ``x @ loading``. A `Term` is a tuple of its factors' texts, such as
-``("t", "arm")`` for t:arm, whereas `Terms` is a whole right side that can be evaluated at new rows.
+``("t", "arm")`` for t:arm, whereas `Terms` is a whole right side that can be evaluated at new rows. Its ``names`` are
+those of the model matrix's columns, and its ``columns`` are those of the data that it reads.
+
+``rows`` is the checked table of visits. Each has its ``subject``, and subject i's begin at ``starts[i]``.
+``people`` has the same visits, and its ``frame`` makes the rows that a formula reads for any subjects at any times.
 """
 
 import keyword
@@ -38,7 +42,7 @@ def marker(
         is_random = _of_time_alone(x, terms, people, time)
         random_names = tuple(np.array(terms.names)[is_random].tolist())
         _refuse_constant(x[:, is_random], random_names, rows, time)
-        loading = np.eye(len(is_random))[:, is_random]
+        loading = np.eye(len(is_random))[:, is_random]  # It picks out those columns of x.
         random_terms = terms_of(terms, random_names)
     else:
         w, random_formula = matrix(random, rows)
@@ -87,7 +91,11 @@ def _refuse_constant(w: np.ndarray, names: tuple[str, ...], rows: Rows, time: Ha
 
 
 def _loading(x: np.ndarray, names: tuple[str, ...], w: np.ndarray, random_names: tuple[str, ...]) -> np.ndarray:
-    """The matrix for which the random terms ``w`` are ``x @ loading``. There must be one."""
+    """The matrix for which the random terms ``w`` are ``x @ loading``. There must be one.
+
+    It is the regression of w on x. `whiten` gives the columns ``x @ back``, which are orthogonal with a mean square of
+    1, so that a regression on them is just a mean of products. It whitens w too, so that one limit suits any units.
+    """
     orthonormal_x, back = whiten(x, names, "marker's model")
     orthonormal_w, _ = whiten(w, random_names, "random part")
     unexplained = orthonormal_w - orthonormal_x @ (orthonormal_x.T @ orthonormal_w / len(w))
@@ -124,10 +132,12 @@ def matrix(text: str, rows: Rows) -> tuple[np.ndarray, Terms]:
 
 def _check_between_visits(terms: Terms, people: Histories, time: Hashable) -> None:
     """Refuse time as a factor with a level for each visit, which leaves the path undefined between them."""
+    # The categories are by factor. Each is a column as it stands, or an expression such as C(time).
     expressions = [label for label in terms.categories if label not in terms.columns]
     has_factor_of_time = time in terms.categories or any(time in columns_in(label) for label in expressions)
     if not has_factor_of_time:
         return
+    # A factor such as C(time > 5) is defined at every time, so try one.
     between = np.array([people.time.min() + np.ptp(people.time) / np.pi])  # A time that is on no schedule of visits.
     try:
         terms.matrix(people.frame(np.zeros(1, dtype=int), between, time))
@@ -160,9 +170,10 @@ def text_of(terms: Iterable[Term]) -> str:
     >>> text_of([(), ("t",), ("t", "arm"), ("arm", "t")]), text_of([("t",)]), text_of([()])
     ('t + t:arm', '0 + t', '1')
     """
-    distinct: dict[frozenset[str], str] = {}
+    distinct: dict[frozenset[str], str] = {}  # By the set of factors, since t:arm and arm:t are one term.
     for term in terms:
-        distinct.setdefault(frozenset(term), ":".join(dict.fromkeys(term)))
+        each_factor_once = dict.fromkeys(term)
+        distinct.setdefault(frozenset(term), ":".join(each_factor_once))
     has_intercept = distinct.pop(frozenset(), None) is not None
     texts = [distinct[factors] for factors in sorted(distinct, key=len)]
     if not has_intercept:
@@ -171,9 +182,10 @@ def text_of(terms: Iterable[Term]) -> str:
 
 
 def _by_label(text: str) -> dict[str, Term]:
-    """Each term under its name in `Terms.groups`."""
+    """Each term under its label, such as "t:arm". `Terms.groups` lists a term's columns under the same label."""
     side = parse(text)
-    columns = {label for label, variable in side.variables.items() if variable.code is None}
+    # A plain column's label has lost any backticks, and needs them again. An expression's is already as typed.
+    columns = {label for label, variable in side.variables.items() if variable.is_column}
     by_label: dict[str, Term] = {}
     for term in side.formula:
         labels = [factor.expr for factor in term.factors]
@@ -191,7 +203,11 @@ def quoted(column: Hashable) -> str:
 
 
 def _of_time_alone(x: np.ndarray, terms: Terms, people: Histories, time: Hashable) -> np.ndarray:
-    """The terms that stay the same when each subject has the next one's covariates. Without an intercept, all."""
+    """By column of ``x``, whether it stays the same when each subject is given the next one's covariates.
+
+    Without an intercept, all count. In "0 + arm + t" the arms stand in for it, so leaving them out would silently give
+    a model with no random intercept. Counting them makes `_refuse_constant` ask the user instead.
+    """
     if set(terms.columns) <= {time} or "Intercept" not in terms.names:
         return np.ones(x.shape[1], dtype=bool)
     next_subject = (people.who + 1) % people.n

@@ -2,6 +2,9 @@
 
 The information is minus the Hessian of the log-likelihood in the search's parameters theta. L is the triangular square
 root of the random effects' covariance LL'. Start at `covariance`, and then `problems`.
+
+A `Model` says where things stand in theta. It begins with the effects on survival (``effect_places``), and with the
+baselines' parameters after them these make the ``survival_places``. L is at the ``lower_places``.
 """
 
 from typing import NamedTuple
@@ -18,11 +21,12 @@ _LEAST_EIGENVALUE = 1e-5  # Of the information, once it is scaled to a diagonal 
 _MOST_SURVIVAL_VARIANCE = 1e3
 _MOST_VARIANCE = 1e5
 
-# The random effects' covariance is singular if some mixture of them varies by less than this share of the errors.
+# The random effects' covariance is singular if some mixture of them has a standard deviation under this share of the
+# errors'.
 _SINGULAR_SPREAD = 1e-3
-# The same if the information has no inverse, since a search stops short where L is free to turn.
+# The limit is wider if the information has no inverse, since a search stops short where many L are equally good.
 _STALLED_SPREAD = 0.05
-# The curvature that then holds L in place: a little, and a small share of its own.
+# What is then added to the information about each entry of L, to hold it in place: a little, and a share of its own.
 _HOLD = 0.1
 _HOLD_SHARE = 1e-4
 _LEAST_LOADING = 0.2  # In the flattest direction, for an effect to be blamed in place of the baseline.
@@ -62,6 +66,7 @@ def covariance(
     flat = none if flat is None else flat
     held = none if held is None else held
     left_out = np.hstack([flat, held])
+    # A stand-in curvature of 1 along those directions lets the rest be inverted. Their variances are set at the end.
     inverse = _invert(separation.with_unit_curvature(information, left_out), model)
 
     has_failed = inverse.weakest is not None
@@ -70,17 +75,23 @@ def covariance(
         # Many L give one singular covariance. Holding L lightly picks one, and changes nothing that is reported.
         information = information.copy()
         lower = model.lower_places
-        information[lower, lower] += _HOLD + _HOLD_SHARE * information[lower, lower]
+        information[lower, lower] += _HOLD + _HOLD_SHARE * information[lower, lower]  # Only the diagonal entries.
         inverse = _invert(separation.with_unit_curvature(information, left_out), model)
 
     if inverse.weakest is not None:
         return Covariance(inverse.matrix, _culprit(model, information, inverse.weakest), is_singular)
-    matrix = separation.with_unknown_variance(separation.across(inverse.matrix, held), flat)
+    without_held = separation.across(inverse.matrix, held)
+    matrix = separation.with_unknown_variance(without_held, flat)
     return Covariance(matrix, None, is_singular)
 
 
 def problems(weakest: tuple[str, str] | None, converged: bool, shift: float, chance_of_entering: float) -> list[str]:
-    """What went wrong, from the label of an undetermined parameter and how far a finer rule moves the estimates."""
+    """What went wrong, as one message or none.
+
+    ``weakest`` is the (part, term) in ``tidy()`` of a parameter that the data do not determine. ``shift`` is how far
+    finer quadrature would move the estimates, in standard errors. ``chance_of_entering`` is the median subject's fitted
+    chance of being free of events at their time of entry, which is 1 without late entry.
+    """
     if weakest is None and converged and shift < _MOST_SHIFT:
         return []
     if chance_of_entering < _FEW_ENTER:
@@ -113,7 +124,10 @@ def notes(chance_of_entering: float) -> list[str]:
 
 
 def _invert(information: np.ndarray, model: Model) -> Covariance:
-    """The inverse, or else NaN and the parameter along which the likelihood is flattest."""
+    """The inverse, or else NaN and the parameter along which the likelihood is flattest.
+
+    It fails in three ways: no curvature in one parameter, none in some mixture of them, or an absurd variance.
+    """
     unknown = np.full(information.shape, np.nan)
     diagonal = np.diag(information)
     if not np.isfinite(information).all() or diagonal.min() < _LEAST_INFORMATION:
@@ -131,7 +145,11 @@ def _invert(information: np.ndarray, model: Model) -> Covariance:
 
 
 def _culprit(model: Model, information: np.ndarray, weakest: int) -> int:
-    """The parameter to name. A covariate that separates takes the baseline's level with it, and is the real cause."""
+    """The parameter to name: the ``weakest``, unless that is the baseline's and an effect shares its flat direction.
+
+    If a covariate separates those with the event from those without, its effect runs off to infinity, and the baseline
+    runs the other way to make up for it. The covariate is then the real cause.
+    """
     survival = model.survival_places
     is_of_baseline = model.effect_places.stop <= weakest < survival.stop
     if not is_of_baseline or not np.isfinite(information).all():

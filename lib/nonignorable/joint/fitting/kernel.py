@@ -1,8 +1,12 @@
-"""What the driver in `estimation` asks of a likelihood.
+"""What the search in `estimation`, the checks and the forecasts ask of a likelihood.
 
-A *kernel* is one sample's log-likelihood under one rule for its integrals. There are two kinds. That in `single` is
-the paper's case, for which it is the quicker, and that in `general` fits every model. Both take parameters ``theta`` on
-a *working scale*, where a change of 1 in any entry is a large change. A kernel's `Model` converts to the user's scale.
+A *kernel* is one sample's log-likelihood under one *rule*: the nodes and weights of its integrals, as in the chapter's
+step 4. There are two kinds. That in `single` is the paper's case, for which it is the quicker, and that in `general`
+fits every model. Both take parameters ``theta`` on a *working scale*, where a change of 1 in any entry is a large
+change. A kernel's `Model` converts to the user's scale.
+
+An *association* is a marker's coefficient in the survival model, such as the chapter's beta_x. The *origin* is the time
+at which that model starts.
 """
 
 from abc import ABC, abstractmethod
@@ -57,7 +61,7 @@ class Model(Protocol):
         """Rows of working parameters on the user's scale, in the order of `labels`."""
 
     def direction(self, change: Direction, size: int) -> np.ndarray:
-        """The same change in theta, which has ``size`` entries."""
+        """A change in one cause's baseline and covariates' effects, as a change in theta, of length ``size``."""
 
     def least_spread(self, theta: np.ndarray) -> float:
         """The least standard deviation of any mixture of the random effects, as a share of the errors'."""
@@ -73,7 +77,12 @@ class Evaluation(NamedTuple):
 
 
 class Increments(NamedTuple):
-    """One cause's score, split over nodes in time. Weighting it by a function of time gives the score of a new term."""
+    """One cause's score, split over nodes in time. Weighting it by a function of time gives the score of a new term.
+
+    Suppose that c h(t) were added to the log of the cause's rate r. A subject's score for c, at c = 0, is the sum over
+    their nodes of ``level * h(time)``. With ``association`` in place of ``level``, it is the score for an association
+    that changes by c h(t).
+    """
 
     who: np.ndarray  #: by node, the subject's number
     time: np.ndarray  #: since the origin
@@ -93,7 +102,11 @@ class Objective(ABC):
     def search(
         self, theta: np.ndarray, inverse: np.ndarray | None, tolerance: float, on_step: OnStep = no_progress
     ) -> tuple[bfgs.Maximum, Self]:
-        """Climb from ``theta``, as `bfgs.maximise` does. Also returns the objective as it stood at the end."""
+        """Climb from ``theta``, until the squared distance to the maximum, in standard errors, is under ``tolerance``.
+
+        ``inverse`` is a guess at the inverse information, if there is one. The objective is returned too, because a
+        general kernel moves its nodes during the search.
+        """
 
         def function(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             on_step()
@@ -109,7 +122,7 @@ class Objective(ABC):
 class Kernel(Objective):
     """One sample's log-likelihood, under one of a series of ever finer rules."""
 
-    #: Whether the score is the exact derivative of the rule's own sum. If it is not, the driver checks more.
+    #: Whether the score is the exact derivative of the rule's own sum. If it is not, `estimation` checks more.
     has_exact_score: ClassVar[bool]
 
     analysis: Analysis  #: with its times counted from the origin
@@ -127,12 +140,12 @@ class Kernel(Objective):
         """The same likelihood under the next rule."""
 
     def fixed_at(self, theta: np.ndarray) -> "Kernel":
-        """The same, with any rule that would follow theta held where it is at this one."""
+        """The same, with its rule planned once, for this theta. A general kernel may otherwise plan it at each call."""
         return self
 
     @abstractmethod
     def evaluate(self, theta: np.ndarray) -> Evaluation:
-        """What a call gives, and more."""
+        """The subjects' log-likelihoods and scores, with their random effects and the chance of entering."""
 
     @property
     @abstractmethod
@@ -141,7 +154,7 @@ class Kernel(Objective):
 
     @abstractmethod
     def resampler(self, start: np.ndarray) -> Callable[[np.ndarray], Objective]:
-        """From how often each subject is drawn, to that resample's likelihood. Its search will begin at ``start``."""
+        """A function from how often each subject is drawn to the resample's likelihood, to climb from ``start``."""
 
     @abstractmethod
     def effect_covariances(self, theta: np.ndarray) -> np.ndarray:
@@ -157,11 +170,15 @@ class Kernel(Objective):
 
     @abstractmethod
     def risks(self, estimate: np.ndarray, people: Histories, since: np.ndarray, times: np.ndarray) -> Risks:
-        """As `Fitted.risks`, with all times counted from the origin, for values of theta near the ``estimate``."""
+        """The chances at ``times``, given each subject's readings and that they are free of events at ``since``.
+
+        ``times`` is subjects by times, and all times are counted from the origin. The function that is returned is for
+        values of theta near the ``estimate``.
+        """
 
     @abstractmethod
     def paths(self, estimate: np.ndarray, people: Histories, since: np.ndarray, times: np.ndarray) -> Paths:
-        """As `Fitted.paths`, in the same way."""
+        """The true markers at ``times``, given the same as in `risks`."""
 
     @abstractmethod
     def risks_and_slopes(
@@ -176,6 +193,7 @@ def information_of(function: bfgs.Function, theta: np.ndarray, count: np.ndarray
     def totals(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         on_step()
         loglik, scores = function(point)
+        # `bfgs.information` counts each subject once, so it is given the weighted totals as if of one subject.
         return count[None] @ loglik, count[None] @ scores
 
     return bfgs.information(totals, theta)

@@ -2,6 +2,9 @@
 
 The *landmark* is the time at which a forecast is made, from the readings so far. The *horizon* is the later time by
 which it gives the risk of the event. Start at `forecasts`, whose results `accuracy` scores.
+
+To cross-validate, the subjects are dealt into *folds*, and each fold is forecast by a fit to all the others. By
+subject, an analysis has the ``start`` and ``end`` of follow-up, and its ``cause``: 0 for censoring, and then from 1.
 """
 
 import numbers
@@ -36,15 +39,15 @@ class Forecasts(NamedTuple):
     """The risks given at one landmark for one horizon. The arrays have a row for each subject who was at risk."""
 
     pair: Pair
-    risk: np.ndarray
-    end: np.ndarray
+    risk: np.ndarray  #: of the event by the horizon
+    end: np.ndarray  #: the time of their event or censoring
     has_event: np.ndarray  #: whether follow-up ended in an event of any cause
-    is_case: np.ndarray  #: whether it ended in the event that was forecast
+    is_case: np.ndarray  #: whether it ended in the event that was forecast, even if after the horizon
     covariates: np.ndarray  #: what censoring may depend on
     doubt: str | None  #: a problem of a fit that left out a fold
 
     def window(self, who: np.ndarray | slice = slice(None)) -> Window:
-        """These subjects, weighted for censoring."""
+        """These subjects' outcomes at the horizon, each weighted by the inverse of its chance of being uncensored."""
         return Window(self.end[who], self.has_event[who], self.is_case[who], self.pair.horizon, self.covariates[who])
 
 
@@ -62,6 +65,7 @@ def pairs(landmarks: ArrayLike, horizons: ArrayLike) -> list[Pair]:
     starts, stops = same_times(
         prediction.check_times(landmarks, "landmark"), prediction.check_times(horizons, "horizon")
     )
+    # The last landmark needs a horizon after it, and the first horizon needs a landmark before it.
     if stops.max() <= starts.max():
         raise ValueError(f"{_NOT_A_GAP} It must come after the landmark, {starts.max():g}. It is {stops.max():g}.")
     if stops.min() <= starts.min():
@@ -108,21 +112,21 @@ def forecasts(
     risk_sets = [_risk_set(analysis, pair, is_case) for pair in wanted]
     check_seed(seed, n_jobs)
     fold_of = np.zeros(n, dtype=int) if folds is None else _deal_folds(analysis, folds, seed)
-    risks = np.full((len(wanted), n), np.nan)
+    risks = np.full((len(wanted), n), np.nan)  # Pairs by subjects. It stays NaN for those who are not at risk.
 
     def forecast_fold(fold: int) -> list[str]:
         """Fill in the risks of the fold's subjects, and return the problems of the fit without them."""
         is_in_fold = fold_of == fold
         own_fit = fitted if folds is None else _fit_without(analysis, is_in_fold)
-        for row, risk_set in enumerate(risk_sets):
+        for pair_number, risk_set in enumerate(risk_sets):
             who = np.flatnonzero(risk_set.is_at_risk & is_in_fold)
             if len(who):
-                risks[row, who] = _risks(own_fit, risk_set, who, cause)
+                risks[pair_number, who] = _risks(own_fit, risk_set, who, cause)
         return [] if folds is None else own_fit.problems
 
     is_ever_at_risk = np.any([risk_set.is_at_risk for risk_set in risk_sets], axis=0)
-    needed = np.unique(fold_of[is_ever_at_risk]).tolist()
-    problems_by_fold = in_threads(forecast_fold, needed, n_jobs=n_jobs, what="forecasts", unit="fold")
+    needed_folds = np.unique(fold_of[is_ever_at_risk]).tolist()
+    problems_by_fold = in_threads(forecast_fold, needed_folds, n_jobs=n_jobs, what="forecasts", unit="fold")
     problem = next((problems[0] for problems in problems_by_fold if problems), None)
     doubt = f"Without one of the folds: {problem} {_MORE_FOLDS}" if problem else None
 
@@ -152,8 +156,8 @@ def _risk_set(analysis: Analysis, pair: Pair, is_case: np.ndarray) -> _RiskSet:
             f"{end.max():g}. It is {horizon:g}."
         )
     is_at_risk = (entry <= landmark) & (end > landmark)
-    if analysis.is_naive:  # It has nothing to go on until every marker has been measured.
-        is_known = (time <= landmark)[:, None] & ~np.isnan(people.y)
+    if analysis.is_naive:  # A shortcut has no model of the markers, so it needs a reading of each by the landmark.
+        is_known = (time <= landmark)[:, None] & ~np.isnan(people.y)  # Visits by markers.
         is_at_risk &= sum_by_subject(is_known, people.who, people.n).all(axis=1)
     if not (is_at_risk & is_case & (end <= horizon)).any():
         raise DataError(f"Nobody at risk at {landmark:g} has the event by {horizon:g}. Widen the window between them.")
@@ -164,7 +168,8 @@ def _deal_folds(analysis: Analysis, folds: int, seed: int | None) -> np.ndarray:
     """Each subject's fold. They are shuffled within each cause and dealt in turn, so that folds share the events."""
     n = len(analysis.end)
     check_count("folds", folds, 2, n)
-    order = np.lexsort([np.random.default_rng(seed).random(n), analysis.cause])
+    lots = np.random.default_rng(seed).random(n)
+    order = np.lexsort([lots, analysis.cause])  # The last key leads.
     fold_of = np.empty(n, dtype=int)
     fold_of[order] = np.arange(n) % folds
     return fold_of
@@ -181,15 +186,20 @@ def _fit_without(analysis: Analysis, is_left_out: np.ndarray) -> Fitted:
 
 
 def _risks(fitted: Fitted, risk_set: _RiskSet, who: np.ndarray, cause: int | None) -> np.ndarray:
+    """The risks by the horizon of the subjects ``who``, from their readings up to the landmark."""
     landmark, horizon = risk_set.pair
     known = risk_set.people.take(who, until=landmark)
     chances = prediction.risks(fitted, known, np.full(len(who), landmark), np.array([horizon]))
-    by_cause = chances[:, 0, 1:]
+    by_cause = chances[:, 0, 1:]  # The chances are subjects by times by states, and state 0 is having no event.
     return by_cause.sum(axis=1) if cause is None else by_cause[:, cause]
 
 
 def _known_at(analysis: Analysis, people: Histories, landmark: float) -> np.ndarray:
-    """By subject: the survival model's terms, any other column that the fit reads, and each marker's last reading."""
+    """By subject: the survival model's terms, any other column that the fit reads, and each marker's last reading.
+
+    These are the covariates of the model of censoring. A subject with no reading yet gets the mean of the others', and
+    if nobody has one, all get 0.
+    """
     in_survival = analysis.covariates.columns if analysis.covariates else ()
     others = people.constants.drop(columns=list(in_survival))
     other_columns = pd.get_dummies(others).to_numpy(float) if others.size else np.empty((people.n, 0))

@@ -1,7 +1,11 @@
 """Checks of each marker's model: wild readings, and terms that its formula leaves out.
 
 Each yields rows of ``check()``. The `Reported` that they take holds the analysis and its fit, and measures a failed
-row's *move*: how far its remedy shifts the reported estimates, in standard errors. Markers are numbered k, from 0.
+row's *move*: how far its remedy shifts the reported estimates, in standard errors. A failure warns if its move is
+large, or if the row says that the answer is ``at_risk``. Markers are numbered k, from 0.
+
+A *score test* needs no refit. It takes each subject's score for a term that is left out, which is the slope of their
+log-likelihood in its coefficient at 0. If the model is right, those have mean 0. See `score_tests`.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +31,7 @@ class _Omission(NamedTuple):
 
     name: str  #: of the row in ``check()``
     advice: str
-    scores: np.ndarray  #: each subject's scores of what is left out
+    scores: np.ndarray  #: subjects by the terms that are left out
     remedy: Callable[[Analysis, int], remedies.Remedy | None]  #: from the analysis and the marker's number
 
 
@@ -35,8 +39,8 @@ def omitted_terms(reported: Reported) -> Iterator[Check]:
     """A score test of each omission from each marker, unless the data are too few to make it."""
     analysis = reported.analysis
     fitted = reported.fitted
-    size = score_tests.SIZE / len(analysis.markers)  # The markers share one test's size.
-    covariances = fitted.effect_covariances()
+    size = score_tests.SIZE / len(analysis.markers)  # The markers share one test's chance of a false alarm.
+    covariances = fitted.effect_covariances()  # By subject: of their random effects, given all their data.
     for k in range(len(analysis.markers)):
         for omission in _omissions(analysis, fitted, k, covariances):
             p = score_tests.p_value(omission.scores, fitted.scores)
@@ -80,12 +84,16 @@ def _omissions(analysis: Analysis, fitted: Fitted, k: int, covariances: np.ndarr
 
 
 def no_wild_readings(reported: Reported, k: int) -> Check:
-    """The move is to a fit without the wild readings. No option leaves them out, since only their owner can judge."""
+    """Whether every reading of marker ``k`` is as near to its fitted path as normal errors allow.
+
+    The move is to a fit without the wild readings. No remedy leaves them out, since only their owner can judge.
+    """
     analysis = reported.analysis
     people = analysis.histories
     marker = analysis.markers[k].name
     distances = _distances(analysis, reported.fitted, k)
-    bonferroni_limit = -ndtri(score_tests.SIZE / 2 / len(distances))
+    chance_in_each_tail = score_tests.SIZE / 2 / len(distances)  # All the visits share one chance of a false alarm.
+    bonferroni_limit = -ndtri(chance_in_each_tail)
     is_wild = distances > bonferroni_limit
     worst = int(distances.argmax())
 
@@ -107,9 +115,11 @@ def no_wild_readings(reported: Reported, k: int) -> Check:
 
 
 def _distances(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
-    """Each reading's residual in standard deviations, or for a subject's first their random effect if that is larger.
+    """By visit, how far the reading of marker ``k`` is from its fit, in standard deviations. A blank reading gets 0.
 
-    A subject whose only reading is wild has a wild effect in place of a residual. Both are shrunk towards zero.
+    That is the residual from the subject's own path, over sigma. But the path follows a subject's only reading, so if
+    that is wild it shows in the random effects instead. A first visit therefore gets the larger of its residual and its
+    *departure*: the gap w(t)'b there between the subject's path and the mean path, over sqrt(mean gap**2 + sigma**2).
     """
     first_rows = analysis.rows.starts[:-1]
     with np.errstate(all="ignore"):
@@ -118,14 +128,18 @@ def _distances(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
 
         own = prediction.coefficients(analysis, fitted, k, analysis.histories.who[first_rows])
         mean = prediction.coefficients(analysis, fitted, k)
-        departures = np.abs((analysis.markers[k].x[first_rows] * (own - mean)).sum(axis=1))
-        departures /= np.sqrt(np.mean(departures**2) + error_variance)
+        terms_at_first_visit = analysis.markers[k].x[first_rows]
+        gaps = (terms_at_first_visit * (own - mean)).sum(axis=1)
+        departures = np.abs(gaps) / np.sqrt(np.mean(gaps**2) + error_variance)
     distances[first_rows] = np.fmax(distances[first_rows], departures)
     return np.nan_to_num(distances)
 
 
 def _without_readings(analysis: Analysis, k: int, is_dropped: np.ndarray) -> Analysis:
-    """The analysis with these readings of marker ``k`` blank, and without any visit that then has none."""
+    """The analysis with these readings of marker ``k`` blank, and without any visit that then has none.
+
+    Its ``rows`` still have every visit, so it serves for a refit and not for a result.
+    """
     people = analysis.histories
     y = people.y.copy()
     y[is_dropped, k] = np.nan

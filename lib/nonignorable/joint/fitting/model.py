@@ -1,4 +1,9 @@
-"""``joint.fit``: checks the tables and options once, and builds the `Analysis` from which all else follows."""
+"""``joint.fit``: checks the tables and options once, and builds the `Analysis` from which all else follows.
+
+`analysis_of` does that work, and `result_of` then fits the analysis. ``rows`` is the checked table of visits, and
+``people`` holds the same as arrays, with each subject's *constants*: the columns that the model reads besides time and
+the markers. The `NAIVE` methods are the chapter's two shortcuts, which have no model of the marker.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -168,7 +173,7 @@ def analysis_of(
     se: str | None = "information", n_boot: int | None = None, seed: int | None = None, n_jobs: int = 1,
     na: str = "raise", errors: str = "correlated", origin: float | None = None,
 ) -> Analysis:  # fmt: skip
-    """Check the arguments of `fit`."""
+    """Check the arguments of `fit`, and gather them in an `Analysis`."""
     check_choice("link", link, BASELINE)
     baseline = BASELINE[link] if baseline is None else baseline
     check_choice("baseline", baseline, _BASELINES)
@@ -181,21 +186,23 @@ def analysis_of(
     options = _marker_options(formula, random, association, method)
 
     constants = _constant_columns(options, covariates, time, method)
-    of_follow_up = [duration, event] if entry is None or entry == time else [duration, event, entry]
+    has_entry_column = entry is not None and entry != time  # If entry names the time, it means the first measurement.
+    follow_up_columns = [duration, event, entry] if has_entry_column else [duration, event]
     if subjects is not None:
-        data = tables.join(data, subjects, subject, [*of_follow_up, *constants])
+        data = tables.join(data, subjects, subject, [*follow_up_columns, *constants])
     data, causes = tables.coded_events(data, event, causes)
     names = [marker.left for marker in options]
     rows = tables.measurements(
-        data, subject, time, names, blanks=len(names) > 1, numeric=of_follow_up, other=constants, na=na
+        data, subject, time, names, blanks=len(names) > 1, numeric=follow_up_columns, other=constants, na=na
     )
-    rows, start, end = tables.follow_up(rows, time, duration, entry)
+    rows, start, end = tables.follow_up(rows, time, duration, entry)  # By subject. Without entry, start is None.
     time_at_risk = end if start is None else end - start
     cause = tables.events(rows, event, causes, time_at_risk, duration)
 
+    # Each left side gives its readings at these rows, and an Outcome that can evaluate it at others.
     readings, outcomes = zip(*(fix_outcome(name, rows) for name in names), strict=True)
     people = tables.histories(rows, time, readings, constants)
-    tables.refuse_the_future(people.constants, end, duration, event)
+    tables.refuse_the_future(people.constants, end, duration, event)  # No covariate may tell how follow-up ends.
     markers = _markers(options, outcomes, rows, people, time, method)
     z, covariate_terms = formulas.covariates(rows, covariates)
     return Analysis(
@@ -311,5 +318,5 @@ def _are_distinct_names(causes: object) -> bool:
         return False
     names = list(causes.values())
     are_text = all(isinstance(name, str) for name in names)
-    names_censoring = match_labels([0], causes).item() >= 0
-    return are_text and len(set(names)) == len(names) and not names_censoring
+    has_code_zero = match_labels([0], causes).item() >= 0  # However it is spelt, such as 0.0 or "0". No match gives -1.
+    return are_text and len(set(names)) == len(names) and not has_code_zero

@@ -113,11 +113,11 @@ class Reported:
         a slight misfit, and can be far from it for a gross one. Only the effects on survival are compared.
         """
         scores = np.hstack([self.fitted.scores, omitted_scores])
-        lengths = np.linalg.norm(scores, axis=0)
+        lengths = np.linalg.norm(scores, axis=0)  # Columns of length 1 make the tolerance free of their units.
         lengths[lengths == 0] = 1
         scaled_step, *_ = np.linalg.lstsq(scores / lengths, np.ones(len(scores)), rcond=_RANK_TOLERANCE)
         step_in_theta = (scaled_step / lengths)[: len(self.fitted.theta)]
-        places = self.fitted.places_of("outcome").tolist()
+        places = self.fitted.places_of("outcome").tolist()  # The rows of tidy() with the effects on survival.
         return self._largest(places, self._jacobian[places] @ step_in_theta)
 
     # The coefficients. Each has a label (part, term), as in tidy(), and its *place* is its row in that table.

@@ -19,7 +19,11 @@ _LONG_WAIT = 0.5
 def choose(
     origin: float | None, times: np.ndarray, entry: np.ndarray | None, end: np.ndarray, has_event: np.ndarray
 ) -> float:
-    """The user's ``origin`` once it is checked, or else the default, from the ``times`` of the measurements."""
+    """The user's ``origin`` once it is checked, or else the default, from the ``times`` of the measurements.
+
+    The other arrays are by subject: when follow-up began (None if not given), when it ended, and whether in an event.
+    The default is the first entry, or else the first measurement, if that is long after 0 and before every event.
+    """
     if origin is not None:
         return _checked(origin, entry, end, has_event)
     first = float(times.min() if entry is None else entry.min())

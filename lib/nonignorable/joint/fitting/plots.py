@@ -2,6 +2,9 @@
 
 Chances have the *states* along an axis: 0 is being free of events, and the causes count from 1. ``literal`` keeps a
 user's name from being read as TeX. A figure may be drawn again on the same axes, to compare fits.
+
+``who`` holds subjects' numbers, from 0. By subject, an analysis has the ``start`` and ``end`` of follow-up, and its
+``cause``. A forecast is made at a *landmark*, for a later *horizon*.
 """
 
 from collections.abc import Hashable, Sequence
@@ -64,12 +67,13 @@ def survival(ax: "Axes", analysis: Analysis, fitted: Fitted, label: str, by: Has
         times = np.linspace(start, analysis.end[who].max(), _POINTS_IN_CURVE)
         chances = prediction.curve(analysis, fitted, times, who, start).chances
         for state in states:
-            look: dict[str, Any] = {"color": next(colours), "linestyle": pattern} if n_curves > 1 else {}
+            # A lone curve takes the axes' next style, so that each fit drawn there differs from the last.
+            line_style: dict[str, Any] = {"color": next(colours), "linestyle": pattern} if n_curves > 1 else {}
             if needs_observed:
-                _observed(ax, analysis, who, start, state, look.get("color"))
+                _observed(ax, analysis, who, start, state, line_style.get("color"))
             cause = analysis.causes[state - 1] if are_competing else None
             name = _curve_name(label, by, value, cause)
-            ax.plot(times, chances[:, state], linewidth=_FITTED_WIDTH, label=name, **look)
+            ax.plot(times, chances[:, state], linewidth=_FITTED_WIDTH, label=name, **line_style)
 
     ylabel = "cumulative incidence" if are_competing else "share surviving"
     if start > 0:
@@ -93,7 +97,11 @@ def _curve_name(label: str, by: Hashable | None, value: Any, cause: str | None) 
 
 
 def _start(analysis: Analysis, groups: list[np.ndarray]) -> float:
-    """The first time at which every group has enough subjects at risk for an observed curve to start."""
+    """The first time by which every group has had enough subjects at risk for an observed curve to start.
+
+    A small group needs only half of the most that it ever has. If some group's follow-up is over by then, the curves
+    start as soon as any group is ready.
+    """
     starts = []
     for who in groups:
         entries = np.sort(analysis.start[who])
@@ -101,7 +109,7 @@ def _start(analysis: Analysis, groups: list[np.ndarray]) -> float:
         n_gone = np.searchsorted(np.sort(analysis.end[who]), entries, side="right")
         at_risk = n_entered - n_gone
         has_enough = at_risk >= min(_ENOUGH_AT_RISK, at_risk.max() / 2)
-        starts.append(entries[has_enough.argmax()])
+        starts.append(entries[has_enough.argmax()])  # The first at which it is true.
     soonest_over = min(analysis.end[who].max() for who in groups)
     return float(max(starts) if max(starts) < soonest_over else min(starts))
 
@@ -122,7 +130,11 @@ def _kaplan_meier(ax: "Axes", curves: Observed, label: str) -> None:
 
 
 def cox_snell(ax: "Axes", residuals: np.ndarray, has_event: np.ndarray) -> "Axes":
-    """Kaplan-Meier's curve of the residuals, beside the unit exponential's."""
+    """Kaplan-Meier's curve of the residuals, beside the unit exponential's.
+
+    A residual is a subject's cumulative hazard at the end of follow-up. Under the right model, those are a censored
+    sample from the unit exponential distribution.
+    """
     curves = observed(np.zeros(len(residuals)), residuals, has_event.astype(int), start=0.0, n_causes=1)
     _kaplan_meier(ax, curves, "Kaplan-Meier of the residuals")
     grid = np.linspace(0, curves.times.max(), _POINTS_IN_PATH)
@@ -164,6 +176,7 @@ def forecast(
         raise ValueError("Give the history of one subject, and a horizon that comes after it.")
     path_times = np.linspace(people.time.min(initial=since), horizon, _POINTS_IN_MARKER_FORECAST)
     risk_times = np.linspace(since, horizon, _POINTS_IN_RISK_FORECAST)
+    # Without the level of the one subject, the tables are indexed by time, and then by marker or by cause.
     paths = forecasts.markers(analysis, fitted, request._replace(times=path_times), z).droplevel(0)
     risks = forecasts.incidence(analysis, fitted, request._replace(times=risk_times), z).droplevel(0)
 
@@ -212,7 +225,7 @@ def calibration(ax: "Axes", table: pd.DataFrame, title: str, label: str) -> "Axe
     """Observed against forecast risks, beside the line on which they agree."""
     if not ax.lines:
         ax.axline((0, 0), slope=1, color=GREY, linewidth=_GUIDE_WIDTH, linestyle="-", label="agreement")
-    errors = table[["lower", "upper"]].sub(table["observed"], axis=0).abs().to_numpy().T
+    errors = _bar_lengths(table["observed"], table[["lower", "upper"]])
     ax.errorbar(table["predicted"], table["observed"], errors, marker="o", capsize=3, label=literal(label))
     ax.set(xlabel="forecast risk", ylabel="observed risk", title=literal(title))
     ax.legend(frameon=False)
@@ -236,9 +249,9 @@ def accuracy(ax: "Axes", table: pd.DataFrame, time: Hashable, event: str, label:
     if not ax.lines:
         ax.axhline(_AUC_BY_CHANCE, color=GREY, linewidth=_GUIDE_WIDTH, linestyle="-", label="chance")
     for window, rows in lines.items():
-        n_earlier = len(ax.containers)
+        n_earlier = len(ax.containers)  # Each line with error bars leaves one, even if an earlier call drew it.
         offset = n_earlier * _DODGE * np.ptp(table[along].to_numpy())
-        errors = rows[["auc_lower", "auc_upper"]].sub(rows["auc"], axis=0).abs().to_numpy().T
+        errors = _bar_lengths(rows["auc"], rows[["auc_lower", "auc_upper"]])
         ax.errorbar(
             rows[along] + offset,
             rows["auc"],
@@ -252,6 +265,11 @@ def accuracy(ax: "Axes", table: pd.DataFrame, time: Hashable, event: str, label:
     ax.set(xlabel=f"{along} ({literal(time)})", ylabel=f"AUC for {literal(event)}")
     # The legend takes the emptiest place above the line of chance, which would otherwise run through it.
     _, top = ax.get_ylim()
-    above_chance = (0, _AUC_BY_CHANCE, 1, top - _AUC_BY_CHANCE)
+    above_chance = (0, _AUC_BY_CHANCE, 1, top - _AUC_BY_CHANCE)  # Left, bottom, width (1 is the axes') and height.
     ax.legend(frameon=False, loc="best", bbox_to_anchor=above_chance, bbox_transform=ax.get_yaxis_transform())
     return ax
+
+
+def _bar_lengths(estimates: pd.Series, limits: pd.DataFrame) -> np.ndarray:
+    """Limits as ``errorbar`` takes them: a row of distances down from the estimates, and a row of distances up."""
+    return limits.sub(estimates, axis=0).abs().to_numpy().T

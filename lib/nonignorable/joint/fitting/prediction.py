@@ -102,7 +102,7 @@ def _ascending(since: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
 def _certain_so_far(chances: np.ndarray, since: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The chances, with no event at all up to ``since``."""
     is_past = np.atleast_2d(times) <= since[:, None]
-    no_event = np.eye(chances.shape[-1])[0]
+    no_event = np.eye(chances.shape[-1])[NO_EVENT]
     return np.where(is_past[..., None], no_event, np.clip(chances, 0, 1))
 
 
