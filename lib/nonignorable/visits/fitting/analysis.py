@@ -1,4 +1,8 @@
-"""One checked frame and every choice made about it. ``dataclasses.replace`` gives the same analysis with a change."""
+"""One checked frame and every choice made about it. ``dataclasses.replace`` gives the same analysis with a change.
+
+There are two sets of rows, each in order of subject and time. The timeline has every entry and visit. The sample has
+only the visits with an outcome, and ``sample.at`` holds their positions among the timeline's rows.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -53,9 +57,10 @@ class Analysis:
         return self.latest(self.sample.y, before_any=float(np.median(self.sample.y)))
 
     def latest(self, values: np.ndarray, before_any: float) -> np.ndarray:
-        """From values by row of the sample, the subject's latest at each row, that row's included."""
-        if len(values) == len(self.rows):
+        """Carry values by row of the sample forward, to every row. Until a subject has one, it is ``before_any``."""
+        if len(values) == len(self.rows):  # every row is in the sample
             return values
+        # The sample's last row at or before each row. There may be none (-1), or it may be the previous subject's.
         latest = np.searchsorted(self.sample.at, np.arange(len(self.rows)), side="right") - 1
         is_own = (latest >= 0) & (self.sample.rows.subject[latest] == self.rows.subject)
         return np.where(is_own, values[latest], before_any)

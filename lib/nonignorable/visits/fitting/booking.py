@@ -30,7 +30,11 @@ _NEXT_TO_NOTHING = 1e-6  # in place of a weight of 0, which the isotonic regress
 
 
 def usual_wait_after(results: np.ndarray, waits: Waits, ends: np.ndarray) -> np.ndarray:
-    """By row, the usual wait after such a result. ``waits`` are whole waits for a visit, not pieces of them."""
+    """By row, the usual wait after such a result.
+
+    ``results`` and ``ends`` have a value for every entry and visit: the latest result, and the end of follow-up.
+    ``waits`` are whole waits for a visit, not pieces of them, and ``waits.row`` is the row at which each starts.
+    """
     usual = np.ones(len(results))  # the 1 stays only in rows that start none of these waits
     usual[waits.row] = usual_waits(
         result_rank=rank(results[waits.row]), waited=waits.stop - waits.start, room=ends[waits.row] - waits.start
@@ -42,20 +46,24 @@ def usual_waits(result_rank: np.ndarray, waited: np.ndarray, room: np.ndarray) -
     """For each wait, the median wait after such a result, as a function of the result that only rises or only falls.
 
     ``result_rank`` runs from 0 to 1. ``room`` is the follow-up that was left, which cuts some waits short.
-    As in Powell's estimator, a wait counts only if there was room for the median, and then it does not matter whether
-    it was cut. Least squares gives a median when it is repeated with weights of one over each residual's size. Made
-    isotonic, it can follow a step as well as a curve.
+    As in Powell's estimator, a wait counts only if there was room for the median. If such a wait was cut, it is still
+    above the median, which is all that a median needs to know.
+
+    A median minimises the sum of |r| over the residuals r, and |r| = r^2 / |r|. So we repeat least squares, each time
+    with the weights 1 / |r| from the fit before. The fit is an isotonic regression: the closest function that never
+    turns back. It can follow a step as well as a curve.
     """
+    # Waits after equal results form a group. The groups are numbered from the lowest result to the highest.
     _, group = np.unique(np.clip(result_rank, _TAIL, 1 - _TAIL), return_inverse=True)
     log_wait = np.log(waited)
-    rises_with_result = bool((result_rank - result_rank.mean()) @ log_wait > 0)
+    rises_with_result = bool((result_rank - result_rank.mean()) @ log_wait > 0)  # the sign of their covariance
     weight = np.ones(len(waited))
     for _ in range(_REWEIGHTINGS):
         group_weight = np.bincount(group, weight)
         group_mean = np.bincount(group, weight * log_wait) / group_weight
         log_usual = isotonic_regression(group_mean, weights=group_weight, increasing=rises_with_result).x[group]
         had_room = np.log(room) > log_usual + _ROOM
-        residual_size = np.maximum(np.abs(log_wait - log_usual), _SAME_WAIT)
+        residual_size = np.maximum(np.abs(log_wait - log_usual), _SAME_WAIT)  # the floor keeps 1 / |r| finite
         weight = np.where(had_room, 1, _NEXT_TO_NOTHING) / residual_size
     return np.exp(log_usual)
 
@@ -63,8 +71,11 @@ def usual_waits(result_rank: np.ndarray, waited: np.ndarray, room: np.ndarray) -
 def stage_terms(name: str, waited: np.ndarray, usual: np.ndarray, visit: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of ``due()``: a rate for each stage, and within each a power of the usual wait.
 
-    The power is about -1 where visits keep to the booking, and about 0 where they are unbooked. The arguments are by
-    interval: the time ``waited`` at its middle, its ``usual`` wait, and whether it ends in a ``visit``.
+    In stage k the log rate gains a_k + p_k log(usual wait), so the columns are the stage's indicator, and that times
+    the centred log. The power p_k is about -1 where visits keep to the booking, and about 0 where they are unbooked.
+
+    The arrays have a value for each piece of a wait, which lies within one stage: the time ``waited`` at its middle,
+    its ``usual`` wait, and whether it ends in a ``visit``.
     """
     stage = np.searchsorted(STAGE_CUTS, waited / usual)
     n_visits = np.bincount(stage[visit], minlength=len(STAGES))

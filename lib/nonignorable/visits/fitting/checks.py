@@ -1,7 +1,11 @@
 """What a fit's own data can say against it: why its estimates mean nothing, or which assumptions are in doubt.
 
-The tests' levels add up to about 1 in 20. They, and the other limits of the checks, are our judgements. The study
-visits-warnings records how they did on designs that had no part in setting them.
+`problems` gives the first kind, in words. `quick` gives the second, as the rows of the result's ``check()``. A failed
+check may have a remedy, which is a change to the arguments of ``fit``. A `Mover` refits with it, and measures how far
+the estimates move. ``fit.b`` holds those estimates, with a row for each quantile, or one row for a mean.
+
+The tests' significance levels add up to about 1 in 20. They, and the other thresholds of the checks, are our
+judgements. The study visits-warnings records how they did on designs that had no part in setting them.
 """
 
 from collections.abc import Iterator
@@ -19,7 +23,8 @@ from nonignorable.visits.fitting.targets import Quantiles, is_inside_limits
 # average rows do, or this share of all of them. With less, a coefficient is left to extrapolation.
 _ENOUGH_ROWS = 5
 _ENOUGH_SHARE = 0.02
-_NEARLY_ONE_SUBJECT = 1.5
+
+_NEARLY_ONE_SUBJECT = 1.5  # a term that rests on fewer subjects has no spread between them for the sandwich to measure
 
 
 def problems(fit: Estimates) -> list[str]:
@@ -30,7 +35,7 @@ def problems(fit: Estimates) -> list[str]:
     elif np.isnan(fit.b).any():
         reasons.append("The weights are so uneven that they do not determine the mean. Simplify the intensity.")
     if fit.analysis.se == "sandwich":
-        n_behind = outcome_checks.subjects_behind(fit)
+        n_behind = outcome_checks.subjects_behind(fit)  # by term, the effective number of subjects that it rests on
         if n_behind.min() < _NEARLY_ONE_SUBJECT:
             term = fit.analysis.sample.terms.names[n_behind.argmin()]
             reasons.append(
@@ -49,14 +54,14 @@ def quick(fit: Estimates, cov: np.ndarray) -> Iterator[Check]:
         return
     mover = Mover(fit, cov)
     yield from outcome_checks.of_outcome(fit, mover)
-    if not fit.weights.models:
+    if not fit.weights.models:  # there is neither a visit model nor a model of leaving
         return
 
     ends = follow_up_checks.end_is_not_last_visit(fit, mover)
     yield ends
     if not ends.passed:
         return
-    residual = last_residuals(fit)
+    residual = last_residuals(fit)  # at each row, how high the subject's latest outcome was, given its covariates
     visit_model = fit.weights.visit_model
     if visit_model is None:
         yield visit_checks.no_subject_dominates(fit)
@@ -74,6 +79,7 @@ def quick(fit: Estimates, cov: np.ndarray) -> Iterator[Check]:
 
 
 def _separations(fit: Estimates) -> Iterator[str]:
+    """A reason for each Cox model that did not converge. It blames the term whose coefficient ran furthest."""
     for model in fit.weights.models:
         if model.cox.converged:
             continue
@@ -92,11 +98,16 @@ def _separations(fit: Estimates) -> Iterator[str]:
 
 
 def _unidentified_quantiles(fit: Estimates) -> Iterator[str]:
+    """A reason for each quantile that breaks the chapter's assumption 5: too few of its fitted values can be seen.
+
+    The terms z are whitened, so that z'z over all n rows is n times the identity. The least eigenvalue of z'z over
+    the rows inside the limits is thus how many average rows they are worth, in their weakest direction.
+    """
     sample = fit.analysis.sample
     n_rows = len(sample.y)
     for tau, is_inside in zip(fit.analysis.target.levels, is_inside_limits(sample, fit.b), strict=True):
         z = sample.z[is_inside]
-        rows_worth = np.linalg.eigvalsh(z.T @ z).min()  # with all the rows it would be n_rows, since z is whitened
+        rows_worth = np.linalg.eigvalsh(z.T @ z).min()
         if rows_worth < min(_ENOUGH_SHARE * n_rows, _ENOUGH_ROWS):
             yield (
                 f"Quantile {tau:g} is not identified: its fitted value is between the detection limits in "

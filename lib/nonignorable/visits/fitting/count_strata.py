@@ -12,6 +12,9 @@ function of time alone, which does no harm. With v the weight from the visit mod
     v * (its cell's exposure) / (the sum of v over the cell's visits).
 
 See "A baseline rate for each visit number" in the chapter.
+
+"By row" is for every entry and visit. Of a wait, ``row`` is the row that it follows, and ``event`` says whether it ends
+in a visit. ``counts`` says how often the bootstrap drew each subject.
 """
 
 from dataclasses import dataclass

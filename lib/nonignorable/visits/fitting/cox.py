@@ -1,4 +1,10 @@
-"""A Cox model of the history, fitted to its intervals. The models of visits and of leaving are both of this kind."""
+"""A Cox model of the history, fitted to its intervals. The models of visits and of leaving are both of this kind.
+
+This is step 3 of the chapter's estimator. An *interval* is a wait (start, stop], or a piece of one, over which the
+terms h are constant. ``waits.row`` is the row of the data that it follows, and "by row" is for every entry and visit.
+The *event* is a visit or dropping out, though `maths.intensity` always calls it a visit. The fit is to *whitened*
+terms, which are combinations of the user's that are uncorrelated and have a variance of 1.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,23 +24,26 @@ from nonignorable.visits.maths import intensity
 LARGEST_LOG_WEIGHT = 300
 
 _LEAST_INFORMATION = 1e-9  # per event, on a whitened term. Less than this is rounding
-_DWARFS = 0.999  # the `wild_share` from which a wild value is blamed for a term's lack of information. A judgement
+#: If a term lacks information, and a few wild values hold this share of its spread, they get the blame. A judgement.
+_DWARFS = 0.999
 
 
 @dataclass(frozen=True, eq=False)
 class CoxData:
     """Intervals laid out for the partial likelihood. Build them with `lay_out`."""
 
+    #: Among the distinct times of events, each interval is at risk from number ``enters`` to just before ``leaves``.
+    #: ``visits`` holds the positions of the intervals that end in an event.
     intervals: intensity.Intervals
-    m: np.ndarray  #: how much each interval counts
+    m: np.ndarray  #: how much each interval counts, which is 1 but for the ``event_weights`` of `lay_out`
     subject: np.ndarray  #: of each interval
 
     def score_residuals(self, alpha: np.ndarray, n_subjects: int) -> np.ndarray:
-        """Subjects by terms: the chapter's S_i."""
+        """Subjects by terms: the chapter's S_i, each subject's part of the Cox score."""
         return sum_by_subject(intensity.counted_residuals(self.intervals, self.m, alpha), self.subject, n_subjects)
 
     def information(self, alpha: np.ndarray) -> np.ndarray:
-        """The chapter's J."""
+        """Terms by terms: the chapter's J, minus the second derivative of the log partial likelihood."""
         return intensity.partial_likelihood(self.intervals, self.m, alpha).information
 
     def in_time_order(self) -> "CoxData":
@@ -44,7 +53,7 @@ class CoxData:
         intervals = given._replace(
             enters=given.enters[order],
             leaves=given.leaves[order],
-            visits=np.flatnonzero(np.isin(order, given.visits)),
+            visits=np.flatnonzero(np.isin(order, given.visits)),  # their positions in the new order
             h=given.h[order],
         )
         return CoxData(intervals, self.m[order], self.subject[order])
@@ -57,7 +66,11 @@ def lay_out(
     stratum: np.ndarray | None = None,
     event_weights: np.ndarray | None = None,
 ) -> CoxData:
-    """``h`` is by interval, and ``subject`` and ``stratum`` by row. ``event_weights`` leave the risk sets alone."""
+    """Find each interval's risk sets. ``h`` is intervals by terms, and ``subject`` and ``stratum`` are by row.
+
+    ``event_weights`` say how much each event counts, as under a tilt. They must leave the risk sets alone, so each
+    event is then detached: it becomes one more interval, after the others, which is in no risk set and has that weight.
+    """
     start = waits.start
     stop = waits.stop
     if stratum is not None and stratum.any():
@@ -69,7 +82,11 @@ def lay_out(
     owner = subject[waits.row]
     if event_weights is None:
         return CoxData(intervals, once, owner)
-    return CoxData(intensity.detach(intervals), np.append(once, event_weights), np.append(owner, owner[waits.event]))
+    return CoxData(
+        intervals=intensity.detach(intervals),
+        m=np.append(once, event_weights),
+        subject=np.append(owner, owner[waits.event]),
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,12 +110,16 @@ class CoxFit:
         return np.linalg.solve(self.data.information(self.alpha), residuals.T).T
 
     def refit(self, counts: np.ndarray) -> np.ndarray:
-        """Alpha for each row of subject ``counts``, or NaN where the fit fails."""
+        """Resamples by terms: alpha, or NaN where the fit fails.
+
+        ``counts`` is resamples by subjects, and says how often each was drawn. In the data each counts once.
+        """
         start = self.alpha
         if self.converged:  # the influences predict each resample's alpha, which saves Newton's method a step
             start = start + (counts - 1) @ self.influence
         data = self._in_time_order
-        return intensity.refit(data.intervals, counts.take(data.subject, axis=1) * data.m, start)
+        interval_counts = counts.take(data.subject, axis=1) * data.m
+        return intensity.refit(data.intervals, interval_counts, start)
 
     @cached_property
     def _in_time_order(self) -> CoxData:
@@ -112,7 +133,8 @@ def fit_cox(history: History, subject: np.ndarray, event_weights: np.ndarray | N
     z, back = whiten(with_constant, ["Intercept", *history.names], history.formula.model)
     data = lay_out(history.waits, z[:, 1:], subject, history.stratum, event_weights)
     zero = np.zeros(len(history.names))
-    _check_identified(history, data.information(zero) / len(history.at_events))
+    n_events = len(history.at_events)
+    _check_identified(history, data.information(zero) / n_events)
     maximum = intensity.maximise(data.intervals, data.m, start=zero)
     return CoxFit(
         history=history,
@@ -126,7 +148,11 @@ def fit_cox(history: History, subject: np.ndarray, event_weights: np.ndarray | N
 
 
 def _check_identified(history: History, information: np.ndarray) -> None:
-    """Refuse the first term that adds no information to those before it."""
+    """Refuse the first term that adds no information to those before it.
+
+    ``information`` is for the whitened terms. Each of those mixes only its own term with earlier ones, so the first
+    leading block that is singular still points to the user's term.
+    """
     model = history.formula.model
     event = "visit" if history.formula.argument == "intensity" else "dropout"
     for j, name in enumerate(history.names):

@@ -2,6 +2,11 @@
 
 The rest of the fit takes a subject's first row as the entry. So each subject gets one more row, at the time of entry,
 which has no outcome. Every real visit is then a follow-up visit, and is modelled and weighted like any other.
+See "When the first visit is informative too" in the chapter.
+
+`Roles` names the columns by their use. Its ``measurements`` are those that a visit records, and ``history`` those that
+the models of visits and of leaving read, of which ``baseline`` must be constant within a subject. In `Rows`, subject i
+has the rows from ``starts[i]`` up to ``starts[i + 1]``, and ``refuse(mask, ...)`` raises an error if any row is marked.
 """
 
 from dataclasses import replace
@@ -46,7 +51,8 @@ def visits_from_entry(data: pd.DataFrame, roles: Roles, na: str) -> Visits:
     given_rows = rows.take(np.flatnonzero(is_kept | never_came))
     with_entries = _with_entries(rows, roles, is_kept, entry_times)
     follow_up = np.flatnonzero(~with_entries.is_first)
-    return Visits(given_rows, with_entries, measured=follow_up[is_measured[is_kept]])
+    has_outcome = is_measured[is_kept]  # by follow-up visit, since those are the kept rows, in the same order
+    return Visits(given_rows, with_entries, measured=follow_up[has_outcome])
 
 
 def _never_came(rows: Rows, roles: Roles, na: str, has_time: np.ndarray) -> np.ndarray:
@@ -69,7 +75,8 @@ def _never_came(rows: Rows, roles: Roles, na: str, has_time: np.ndarray) -> np.n
 
 def _entry_times(rows: Rows, roles: Roles) -> np.ndarray:
     """By subject, the time of entry, which must come before every visit."""
-    times, entries = same_times(rows.values(roles.time), by_row(rows, "entry", roles.entry, default=np.nan))
+    entries = by_row(rows, "entry", roles.entry, default=np.nan)
+    times, entries = same_times(rows.values(roles.time), entries)  # makes equal those that differ only by rounding
     if np.isinf(entries).any():
         raise ValueError(f"entry must be a finite time or the name of a column, not {roles.entry!r}.")
     of_subject = entries[rows.starts[:-1]]
@@ -93,7 +100,8 @@ def _with_entries(rows: Rows, roles: Roles, is_kept: np.ndarray, entry_times: np
     The copy carries the columns that are constant within the subject. `history` knows not to read the others.
     """
     first_rows = rows.starts[:-1]
-    with_entries = rows.take(np.sort(np.concatenate([first_rows, np.flatnonzero(is_kept)])))
+    taken = np.sort(np.concatenate([first_rows, np.flatnonzero(is_kept)]))  # a first row that is kept comes twice
+    with_entries = rows.take(taken)
     times = with_entries.values(roles.time).copy()
     times[with_entries.is_first] = entry_times
     table = with_entries.frame.copy()

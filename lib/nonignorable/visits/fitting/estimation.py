@@ -1,4 +1,8 @@
-"""From an `Analysis` to numbers: the weights, and then the coefficients."""
+"""From an `Analysis` to numbers: the weights, and then the coefficients.
+
+The *sample* is the visits that have an outcome, and the *target* is some quantiles or the mean. The solver works with
+rescaled terms, so its coefficients ``b`` are not the user's: ``sample.coefficients(b)`` gives those.
+"""
 
 from dataclasses import dataclass
 
@@ -25,11 +29,12 @@ class Estimates:
 
 
 def estimate(analysis: Analysis) -> Estimates:
-    """Fit the models of being seen, and the outcome's model under their weights."""
+    """Fit the models of visits and of leaving, and then the outcome's model under their weights."""
     LOG.info("visits: fitting %s rows", f"{len(analysis.given_rows):,}")
     sample = analysis.sample
     weights = fit_weights(analysis)
     b = analysis.target.solve(sample, weights.v, analysis.n_jobs)
+    # NaN means no solution. With sound weights, under a logit or log link, we take that for an infinite coefficient.
     if sample.link != "identity" and np.isnan(b).any() and weights.converged:
         raise infinite_estimate(sample, weights.v)
     return Estimates(analysis, weights, b)

@@ -1,7 +1,12 @@
 """Checks of how follow-up ends: the chapter's assumption 4, and the model of leaving that can replace it.
 
-``residual`` is, by row, that of the subject's latest outcome: see `omissions.last_residuals`. See `checks` for where
-the levels and limits come from.
+"By row" is for every entry and visit, as the timeline's ``times``, ``ends`` and ``dropped_out`` are. The *sample* is
+the rows with an outcome. ``residual`` is by row: how high the subject's latest outcome was, given its covariates.
+
+A failed check may have a *remedy*, which is a change to the arguments of ``fit``. The `Mover` refits with it, or with
+other weights, and the *move* is the largest shift of an estimate, in standard errors. A failure warns if its move is
+large, or if it is marked ``at_risk``. ``LEVEL`` is the tests' significance level, and ``FEW`` is the fewest subjects on
+whom a finding may rest. See `checks` for where the thresholds come from.
 """
 
 from collections.abc import Iterator
@@ -28,7 +33,7 @@ _MOST_AT_ONCE = 0.1  # the share p of those at risk who may leave at one time. e
 
 
 def end_is_not_last_visit(fit: Estimates, mover: Mover) -> Check:
-    """Whether the user has given each subject's last visit as the end of follow-up."""
+    """Fails if the user seems to have given each subject's last visit as the end of follow-up."""
     timeline = fit.analysis.timeline
     rows = timeline.rows
     times = timeline.times
@@ -40,15 +45,16 @@ def end_is_not_last_visit(fit: Estimates, mover: Mover) -> Check:
         remedy |= {"leaving": None, "dropped_out": None}
         advice += " A dropout needs a time of leaving that is known apart from the visits, such as that of a move."
     if fit.weights.leaving_model is not None and timeline.dropped_out is not None:
-        ends_early &= timeline.dropped_out[last_rows]
+        ends_early &= timeline.dropped_out[last_rows]  # only the dropouts' ends are that model's events
 
     early = last_rows[ends_early]
     median_wait = np.median(times[timeline.follow_up] - times[timeline.follow_up - 1])
     is_at_visit = timeline.ends[early] - times[early] <= _AT_VISIT * median_wait
     share = is_at_visit.mean() if len(early) else 0.0
     # On a fixed schedule without a visit model, the last visit attended is the usual record of when someone left.
-    is_on_schedule = fit.weights.visit_model is None and len(np.unique(times)) < rows.n_subjects
-    row = mover.check(
+    times_are_shared = len(np.unique(times)) < rows.n_subjects
+    is_on_schedule = fit.weights.visit_model is None and times_are_shared
+    verdict = mover.check(
         "follow-up does not end at the last visit (share of early ends that do)",
         value=share,
         passed=share < _NEARLY_ALL or len(early) < FEW or is_on_schedule,
@@ -58,7 +64,7 @@ def end_is_not_last_visit(fit: Estimates, mover: Mover) -> Check:
         ),
         remedy=remedy,
     )
-    return row._replace(at_risk=True)  # whatever it moves, since it leaves the models unchecked
+    return verdict._replace(at_risk=True)  # whatever it moves, since it leaves the models unchecked
 
 
 def of_follow_up(fit: Estimates, residual: np.ndarray, mover: Mover) -> Iterator[Check]:
@@ -80,6 +86,7 @@ def of_follow_up(fit: Estimates, residual: np.ndarray, mover: Mover) -> Iterator
 
 
 def _nothing_left_out(analysis: Analysis, model: LeavingModel, mover: Mover) -> Check:
+    """Score tests of adding the first or last outcome, its rank, or a constant covariate to the model of leaving."""
     omission = omissions.left_out(analysis, model.cox, omissions.tame_outcome_candidates(analysis))
     return mover.check(
         "the model of leaving leaves out nothing that bears on the outcome (p)",
@@ -94,7 +101,10 @@ def _few_leave_at_once(analysis: Analysis, model: LeavingModel, mover: Mover) ->
     """The weights take leaving to be spread over time. They fall short if it comes in a few large waves."""
     title = "few subjects drop out at the same time (largest share of those at risk)"
     intervals = model.cox.data.intervals
-    n_leaving = np.bincount(intervals.leaves[intervals.visits] - 1, minlength=intervals.n_times)
+    # This model's "visits" are the intervals that end in dropping out. The distinct times of those are numbered from
+    # 0, and ``leaves`` is one past the last of them at which an interval is at risk.
+    time_of_dropout = intervals.leaves[intervals.visits] - 1
+    n_leaving = np.bincount(time_of_dropout, minlength=intervals.n_times)
     n_at_risk = risk_sets_of(intervals).totals(np.ones(len(intervals.h)))
     share = np.max(n_leaving / n_at_risk, where=n_leaving >= FEW, initial=0.0)
     if share <= _MOST_AT_ONCE:
@@ -104,12 +114,13 @@ def _few_leave_at_once(analysis: Analysis, model: LeavingModel, mover: Mover) ->
         "little. Give the times of leaving more finely. If people can leave only at a few fixed times, fit a logistic "
         "model of leaving at each, and pass the inverse chance of having stayed as weights."
     )
-    move = mover.move_with_weights(_of_sample(analysis, model.tie_factors()))
+    shortfall = model.tie_factors()  # by follow-up visit, the factor that its weight lacks
+    move = mover.move_with_weights(_of_sample(analysis, shortfall))
     return check(title, value=share, passed=False, advice=advice, move=move)
 
 
 def _ends_ignore_outcome(analysis: Analysis, residual: np.ndarray, mover: Mover) -> Check:
-    """For a fit that was not told why follow-up ended."""
+    """For a fit that was not told why follow-up ended. Every end before the study's last visit counts as leaving."""
     title = "the end of follow-up does not depend on the last outcome (p)"
     timeline = analysis.timeline
     waits = timeline.waits_for_end(counts_as_event=timeline.ends < timeline.times.max())
@@ -128,7 +139,8 @@ def _ends_ignore_outcome(analysis: Analysis, residual: np.ndarray, mover: Mover)
 
 def _dropouts_ignore_outcome(analysis: Analysis, dropped_out: np.ndarray, residual: np.ndarray, mover: Mover) -> Check:
     """For a fit that knows who dropped out, but has no model for it."""
-    p = _ending_p(analysis, analysis.timeline.with_ends_after_visits().waits_for_end(dropped_out), residual)
+    timeline = analysis.timeline.with_ends_after_visits()  # who leaves on the day of a visit leaves after its result
+    p = _ending_p(analysis, timeline.waits_for_end(counts_as_event=dropped_out), residual)
     return mover.check(
         "dropping out does not depend on the last outcome (p)",
         value=p,
@@ -160,6 +172,7 @@ def _other_ends_ignore_outcome(analysis: Analysis, is_other_end: np.ndarray, res
 
 
 def _ending_p(analysis: Analysis, waits: Waits, residual: np.ndarray) -> float:
+    """The p of a log-rank test that the ends which ``waits`` marks as events do not depend on the last residual."""
     if waits.event.sum() < FEW:
         return 1.0
     return omissions.log_rank_p(analysis, waits, residual)
@@ -168,13 +181,14 @@ def _ending_p(analysis: Analysis, waits: Waits, residual: np.ndarray) -> float:
 def _staying_weights(analysis: Analysis, waits: Waits, residual: np.ndarray) -> np.ndarray:
     """By row of the sample, the average chance of being followed so long, over its subject's own chance.
 
-    The chances are from a Cox model of the waits' events on the last residual.
+    The chances are from a Cox model of the waits' events on the last residual, and from one with no terms. Each is
+    exp(-H), with H the hazard summed over the subject's waits before the visit. So the ratio is exp(own H - average H).
     """
     h = residual[waits.row, None] / residual.std()
     data = lay_out(waits, h, analysis.rows.subject)
     gamma = intensity.maximise(data.intervals, data.m, start=np.zeros(1)).alpha
     risk_sets = risk_sets_of(data.intervals)
-    ones = np.ones((len(waits), 1))
+    ones = np.ones((len(waits), 1))  # ``hazards`` works on waits by resamples, and the data are the only resample
     own_hazards = risk_sets.hazards(rate=np.exp(data.intervals.h @ gamma)[:, None], count=ones)
     average_hazards = risk_sets.hazards(rate=ones, count=ones)
     excess = Spans(analysis.timeline, waits).sum_before_visits(own_hazards - average_hazards)

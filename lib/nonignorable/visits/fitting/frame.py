@@ -1,4 +1,9 @@
-"""Which rows of a user's frame are visits, which of those have an outcome, and when each subject was followed."""
+"""Which rows of a user's frame are visits, which of those have an outcome, and when each subject was followed.
+
+`Rows` is the frame in order of subject and time. ``rows.subject`` numbers each row's subject from 0, and
+``rows.starts[i]`` is the first row of subject i. ``rows.refuse(mask, problem, remedy)`` raises an error that names the
+subjects, if any row is marked. ``na`` is the argument of ``fit``: "raise", "drop" or "keep_visit".
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -54,12 +59,12 @@ class Visits(NamedTuple):
 
     given_rows: Rows  #: the user's rows that are in use
     rows: Rows  #: the timeline's rows: the same, unless ``entry=`` adds some
-    measured: np.ndarray  #: the places among them of those with an outcome
+    measured: np.ndarray  #: the positions in ``rows`` of the visits with an outcome
 
 
 def visits_of(data: pd.DataFrame, roles: Roles, na: str) -> Visits:
     """Check a frame in which each subject's first row is the entry visit."""
-    # Where these may not be missing, they are refused below, with remedies that belong to this method.
+    # `checked_rows` lets blanks in these columns through. They are dealt with below, where an error can advise better.
     may_be_missing: list[Hashable] = list(roles.limits.values())
     if na == "raise":
         may_be_missing += [roles.time, *columns_in(roles.outcome)]
@@ -77,7 +82,8 @@ def visits_of(data: pd.DataFrame, roles: Roles, na: str) -> Visits:
     if na == "keep_visit":
         refuse_blanks_beside_outcome(rows, roles, is_measured)
         rows = carried_forward(rows, roles.history)
-        # A subject enters once every column of the history has been recorded.
+        # A subject enters once every column of the history has been recorded. No row was left out for its limit,
+        # which only na="drop" allows, so the mask can start afresh.
         is_kept = rows.frame[list(roles.history)].notna().all(axis="columns").to_numpy()
         if not (is_kept & is_measured).any():
             rows.refuse(~is_kept, "A column of the visit model has no recorded value", "Fill it in, or take it out.")
@@ -161,7 +167,8 @@ def subset(rows: Rows, is_kept: np.ndarray) -> Rows:
 
 def timeline_of(rows: Rows, roles: Roles) -> Timeline:
     """Check when each subject's follow-up ended, and why."""
-    times, ends = same_times(rows.values(roles.time), by_row(rows, "end", roles.end, default=np.nan))
+    ends = by_row(rows, "end", roles.end, default=np.nan)
+    times, ends = same_times(rows.values(roles.time), ends)  # makes equal those that differ only by rounding
     if isinstance(roles.end, str):
         varies = ends != ends[rows.starts[rows.subject]]
         rows.refuse(varies, f"Column {roles.end!r} varies within a subject", "Give each subject one value.")
@@ -170,7 +177,7 @@ def timeline_of(rows: Rows, roles: Roles) -> Timeline:
         rows.refuse(rows.is_first & (times > ends), problem, "Correct one of them, or leave those subjects out.")
     problem = f"Column {roles.time!r} has a visit after the end of follow-up ({roles.end!r})"
     rows.refuse(times > ends, problem, "Correct the end, or remove the later visits.")
-    if np.isinf(ends).any():
+    if np.isinf(ends).any():  # the waits must be finite, and no visit bears on the time after the study's last
         ends = np.minimum(ends, times.max())
     dropped_out = None if roles.dropped_out is None else _dropped_out(rows, roles.dropped_out, ends)
     return Timeline(rows=rows, times=times, ends=ends, dropped_out=dropped_out, entry_is_visit=roles.entry is None)
@@ -181,6 +188,7 @@ def _dropped_out(rows: Rows, name: Hashable, ends: np.ndarray) -> np.ndarray:
     values = rows.values(name)
     remedy = "Give 1 or True to a subject who dropped out, and 0 or False to one who died or was followed as planned."
     rows.refuse(~np.isin(values, (0, 1)), f"Column {name!r} is neither 0 nor 1", remedy)
+    # This refuses a column that varies within a subject.
     rows.baseline(name, "It says how the subject's follow-up ended, so give it the same value in all their rows.")
     has_left = values == 1
 

@@ -2,6 +2,14 @@
 
 A Cox model needs intervals over which its terms are constant. Most terms change only at a visit, so the waits between
 visits will do. A period, a class of the gap or a stage of ``due()`` can change in mid-wait, so the waits are cut there.
+
+The model is that of visits or of leaving, and its *event* is a visit or dropping out. "By row" is for every entry and
+visit. Of an interval in `Waits`, ``row`` is the subject's latest row, from which the terms are read, and ``event`` says
+whether it ends in the event. Cutting gives `Pieces`, whose ``origin`` is the interval that each came from, and whose
+``section`` counts the cuts that have gone by.
+
+Of the `HistoryFormula`, ``pieces`` are the ordinary summands, and ``due`` is the y of due(y). ``computed`` has a key
+for each call of count or gap, with the cuts of a gap in classes, such as gap(1, 3), as its value.
 """
 
 import re
@@ -33,8 +41,8 @@ class History:
     formula: HistoryFormula
     waits: Waits
     names: list[str]  #: of the terms
-    h: np.ndarray  #: intervals by terms. A term may lack a function of time alone, which cancels within each risk set
-    at_events: np.ndarray  #: events by terms, with nothing lacking
+    h: np.ndarray  #: intervals by terms. gap() may be off by a function of time alone, which cancels in a risk set
+    at_events: np.ndarray  #: events by terms: the true values at the time of each event
     fixed_stratum: np.ndarray  #: by row: the stratum that the columns inside strata() define, numbered from 0
     stratum: np.ndarray  #: by row: the same, divided further by the number of visits under strata(count())
 
@@ -59,14 +67,17 @@ class _Intervals(NamedTuple):
 def history_of(timeline: Timeline, formula: HistoryFormula) -> History:
     """Evaluate a model's terms."""
     _check_baseline_columns(timeline.rows, formula)
+    # Times that differ only by rounding are made equal, so that a visit on a period's edge is on the right side of it.
     times, ends, period_cuts = same_times(timeline.times, timeline.ends, formula.period_cuts)
     timeline = replace(timeline, times=times, ends=ends)
     past = _past(timeline, formula)
     waits = _waits_for_event(timeline, formula)
     if formula.due:
         after_result = waits.take(past.has_result[waits.row])
-        usual_wait = booking.usual_wait_after(response(formula.due, past.rows), after_result, ends)
-        waits = waits.split_each(waits.start[:, None] + usual_wait[waits.row, None] * booking.STAGE_CUTS).waits
+        results = response(formula.due, past.rows)  # by row, the y of due(y)
+        usual_wait = booking.usual_wait_after(results, after_result, ends)
+        stage_starts = waits.start[:, None] + usual_wait[waits.row, None] * booking.STAGE_CUTS
+        waits = waits.split_each(stage_starts).waits
     intervals = _cut_waits(timeline, formula, waits, period_cuts)
     waits = intervals.waits
 
@@ -81,7 +92,8 @@ def history_of(timeline: Timeline, formula: HistoryFormula) -> History:
         terms = _with_no_result_term(terms, ~past.has_result[waits.row], stratum[waits.row])
     _check_has_terms(formula, len(terms))
 
-    h = np.column_stack([np.empty((len(waits), 0)), *terms.values()])
+    no_columns = np.empty((len(waits), 0))  # a model with only strata has no terms to stack
+    h = np.column_stack([no_columns, *terms.values()])
     at_events = h[waits.event]
     if _has_straight_gap(formula):
         h[:, list(terms).index(GAP)] += _to_next_edge(intervals)
@@ -97,6 +109,7 @@ def history_of(timeline: Timeline, formula: HistoryFormula) -> History:
 
 
 def _check_baseline_columns(rows: Rows, formula: HistoryFormula) -> None:
+    """Refuse a column that varies within a subject, if it is a stratum or is read outside first() and last()."""
     for name in formula.strata:
         rows.baseline(name, "A stratum must be the same at all of a subject's visits.")
     for name in formula.baseline_columns:
@@ -104,7 +117,10 @@ def _check_baseline_columns(rows: Rows, formula: HistoryFormula) -> None:
 
 
 def _check_has_terms(formula: HistoryFormula, n_terms: int) -> None:
-    """A model without terms is of use only if its strata's baselines enter the weights."""
+    """A model without terms is of use only if its strata's baselines enter the weights.
+
+    For visits they do so only under strata(count()). For leaving they always do.
+    """
     if n_terms > 0 or formula.has_count_strata:
         return
     if formula.argument == "intensity":
@@ -150,7 +166,7 @@ def _typical(values: pd.Series) -> object:
 
 def _cut_waits(timeline: Timeline, formula: HistoryFormula, waits: Waits, period_cuts: np.ndarray) -> _Intervals:
     """Cut each wait where its gap enters a new class, and then all of them where a period or a curve in gap() asks."""
-    gap_cuts = np.unique(np.concatenate([np.empty(0), *formula.computed.values()]))
+    gap_cuts = np.unique(np.concatenate([np.empty(0), *formula.computed.values()]))  # of all gaps in classes, if any
     gap_reached = np.zeros(len(waits))
     if len(gap_cuts):
         by_class = waits.split_each(timeline.times[waits.row, None] + gap_cuts)
@@ -172,7 +188,7 @@ def _cut_waits(timeline: Timeline, formula: HistoryFormula, waits: Waits, period
 
 def _has_straight_gap(formula: HistoryFormula) -> bool:
     """Whether gap() is a term of its own, and in no other term."""
-    with_gap = [piece for piece in formula.pieces if f"`{GAP}`" in piece]
+    with_gap = [piece for piece in formula.pieces if f"`{GAP}`" in piece]  # the pieces have such calls in backticks
     return with_gap == [f"`{GAP}`"]
 
 
@@ -181,7 +197,7 @@ def _gap_edges(waits: Waits, n_subjects: int, is_straight: bool) -> np.ndarray:
 
     A curve must be evaluated afresh at every event. A straight term is the time now less the time of the last visit.
     The time now is common to a risk set, and cancels, so any time can stand for it. It need only be renewed now and
-    then, lest the rates overflow: here, once for each event per subject.
+    then, lest the rates overflow. With n subjects we renew it at every nth event, counting back from the last.
     """
     event_times = np.sort(waits.stop[waits.event])
     if is_straight:
@@ -201,6 +217,7 @@ def _to_next_edge(intervals: _Intervals) -> np.ndarray:
     """What turns the gap at an interval's stop into the gap at the next edge, a time that its risk sets all share."""
     edges = intervals.edges
     stop = intervals.waits.stop
+    # No event comes after the last edge, so an interval there is in no risk set, and any edge will do for it.
     next_edge = np.minimum(np.searchsorted(edges, stop), len(edges) - 1)
     return edges[next_edge] - stop
 
@@ -208,7 +225,11 @@ def _to_next_edge(intervals: _Intervals) -> np.ndarray:
 def _formula_terms(
     timeline: Timeline, formula: HistoryFormula, past: _Past, intervals: _Intervals
 ) -> dict[str, np.ndarray]:
-    """The terms of the formula's pieces, by interval."""
+    """The terms of the formula's pieces, by interval.
+
+    They are evaluated on a table. ``row`` and ``period`` say what each of its lines stands for, and ``picked`` is the
+    line of each interval.
+    """
     waits = intervals.waits
     n_rows = len(timeline.rows)
     n_periods = len(formula.period_cuts) + 1
@@ -218,7 +239,7 @@ def _formula_terms(
         row = np.tile(np.arange(n_rows), n_periods)
         period = np.repeat(np.arange(n_periods), n_rows)
         picked = intervals.period * n_rows + waits.row
-    else:
+    else:  # a gap differs between the intervals after one row, so each needs a line of its own
         row = waits.row
         period = intervals.period
         picked = np.arange(len(waits))
@@ -236,6 +257,7 @@ def _formula_terms(
 
 
 def _gap_classes(cuts: np.ndarray, gap_reached: np.ndarray) -> pd.Categorical:
+    """By interval, the class of the time since the last visit, for one call such as gap(1, 3)."""
     labels = [f"up to {cuts[0]:g}", *(f"over {cut:g}" for cut in cuts)]
     codes = np.searchsorted(cuts, gap_reached, side="right")
     return pd.Categorical.from_codes(codes, labels).remove_unused_categories()
@@ -254,12 +276,14 @@ def _evaluate(
     table = replace(rows, frame=rows.frame[formula.columns]).take(row)
     for name, values in computed.items():
         table.frame[name] = values
+    # first() and last() read the table, not the data. So for each line, find a line that holds its subject's first
+    # result. For last(), a line is its own source, since it holds the subject's latest row.
     distinct_rows, first_line = np.unique(row, return_index=True)
     line_of_first_result = first_line[np.searchsorted(distinct_rows, past.first_result[row])]
     has_result = past.has_result[row]
 
     def rank_among_results(values: np.ndarray) -> np.ndarray:
-        ranks = np.full(len(values), 0.5)
+        ranks = np.full(len(values), 0.5)  # the middle rank, for lines without a result
         ranks[has_result] = rank(np.asarray(values)[has_result])
         return ranks
 
@@ -293,7 +317,7 @@ def _number_groups(columns: list[pd.Series | np.ndarray], n_rows: int) -> np.nda
     group = np.zeros(n_rows, dtype=int)
     for column in columns:
         codes, _ = pd.factorize(column)
-        group, _ = pd.factorize(group * n_rows + codes)
+        group, _ = pd.factorize(group * n_rows + codes)  # one label for each pair, since every code is under n_rows
     return group
 
 
@@ -310,7 +334,8 @@ def _with_no_result_term(
         return terms
     terms = dict(terms)
     for name, values in terms.items():
-        if reads_result(name) and np.ptp(values[has_no_result]) == 0:
+        holds_one_typical_value = np.ptp(values[has_no_result]) == 0  # an interaction varies with its other column
+        if reads_result(name) and holds_one_typical_value:
             terms[name] = np.where(has_no_result, 0.0, values)
     if not _is_spanned(indicator, list(terms.values()), stratum):
         terms[NO_RESULT] = indicator
@@ -323,7 +348,11 @@ def reads_result(term: str) -> bool:
 
 
 def _is_spanned(indicator: np.ndarray, terms: list[np.ndarray], stratum: np.ndarray) -> bool:
-    """Whether the terms and the strata's baselines already give the indicator's intervals a rate of their own."""
+    """Whether the terms and the strata's baselines already give the indicator's intervals a rate of their own.
+
+    They do if least squares on the terms, with an intercept for each stratum, leaves no residual of the indicator.
+    Centring within strata takes the place of those intercepts.
+    """
     size = np.maximum(np.bincount(stratum), 1)
 
     def centred(values: np.ndarray) -> np.ndarray:

@@ -2,6 +2,10 @@
 
 Two arguments of ``fit`` are written in this language: ``intensity``, the rate of visits, and ``leaving``, the rate of
 dropping out. Nothing here sees any data.
+
+For ``"last(y) + gap(1, 3) + strata(site) + due(y)"``, the *pieces* are ``last(y)`` and the gap, now in backticks like
+the name of a column. The strata are ``("site",)``, ``due`` is ``"y"``, and ``computed`` maps ``"gap(1, 3)"`` to its
+cuts, 1 and 3. The docstring of ``fit`` says what each function means.
 """
 
 import re
@@ -22,7 +26,7 @@ GAP = "gap()"
 READERS = ("first", "last")  # the functions that read a column at an earlier visit
 
 _FUNCTIONS = ("last", "first", "rank", "count", "gap", "due", "strata", *FUNCTIONS)
-_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""  # text in backticks, double quotes or single quotes
 #: A call of count or gap. Quoted text matches too, without the groups, so that a call inside quotes is passed over.
 _COUNT_OR_GAP = re.compile(_QUOTED + r"|(?<![\w.])(?P<function>count|gap)\s*\((?P<arguments>[^()]*)\)")
 
@@ -78,7 +82,7 @@ class HistoryFormula:
         return [name for name in self.columns if name not in at_baseline]
 
     def edited(self, add: str, remove: Collection[str] = ()) -> str:
-        """The text with one more term, unless it is there already, and without some others."""
+        """The text with the term ``add`` at its end, and nowhere else, and without the terms in ``remove``."""
         left_out = {_without_spaces(term) for term in (*remove, add)}
         kept = [term for term in self.summands if _without_spaces(term) not in left_out]
         return " + ".join([*kept, add])
@@ -151,7 +155,7 @@ def _calls_as_columns(text: str) -> tuple[str, dict[str, np.ndarray]]:
             return match.group()
         arguments = [part.strip() for part in match["arguments"].split(",") if part.strip()]
         cuts = np.asarray(pd.to_numeric(arguments, errors="coerce"), dtype=float)
-        are_increasing = (np.diff(cuts, prepend=0) > 0).all()
+        are_increasing = (np.diff(cuts, prepend=0) > 0).all()  # from above 0. What is not a number is NaN, and fails
         if arguments and (function == "count" or not are_increasing):
             raise ValueError(
                 f"Cannot read {match.group()!r}. Write count() for the number of earlier visits, gap() for the time "
@@ -171,7 +175,7 @@ def _strata_of(piece: str, calls: Collection[str]) -> list[str]:
         raise ValueError(
             f'Cannot read {piece!r}. strata takes columns or count(), and stands alone: "last(y) + strata(site)".'
         )
-    between_commas = re.findall(r"\s*`[^`]*`|[^,`]+", inside)
+    between_commas = re.findall(r"\s*`[^`]*`|[^,`]+", inside)  # a name in backticks may have a comma of its own
     names = [name.strip().strip("`") for name in between_commas]
     for name in names:
         if name in calls and name != COUNT:
@@ -193,6 +197,7 @@ def _booked_from(piece: str, calls: Collection[str]) -> str:
 
 
 def _has_call(function: str, piece: str) -> bool:
+    """Whether the piece calls the function, outside quotes, and not as the tail of a longer name such as overdue()."""
     return re.search(rf"(?<![\w.]){function}\s*\(", _without_quoted(piece)) is not None
 
 

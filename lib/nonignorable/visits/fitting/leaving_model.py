@@ -2,7 +2,12 @@
 
 The weight is one over the subject's chance of not having dropped out before that visit, so that those who stay speak
 for similar subjects who left. Any other end of follow-up, such as death, only takes a subject out of the risk sets.
-See "Two problems at once" in the closing chapter.
+See "Two problems at once" in the closing chapter, where the weight is
+
+    1 / pi(t) = exp(the integral from entry to t of kappa_0(s) exp(z(s)'gamma) ds).
+
+Here z is ``intervals.h``, and gamma is ``cox.alpha``. An *interval* is a wait between a subject's visits, or a piece of
+one, over which z is constant. The integral is the sum of the hazards of the subject's intervals before the visit.
 """
 
 from dataclasses import dataclass
@@ -45,12 +50,14 @@ class LeavingModel:
     def corrected(self, scores: np.ndarray, g: np.ndarray) -> np.ndarray:
         """The subjects' ``scores``, with what each subject adds to the total by moving gamma and the baseline.
 
-        ``g`` holds the weighted scores of the follow-up visits. More hazard in an interval raises the weights of all
-        that subject's later visits in proportion, and so raises the total by the sum of their scores.
+        ``scores`` is subjects by the outcome's terms, and ``g`` holds the weighted scores of the follow-up visits.
+        More hazard in an interval raises the weights of all that subject's later visits in proportion, and so raises
+        the total by the sum of their scores. `leaving.RiskSets.sensitivity` has the formulas.
         """
         data = self.cox.data
         later_scores = self._spans.sum_after_intervals(g)
         sensitivity = self._risk_sets.sensitivity(data.intervals.h, self.cox.alpha, later_scores)
+        # Each subject's effect on gamma, times the slope of the total in gamma.
         through_gamma = self.cox.influence @ sensitivity.to_gamma
         through_baseline = sum_by_subject(sensitivity.through_baseline, data.subject, self.cox.n_subjects)
         return scores + through_gamma + through_baseline
@@ -59,11 +66,12 @@ class LeavingModel:
         """By follow-up visit, roughly what its weight lacks because many left at the same time.
 
         If a share p leave at once, the weight should grow by 1 / (1 - p), and it grows by exp(p). The log of the ratio
-        is about p squared over 2.
+        is about p squared over 2. A subject's p at one time is her rate times the step of Breslow's baseline then.
         """
         rate = np.exp(self.cox.data.intervals.h @ self.cox.alpha)[:, None]
-        steps = self._risk_sets.baseline_steps(rate, np.ones(rate.shape))
-        lacking = self._spans.sum_before_visits(rate**2 * self._risk_sets.within(steps**2) / 2)
+        steps = self._risk_sets.baseline_steps(rate, count=np.ones(rate.shape))
+        p_squared = rate**2 * self._risk_sets.within(steps**2)  # summed over the times within each interval
+        lacking = self._spans.sum_before_visits(p_squared / 2)
         return np.exp(np.minimum(lacking[:, 0], LARGEST_LOG_WEIGHT))
 
     @cached_property
@@ -90,16 +98,21 @@ def risk_sets_of(intervals: intensity.Intervals) -> leaving.RiskSets:
 class Spans:
     """Sums within a subject, between follow-up visits and the intervals at risk.
 
-    Both are in the order of the rows, so each such sum is the difference of two running totals.
+    Both are in the order of the data's rows, so each such sum is the difference of two running totals.
+    ``timeline.follow_up`` is the row of each visit, and ``waits.row`` is the row that each interval follows.
     """
 
     def __init__(self, timeline: Timeline, waits: Waits) -> None:
         rows = timeline.rows
         visits = timeline.follow_up
-        self._first_interval = np.searchsorted(waits.row, rows.starts[rows.subject[visits]])
+        # For each visit, the range of intervals from its subject's entry up to it.
+        entry_row = rows.starts[rows.subject[visits]]
+        self._first_interval = np.searchsorted(waits.row, entry_row)
         self._next_interval = np.searchsorted(waits.row, visits)
+        # For each interval, the range of visits from the next one up to where the next subject's begin.
+        next_subjects_entry_row = rows.starts[rows.subject[waits.row] + 1]
         self._next_visit = np.searchsorted(visits, waits.row, side="right")
-        self._next_subjects_visit = np.searchsorted(visits, rows.starts[rows.subject[waits.row] + 1])
+        self._next_subjects_visit = np.searchsorted(visits, next_subjects_entry_row)
 
     def sum_before_visits(self, by_interval: np.ndarray) -> np.ndarray:
         """For each follow-up visit, the sum of the rows of ``by_interval`` over the subject's earlier intervals."""
@@ -111,6 +124,7 @@ class Spans:
 
 
 def _range_sums(values: np.ndarray, first: np.ndarray, past_last: np.ndarray) -> np.ndarray:
+    """Row k of the result is ``values[first[k] : past_last[k]].sum(axis=0)``."""
     running = np.zeros((len(values) + 1, values.shape[1]))
     np.cumsum(values, axis=0, out=running[1:])
     return running.take(past_last, axis=0) - running.take(first, axis=0)

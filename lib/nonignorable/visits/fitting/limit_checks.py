@@ -1,4 +1,12 @@
-"""Whether the detection limits that a fit was given match its outcome. See `checks` for where the limits come from."""
+"""Whether the detection limits that a fit was given match its outcome.
+
+Three slips are looked for: a limit given only in the rows that reached it, a limit on another scale than the outcome,
+and a limit that was not given at all. The last two can leave a *pile*: many rows that share the most extreme value.
+
+The *sample* is the visits with an outcome, and ``sample.rounding`` is the distance within which two outcomes count as
+equal. A *remedy* is a change to the arguments of ``fit``, which the `Mover` tries, to see how far the estimates move.
+See `checks` for where the thresholds come from.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,7 +36,7 @@ class _Side(NamedTuple):
     sign: int  #: which turns a value back
     y: np.ndarray
     limit: np.ndarray  #: by row, and minus infinity where there is none
-    fitted: np.ndarray  #: levels by rows
+    fitted: np.ndarray  #: quantiles by rows, not clipped at the limit
 
 
 class _Doubt(NamedTuple):
@@ -37,7 +45,7 @@ class _Doubt(NamedTuple):
 
 
 def limits_match(fit: Estimates, mover: Mover) -> Check:
-    """One row for both limits."""
+    """One check for both limits."""
     sample = fit.analysis.sample
     fitted = sample.fitted(fit.b)
     lower = _Side("lower", sign=1, y=sample.y, limit=sample.lower, fitted=fitted)
@@ -68,10 +76,12 @@ def _doubt(sample: Sample, side: _Side) -> _Doubt | None:
 
 
 def _given_only_where_reached(sample: Sample, side: _Side) -> _Doubt | None:
+    """For a limit that some values reach. It is in doubt if no other row has one, and the fit comes down to it."""
     given_limits = side.limit[np.isfinite(side.limit)]
     n_reached = np.sum(side.y == side.limit)
     fit_reaches_it = (side.fitted <= given_limits.max() + sample.rounding).any()
-    if n_reached < _PILE_ROWS or n_reached < len(given_limits) or not fit_reaches_it:
+    uncensored_rows_have_it = n_reached < len(given_limits)
+    if n_reached < _PILE_ROWS or uncensored_rows_have_it or not fit_reaches_it:
         return None
     is_one_limit = np.ptp(given_limits) == 0
     return _Doubt(
@@ -103,6 +113,7 @@ def _given_on_another_scale(sample: Sample, side: _Side) -> _Doubt | None:
 
 
 def _not_given(sample: Sample, side: _Side) -> _Doubt | None:
+    """For a side without a limit. A pile there matters only if some fitted quantile runs past it."""
     pile = _pile(side)
     share_beyond = np.mean(side.fitted < side.y.min() - sample.rounding, axis=1).max()
     if pile is None or share_beyond <= _RUNS_PAST:
@@ -120,7 +131,7 @@ def _not_given(sample: Sample, side: _Side) -> _Doubt | None:
 def _pile(side: _Side) -> str | None:
     """Words for the pile of rows at the extreme value, which is what a limit leaves. None if there is no pile."""
     values, counts = np.unique(side.y, return_counts=True)
-    if len(values) <= 2:
+    if len(values) <= 2:  # a yes or no is all piles, and has no limit
         return None
     n_at_extreme = counts[0]
     is_many = n_at_extreme >= max(_PILE_ROWS, _PILE_SHARE * len(side.y))

@@ -1,4 +1,12 @@
-"""How far a remedy moves what a paper would report. It is measured by a refit, without resamples."""
+"""How far a remedy moves what a paper would report. It is measured by a refit, without resamples.
+
+A *remedy* is a change to the arguments of ``fit`` that would repair a failed check, such as ``{"lower": 0.0}``. Its
+*move* is the largest shift that it causes in a reported estimate, in that estimate's standard errors.
+
+``fit.b`` has a row of coefficients for each ``level``, which is a quantile, or the mean. They belong to the solver's
+rescaled terms z = x @ back, and ``sample.coefficients`` turns them into those of the user's terms x. The *sample* is
+the visits with an outcome. The *average level* is another thing: the fitted x'beta at the average x.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,12 +28,12 @@ class Mover:
     """Holds other analyses against one fit. The reported estimates are its slopes and its average level."""
 
     fit: Estimates
-    cov: np.ndarray  #: of the fit's parameters, and NaN if it has no standard errors
+    cov: np.ndarray  #: of the user's coefficients, which start with each level's in turn. NaN under ``se=None``
 
     def check(
         self, name: str, *, value: float, passed: bool | np.bool_, advice: str, remedy: Mapping[str, Any]
     ) -> Check:
-        """A row with a remedy, which on a failure is tried. One that cannot be fitted is not offered."""
+        """A `Check` whose remedy is tried if it has failed. A remedy that cannot be fitted is not offered."""
         refit = None if passed else self._try_remedy(remedy)
         if refit is None:
             return check(name, value, passed, advice)
@@ -40,7 +48,7 @@ class Mover:
 
     def _try_remedy(self, remedy: Mapping[str, Any]) -> Estimates | None:
         """The fit with these arguments changed. None if they change nothing, are refused or do not converge."""
-        call = self.fit.analysis.call
+        call = self.fit.analysis.call  # running it builds an `Analysis` from the arguments of ``fit``
         if all(np.array_equal(call.arguments[name], value) for name, value in remedy.items()):
             return None
         try:
@@ -77,16 +85,18 @@ class Mover:
         blocks = [slice(level * n_terms, (level + 1) * n_terms) for level in range(n_levels)]
         if self.fit.analysis.se is not None:
             return [self.cov[block, block] for block in blocks]
+        # Subjects by parameters: each subject's effect on the estimates. The sandwich is the sum of their products.
         on_solver_scale = influence(self.fit)
         effects = [on_solver_scale[:, block] @ self.fit.analysis.sample.back.T for block in blocks]
         return [of_level.T @ of_level for of_level in effects]
 
 
 def _reported(sample: Sample) -> dict[str, np.ndarray]:
-    """Each reported estimate as a combination of the coefficients. In the level, every subject counts the same."""
+    """For each reported estimate, the vector c that gives it as c'beta. In the average x, every subject counts once."""
     n_rows_of_subject = np.bincount(sample.rows.subject)[sample.rows.subject]
     average_z = np.average(sample.z, axis=0, weights=1 / n_rows_of_subject)
-    reported = {AVERAGE_LEVEL: np.linalg.solve(sample.back.T, average_z)}
+    average_x = np.linalg.solve(sample.back.T, average_z)
+    reported = {AVERAGE_LEVEL: average_x}
     for name, unit_vector in zip(sample.terms.names, np.eye(len(average_z)), strict=True):
         if name != "Intercept":
             reported[repr(name)] = unit_vector

@@ -1,4 +1,13 @@
-"""What a model of the history might have left out, and robust score tests of whether it did."""
+"""What a model of the history might have left out, and robust score tests of whether it did.
+
+The model is the Cox model of visits or of leaving, and its *event* is a visit or dropping out. A score test asks
+whether one more term's Cox score is 0 at the fitted coefficients, so nothing is refitted. With u_i the part of that
+score that is subject i's, the statistic is (sum of u_i)^2 / (sum of u_i^2), against chi-square on 1 degree of freedom.
+The chapter has the Cox score and its parts S_i, but not this test.
+
+"By row" is for every entry and visit, and the *sample* is the rows with an outcome. A wait's ``row`` is the one that it
+follows. A *remedy* is a change to the arguments of ``fit``.
+"""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -17,7 +26,7 @@ from nonignorable.visits.fitting.history_formula import COUNT, GAP
 from nonignorable.visits.fitting.timeline import Waits
 from nonignorable.visits.maths import mean
 
-LEVEL = 0.005  # of each test that has no level of its own. See `checks` for where the levels come from
+LEVEL = 0.005  # the significance level of each test that has none of its own. See `checks` for where it comes from
 WILD = 0.98  # the share of a term's spread at which a hundredth of its values decide its coefficient. A judgement
 
 _MOST_CATEGORIES = 10  # of a covariate whose categories are each tried. A judgement
@@ -29,8 +38,8 @@ _MOST_DIGITS = 17  # which tell any two floats apart
 class Candidate(NamedTuple):
     """Something that a model might have left out."""
 
-    name: str
-    term: str  #: what adds it to the model
+    name: str  #: of its column among a model's terms, such as arm[T.b]
+    term: str  #: what adds it to the model's formula, such as arm
     values: np.ndarray  #: by row: its value from that row to the next
 
 
@@ -45,9 +54,9 @@ class Omission(NamedTuple):
 def outcome_candidates(analysis: Analysis) -> list[Candidate]:
     """The outcome's own history, and the covariates that are constant within subjects."""
     outcome = analysis.sample.outcome
-    y = analysis.last_outcome
+    y = analysis.last_outcome  # by row
     y_rank = rank(y)
-    first_visit = analysis.timeline.first_row_where(analysis.timeline.is_visit)
+    first_visit = analysis.timeline.first_row_where(analysis.timeline.is_visit)  # by row, its subject's first visit
     terms = {
         f"last({outcome})": y,
         f"last(rank({outcome}))": y_rank,
@@ -113,6 +122,7 @@ def left_out(analysis: Analysis, cox: CoxFit, candidates: list[Candidate], by_pe
     """
     history = cox.history
     edges = _thirds(history) if by_period else np.empty(0)
+    # Of each piece, ``origin`` is the interval of the fitted model that it came from, and ``section`` is its period.
     pieces = history.waits.split(edges)
     waits = pieces.waits
     added = [candidate.values[waits.row] for candidate in candidates]
@@ -121,17 +131,19 @@ def left_out(analysis: Analysis, cox: CoxFit, candidates: list[Candidate], by_pe
         for period in range(len(edges) + 1):
             added.append(np.where(pieces.section == period, last - np.median(last), 0.0))
 
-    h = np.column_stack([history.h[pieces.origin] @ cox.back, *map(_standardised, added)])
+    fitted_terms = history.h[pieces.origin] @ cox.back  # rescaled as in the fit, so that cox.alpha belongs to them
+    h = np.column_stack([fitted_terms, *map(_standardised, added)])
     data = lay_out(waits, h, analysis.rows.subject, history.stratum, cox.event_weights)
     tests = _score_tests(data, cox.alpha, analysis.rows.n_subjects)
     strongest = int(np.argmax([test.statistic for test in tests]))
-    n_tests = sum(test.df for test in tests)
+    n_tests = sum(test.df for test in tests)  # a term that could be tested has 1 degree of freedom, and any other 0
     p = min(1.0, n_tests * tests[strongest].p) if n_tests else 1.0
 
     formula = history.formula
     if strongest < len(candidates):
         term = candidates[strongest].term
         return Omission(p, f"Add {term} to {formula.argument}.", {formula.argument: formula.edited(term)})
+    # The strongest is one of the columns for the periods, which come after the candidates.
     term = f"last({analysis.sample.outcome})"
     remedy = {
         formula.argument: formula.edited(f"{term}:period", remove=[term]),
@@ -147,7 +159,7 @@ def last_residuals(fit: Estimates) -> np.ndarray:
     of residuals that take only a few values mostly reflect the fitted mean.
     """
     sample = fit.analysis.sample
-    levels = np.nan_to_num(fit.analysis.target.levels)
+    levels = np.nan_to_num(fit.analysis.target.levels)  # the fitted quantiles. A mean has the single level NaN
     nearest_median = np.abs(levels - 0.5).argmin()
     fitted = sample.fitted(fit.b)[nearest_median]
     if sample.link == "identity":
@@ -155,12 +167,14 @@ def last_residuals(fit: Estimates) -> np.ndarray:
     else:
         sd = np.sqrt(mean.variance(sample.link, fitted))
         residual = np.divide(sample.y - fitted, sd, out=np.zeros(len(sd)), where=sd > 0)
-    return fit.analysis.latest(sample.unexplained(residual - residual.mean()), before_any=0.0)
+    unexplained = sample.unexplained(residual - residual.mean())  # by least squares on the outcome's terms
+    return fit.analysis.latest(unexplained, before_any=0.0)
 
 
 def log_rank_p(analysis: Analysis, waits: Waits, values: np.ndarray, stratum: np.ndarray | None = None) -> float:
     """The p of a robust log-rank test that the waits' events do not depend on ``values``, which are by row."""
     data = lay_out(waits, values[waits.row, None], analysis.rows.subject, stratum)
+    # The log-rank test is the score test of adding a term to a Cox model that has none.
     (test,) = _score_tests(data, alpha=np.empty(0), n_subjects=analysis.rows.n_subjects)
     return test.p if test.df else 1.0
 
@@ -174,6 +188,7 @@ def mean_zero_p(scores: np.ndarray) -> float:
 def _score_tests(data: CoxData, alpha: np.ndarray, n_subjects: int) -> list[ScoreTest]:
     """A test of each added term, alone. The fitted terms come first in ``data``, and have the coefficients ``alpha``.
 
+    With the chapter's S_i and J divided into fitted (f) and added (a) parts, u_i = S_ia - J_af J_ff^-1 S_if.
     A term that the fitted ones already span is not tested, and has 0 degrees of freedom.
     """
     fitted = slice(0, len(alpha))
@@ -190,7 +205,7 @@ def _score_tests(data: CoxData, alpha: np.ndarray, n_subjects: int) -> list[Scor
 
     is_new = new_information > _NEW_INFORMATION * len(data.intervals.visits)
     has_scores = np.linalg.norm(scores, axis=0) > _NO_SCORES
-    scores[:, ~(is_new & has_scores)] = 0
+    scores[:, ~(is_new & has_scores)] = 0  # `score_test` gives a column of zeros 0 degrees of freedom
     return [score_test(column[:, None]) for column in scores.T]
 
 
@@ -198,7 +213,7 @@ def _thirds(history: History) -> np.ndarray:
     """Times that cut the events into thirds, each a short number between two times of events."""
     times = np.sort(history.waits.stop[history.waits.event])
     last_of_third = np.unique(times[[len(times) // 3, 2 * len(times) // 3]])
-    last_of_third = last_of_third[last_of_third < times[-1]]
+    last_of_third = last_of_third[last_of_third < times[-1]]  # with many ties, no event may be left to follow it
     first_of_next = times[np.searchsorted(times, last_of_third, side="right")]
     return np.array([_short_number_between(low, high) for low, high in zip(last_of_third, first_of_next, strict=True)])
 

@@ -1,6 +1,12 @@
 """Checks of the outcome's model: its terms, its quantiles and its course in time.
 
-See `checks` for where the levels and limits come from.
+The *sample* is the visits with an outcome, and ``fit.v`` holds their weights. Its terms x are *whitened* to
+z = x @ back, whose columns are orthogonal with a mean square of 1. ``fit.b`` holds the coefficients of z, with a row
+for each of the ``levels``: the fitted quantiles, or just the mean.
+
+A failed check may have a *remedy*, which is a change to the arguments of ``fit``. The `Mover` refits with it, and the
+*move* is the largest shift of an estimate, in standard errors. A failure warns if its move is large or was not
+measured, unless it has ``at_risk=False``. See `checks` for where the thresholds come from.
 """
 
 from collections.abc import Iterator
@@ -29,14 +35,14 @@ _QUANTILE_DECIMALS = 3  # of a quantile that a remedy suggests
 _HEAP = 0.05  # the share of rows, tied on the fitted quantile, from which it moves in jumps
 _FITS_FAR_BETTER = 0.8  # a ratio of deviances. An offset that hardly varies gives about 1, with or without its log
 
-_BEND_LEVEL = 0.0025
+_BEND_LEVEL = 0.0025  # the significance level of the test for a bend
 _BEND_RESAMPLES = 200  # enough for a test that only ever gives a note
 _BEND_IS_MODELLED = 0.01  # the share of a bend's spread that the terms leave, under which they have it already
-_KNOT_DIGITS = 3  # beyond the first of the bend's spread, so that a rounded knot leaves no bend to speak of
+_KNOT_DIGITS = 3  # a knot is rounded so many places past the first digit of the bend's SD, which hardly moves the bend
 
 
 def of_outcome(fit: Estimates, mover: Mover) -> Iterator[Check]:
-    """Those that can warn. Those after the limits and the offset are about the intervals, so no move measures them."""
+    """The checks that can warn. The last three are about the confidence intervals, so no move measures them."""
     has_quantiles = isinstance(fit.analysis.target, Quantiles)
     if has_quantiles:
         yield limits_match(fit, mover)
@@ -68,16 +74,21 @@ def _offset_is_on_log_scale(fit: Estimates, mover: Mover) -> Iterator[Check]:
     yield mover.check(
         "the offset is on the log scale (deviance with its log, over that without)",
         value=ratio,
-        passed=not ratio < _FITS_FAR_BETTER,
+        passed=not ratio < _FITS_FAR_BETTER,  # so that a NaN passes
         advice=f"An offset is added to the log of the mean, and {with_log} fits far better than {offsets[0]}.",
         remedy={"formula": formula.replace(offsets[0], with_log)},
     )
 
 
 def subjects_behind(fit: Estimates) -> np.ndarray:
-    """For each term, the number of equal subjects that would share its least-squares variance as these do."""
+    """For each term, the effective number of subjects that its coefficient rests on.
+
+    In least squares a coefficient is a sum over the rows of pull * y, where pull is a column of x (x'x)^-1. So with
+    independent rows, subject i adds to its variance in proportion to s_i, the sum of her squared pulls. The number is
+    (sum of s_i)^2 / (sum of s_i^2), which is n if n subjects have equal shares, and 1 if one has it all.
+    """
     sample = fit.analysis.sample
-    pull = sample.z @ sample.back.T  # rows by terms: in proportion to each outcome's effect on each coefficient
+    pull = sample.z @ sample.back.T  # rows by terms: x (x'x)^-1, but for a constant factor
     pull /= np.abs(pull).max(axis=0)  # so that its fourth power cannot overflow
     variance_shares = sum_by_subject(pull**2, sample.rows.subject, sample.rows.n_subjects)
     return variance_shares.sum(axis=0) ** 2 / (variance_shares**2).sum(axis=0)
@@ -99,6 +110,7 @@ def _terms_rest_on_many(fit: Estimates) -> Check:
 
 
 def _tails_hold_enough(fit: Estimates) -> Check:
+    """Of n subjects, n min(tau, 1 - tau) are expected beyond a quantile. More terms need more of them."""
     levels = np.array(fit.analysis.target.levels)
     n_subjects = fit.analysis.sample.n_subjects
     n_terms = fit.b.shape[1]
@@ -126,15 +138,16 @@ def _tails_hold_enough(fit: Estimates) -> Check:
 
 
 def _no_heap_of_ties(fit: Estimates) -> Check:
+    """The chapter's theorem needs a smooth density at the quantile. Many outcomes exactly on the fit deny that."""
     analysis = fit.analysis
     sample = analysis.sample
     n_rows, n_terms = sample.z.shape
-    is_on_plane = np.abs(sample.y - sample.fitted(fit.b)) <= sample.rounding
+    is_on_plane = np.abs(sample.y - sample.fitted(fit.b)) <= sample.rounding  # levels by rows
     n_on_plane = np.sum(is_on_plane & is_inside_limits(sample, fit.b), axis=1)
     n_tied = np.maximum(n_on_plane - n_terms, 0)  # every fit passes through as many rows as it has terms
 
     remedy: dict[str, Any] = {"quantiles": "mean"}
-    for side in ("lower", "upper"):
+    for side in ("lower", "upper"):  # a mean allows no detection limit
         if analysis.call.arguments[side] is not None:
             remedy[side] = None
     return check(
@@ -157,7 +170,7 @@ def follows_time(fit: Estimates) -> Iterator[Check]:
     times = analysis.timeline.times[analysis.sample.at]
     knot = float(np.median(times))
     bend = np.abs(times - knot)
-    new_part = analysis.sample.unexplained(bend - bend.mean())
+    new_part = analysis.sample.unexplained(bend - bend.mean())  # by least squares on the terms, so orthogonal to z
     if new_part.std() <= _BEND_IS_MODELLED * bend.std() or analysis.sample.n_subjects < 2 * FEW:
         return
     p = _added_term_p(fit, new_part / np.sqrt(np.mean(new_part**2)))
@@ -178,7 +191,7 @@ def _added_term_p(fit: Estimates, column: np.ndarray) -> float:
     """Wald's p for one more whitened term, with Bonferroni's correction over the levels."""
     analysis = fit.analysis
     z = np.column_stack([analysis.sample.z, column])
-    wider_sample = replace(analysis.sample, z=z, back=np.eye(z.shape[1]))
+    wider_sample = replace(analysis.sample, z=z, back=np.eye(z.shape[1]))  # the test needs no return to the user's x
     wider = replace(analysis, sample=wider_sample, n_boot=_BEND_RESAMPLES, seed=0)
     refit = Estimates(wider, fit.weights, b=wider.target.solve(wider_sample, fit.v))
     if np.isnan(refit.b).any():
@@ -186,9 +199,9 @@ def _added_term_p(fit: Estimates, column: np.ndarray) -> float:
 
     is_resampled = analysis.se == "bootstrap"  # a quick fit gets a quick check
     variances = np.diag(resample(refit).cov()) if is_resampled else (influence(refit) ** 2).sum(axis=0)
-    outcome_variances = variances[: refit.b.size].reshape(refit.b.shape)
-    se = np.sqrt(outcome_variances[:, -1])
-    has_spread = se > NO_SPREAD * analysis.sample.rounding_of_b
+    outcome_variances = variances[: refit.b.size].reshape(refit.b.shape)  # those of the Cox models come after them
+    se = np.sqrt(outcome_variances[:, -1])  # of the added term, at each level
+    has_spread = se > NO_SPREAD * analysis.sample.rounding_of_b  # if not, it is 0 but for rounding, and tests nothing
     z_scores = np.divide(np.abs(refit.b[:, -1]), se, out=np.zeros(len(se)), where=has_spread)
     return min(1.0, len(z_scores) * 2 * ndtr(-z_scores.max()))
 
@@ -196,7 +209,8 @@ def _added_term_p(fit: Estimates, column: np.ndarray) -> float:
 def _bend_remedy(analysis: Analysis, knot: float, spread: float) -> dict[str, str] | None:
     """The formula with a change of slope at the knot, if it has the time as a number."""
     sample = analysis.sample
-    if analysis.time not in sample.terms.columns or sample.rows.frame[analysis.time].dtype.kind not in "iuf":
+    numeric_kinds = "iuf"  # NumPy's letters for integers, unsigned integers and floats
+    if analysis.time not in sample.terms.columns or sample.rows.frame[analysis.time].dtype.kind not in numeric_kinds:
         return None
     knot = round(knot, _KNOT_DIGITS - int(np.floor(np.log10(spread))))
     sign = "-" if knot >= 0 else "+"

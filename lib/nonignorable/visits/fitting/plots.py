@@ -1,4 +1,8 @@
-"""The figures of a visits fit."""
+"""The figures of a visits fit.
+
+The timeline has a row for every entry and visit, with each subject's entry first. ``sample.at`` picks out the rows with
+an outcome, and ``fit.v`` holds their weights. ``literal`` keeps matplotlib from reading a name as mathematics.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -44,8 +48,8 @@ def weights(ax: "Axes", fit: Estimates) -> "Axes":
 
 
 def balance(ax: "Axes", table: pd.DataFrame) -> "Axes":
-    """Each term's standardised difference, before and after weighting."""
-    height = -np.arange(len(table))
+    """Each term's standardised difference, before and after weighting. ``table`` is from `Result.balance`."""
+    height = -np.arange(len(table))  # the first term is at the top
     ax.axvline(0, zorder=0, **_GUIDE)
     ax.hlines(height, table["before"], table["after"], zorder=0, **_GUIDE)
     ax.scatter(table["before"], height, facecolors="none", edgecolors=COLOURS[1], marker="s", label="unweighted")
@@ -64,8 +68,8 @@ def visits(ax: "Axes", fit: Estimates) -> "Axes":
     analysis = fit.analysis
     timeline = analysis.timeline
     rows = timeline.rows
-    entries = rows.starts[:-1]
-    follow_up = timeline.follow_up
+    entries = rows.starts[:-1]  # each subject's first row
+    follow_up = timeline.follow_up  # all the other rows
 
     visit_rows = np.flatnonzero(timeline.is_visit)
     first_outcome = pd.Series(analysis.last_outcome[visit_rows]).groupby(rows.subject[visit_rows]).first()

@@ -1,4 +1,8 @@
-"""The words of a fit's summary: its title, the facts that head it, and the notes under its table."""
+"""The words of a fit's summary: its title, the facts that head it, and the notes under its table.
+
+The timeline has a row for every entry and visit. The sample is the visits with an outcome, and ``fit.v`` holds their
+weights. ``visit_history`` and ``leaving_history`` are the terms of the two Cox models, or None for one that is absent.
+"""
 
 from collections.abc import Iterator
 
@@ -30,7 +34,8 @@ def facts(fit: Estimates) -> dict[str, str]:
     if timeline.dropped_out is not None:
         lines["Dropped out"] = f"{timeline.dropped_out[timeline.rows.is_first].sum():,} subjects"
     if not timeline.entry_is_visit:
-        n_never_came = np.sum(np.diff(timeline.rows.starts) == 1)
+        n_rows_of_subject = np.diff(timeline.rows.starts)
+        n_never_came = np.sum(n_rows_of_subject == 1)  # their only row is the entry
         lines["Never came"] = f"{n_never_came:,} subjects, whose rows have no weight" if n_never_came else "nobody"
     if analysis.tilt:
         lines["Tilt"] = f"{analysis.tilt:.4g}, supposed and not estimated"
@@ -61,14 +66,14 @@ def notes(fit: Estimates) -> Iterator[str]:
     for offset in analysis.sample.terms.offsets:
         if analysis.sample.link == "log" and "log" not in offset:
             yield f"{offset} is added to the log of the mean as it is. For a length of time, take its log first."
-    if not fit.weights.models:
+    if not fit.weights.models:  # the other notes are about the two Cox models
         return
     if analysis.trim is not None:
         yield f"Follow-up weights are capped at {fit.weights.cap:.3g}, their {analysis.trim} quantile."
     if analysis.stabiliser is not None:
         yield f"The weights are stabilised by {analysis.stabiliser.formula.text}."
     visit_model = fit.weights.visit_model
-    if visit_model is not None and visit_model.cells is not None:
+    if visit_model is not None and visit_model.cells is not None:  # under strata(count())
         n_cells = visit_model.cells.membership.shape[0]
         yield f"The weights include each visit number's baseline rate, taken as steady within {n_cells:,} stretches."
     if any(NO_RESULT in model.cox.history.names for model in fit.weights.models):

@@ -1,4 +1,10 @@
-"""What ``visits.fit`` returns."""
+"""What ``visits.fit`` returns. Most methods hand their work to the file that they name.
+
+`Regression` supplies what all the library's results share, such as ``tidy``, ``summary``, ``check`` and ``update``, and
+calls the three private methods at the end of the class. ``_about`` marks a table with the source of its standard
+errors. In ``_fit``, ``v`` holds the weights of the *sample*, which is the visits with an outcome, and ``b`` holds the
+coefficients on the solver's scale, with a row for each quantile.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -32,9 +38,7 @@ _LINKS = {"identity": IDENTITY, "logit": LOGIT, "log": LOG}
 class Result(Regression, _released.OfVisits):
     """Censored quantile regression at one or more quantiles, or a regression for the mean. It has no likelihood."""
 
-    weights: (
-        pd.Series
-    )  #: Each row's weight, on the data's index. It is 1 at an entry visit, and NaN without an outcome.
+    weights: pd.Series  #: Each row's weight, on the data's index: 1 at an entry visit, and NaN without an outcome.
     objective: pd.Series  #: The minimised weighted check loss, by quantile; for the mean, the weighted deviance.
     _fit: Estimates
 
@@ -58,12 +62,14 @@ class Result(Regression, _released.OfVisits):
         values = sample.terms.matrix(new_data) @ sample.coefficients(self._fit.b).T
         values += sample.terms.offset(new_data)[:, None]
         if noncrossing:
-            values[:, np.argsort(self._fit.analysis.target.levels)] = np.sort(values, axis=1)
+            columns_from_lowest = np.argsort(self._fit.analysis.target.levels)  # the user gave them in any order
+            values[:, columns_from_lowest] = np.sort(values, axis=1)
         return pd.DataFrame(values, new_data.index, self.objective.index)
 
     def uncorrected(self) -> "Result":
         """The standard analysis of the same rows, in which every weight is 1, your own too."""
         analysis = self._fit.analysis
+        # The same change twice: to the arguments of ``fit``, for later refits, and to the analysis that they built.
         changes = {
             "intensity": None,
             "leaving": None,

@@ -1,7 +1,8 @@
 """The visits that have an outcome: its values, limits and terms, on the user's scale and on the solver's.
 
 The solver works with whitened terms ``z``, and with the outcome less its offset and its median, so that no answer
-depends on the user's units. ``b`` holds the solver's coefficients.
+depends on the user's units. ``b`` holds the solver's coefficients, with a row for each *level*: a fitted quantile, or
+the mean. With x the user's terms and beta their coefficients, z = x @ back, and x'beta = z'b + origin.
 """
 
 import numbers
@@ -19,7 +20,7 @@ from nonignorable.visits.maths import mean, powell
 
 # Judgements of what differs only by rounding.
 _CONSTANT = 1e-8  # how nearly the terms must reproduce a column of 1s
-_JITTERS = 10  # how many times the solver's noise two outcomes must differ by
+_JITTERS = 10  # two outcomes must differ by so many times the jitter, the tiny noise with which the solver breaks ties
 _AT_LIMIT = 1e-6  # a value's distance from its limit, relative to the outcome's scale. It covers single precision
 _BEYOND_LIMIT = 10  # the factor on that for a value beyond its limit, which cannot be a real one
 
@@ -37,23 +38,28 @@ class Sample:
     """What the outcome's model is fitted to."""
 
     rows: Rows
-    at: np.ndarray  #: the places of these rows among the timeline's
-    outcome: str  #: as typed
+    at: np.ndarray  #: the positions of these rows among all the entries and visits
+    outcome: str  #: the formula's left side, as typed
     link: str
-    terms: Terms
+    terms: Terms  #: of its right side. ``fitted_offset`` is the offset of each row, or 0s
     y: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: np.ndarray  #: by row, the detection limit c, or minus infinity
+    upper: np.ndarray  #: by row, or infinity
     z: np.ndarray  #: rows by whitened terms, whose columns are orthogonal and have a mean square of 1
     back: np.ndarray  #: from their coefficients to the user's
 
     @cached_property
     def origin(self) -> float:
         """What the solver takes off the outcome. The shift can be undone only in a linear model with a constant."""
-        has_constant = np.allclose(self.z @ self.z.mean(axis=0), 1, rtol=0, atol=_CONSTANT)
+        has_constant = np.allclose(self.z @ self._coefficients_of_one, 1, rtol=0, atol=_CONSTANT)
         if self.link != "identity" or not has_constant:
             return 0.0
         return float(np.median(self.y - self.terms.fitted_offset))
+
+    @property
+    def _coefficients_of_one(self) -> np.ndarray:
+        """Least squares of a column of 1s on z. It is the mean of z, because z'z is n times the identity."""
+        return self.z.mean(axis=0)
 
     @cached_property
     def shifted(self) -> Outcomes:
@@ -88,8 +94,7 @@ class Sample:
 
     def coefficients(self, b: np.ndarray) -> np.ndarray:
         """The solver's coefficients, along the last axis, as the user's."""
-        coefficients_of_one = self.z.mean(axis=0)
-        return (b + self.origin * coefficients_of_one) @ self.back.T
+        return (b + self.origin * self._coefficients_of_one) @ self.back.T
 
     def fitted(self, b: np.ndarray) -> np.ndarray:
         """Levels by rows: the fitted values on the outcome's scale, not clipped at the limits."""
@@ -157,15 +162,20 @@ def _within_limits(rows: Rows, outcome: str, lower: float | str | None, upper: f
 
 
 def _snapped_to_lower(y: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """The outcomes, with those that differ from their lower limit only by rounding made equal to it."""
+    """The outcomes, with those that differ from their lower limit only by rounding made equal to it.
+
+    Rounding is judged against the smaller of two sizes: the outcomes' usual distance from the limit, and the limit's
+    own size. A limit of 0 has no size, and 1 stands in.
+    """
     excess = y - limit
     real_excesses = np.sort(excess[(excess > 0) & (excess < np.inf)])
     if len(real_excesses) == 0:
         return y
-    median_excess = real_excesses[(len(real_excesses) - 1) // 2]
+    median_excess = real_excesses[(len(real_excesses) - 1) // 2]  # of two middle values, the lower
     limit_size = np.abs(np.where(np.isfinite(limit) & (limit != 0), limit, 1))
     # A value just above its limit may be a real one, so it must be close beside both the other values and the limit.
     scale_above = np.minimum(median_excess, limit_size)
+    # One below it would otherwise be refused, and so gets more room.
     scale_below = _BEYOND_LIMIT * np.minimum(median_excess, np.maximum(limit_size, 1))
     tolerance = _AT_LIMIT * np.where(excess > 0, scale_above, scale_below)
     return np.where(np.abs(excess) <= tolerance, limit, y)

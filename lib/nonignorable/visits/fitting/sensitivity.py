@@ -1,4 +1,8 @@
-"""Visits that depend on today's outcome: the fit over a range of tilts, and a scale on which to choose them."""
+"""Visits that depend on today's outcome: the fit over a range of tilts, and a scale on which to choose them.
+
+A *tilt* supposes that the rate of visits is also multiplied by exp(tilt * y), with y today's outcome. See "What if
+sampling depended on today's level?" on the practice page. ``level`` is here the confidence level.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -33,7 +37,10 @@ class _Refit(NamedTuple):
 
 
 def guide(analysis: Analysis) -> pd.DataFrame:
-    """See `Result.tilt_guide`."""
+    """The tilts at which one SD of today's outcome multiplies the rate by each ratio: exp(tilt * sd) = ratio.
+
+    The SD is that of the residuals from a linear model of the outcome on the history and time. See `Result.tilt_guide`.
+    """
     residuals = todays_outcome(analysis, _visit_history(analysis)).residuals
     sd = float(np.std(residuals)) if len(residuals) else 0.0
     if sd <= analysis.sample.rounding:
@@ -42,11 +49,11 @@ def guide(analysis: Analysis) -> pd.DataFrame:
 
 
 def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float, n_jobs: int | None) -> pd.DataFrame:
-    """See `Result.sweep`."""
-    _visit_history(analysis)
+    """Refit at each tilt, stack the tables, and warn at most once. See `Result.sweep`."""
+    _visit_history(analysis)  # only to refuse a fit without a visit model
     check_level(level)
     if n_jobs is not None:
-        check_seed(None, n_jobs)
+        check_seed(seed=None, n_jobs=n_jobs)  # which checks the number of threads too
         analysis = replace(analysis, n_jobs=n_jobs)
     tilts = _tilts(guide(analysis)["tilt"] if tilt is None else tilt)
 
@@ -61,6 +68,7 @@ def sweep(analysis: Analysis, tilt: float | Iterable[float] | None, level: float
         warn(_in_one_message(doubts), AssumptionWarning)
 
     swept = pd.concat([refit.table for refit in refits], ignore_index=True)
+    # In words, what was varied, for a figure's axis.
     swept.attrs["setting"] = f"tilt (log rate ratio per unit of today's {analysis.sample.outcome})"
     return swept
 

@@ -1,7 +1,10 @@
 """What is estimated: some quantiles, or the mean. The two classes have the same methods.
 
-They work on the solver's scale. ``v`` holds the weights of the sample's rows, and ``b`` is levels by terms, where a
-level is one quantile. The mean has a single level.
+The *sample* is the visits with an outcome, and ``v`` holds their weights. ``b`` is levels by terms, where a level is
+one quantile. The mean has a single level. An argument ``level`` is a position among the levels.
+
+They work on the solver's scale, where the terms x are rescaled to ``sample.z``, which is x @ back. ``sample.shifted``
+is the outcome and its limits on that scale. F, U and B are the chapter's objective, its gradient, and the slope of U.
 """
 
 from collections.abc import Callable
@@ -18,7 +21,8 @@ from nonignorable.visits.maths import mean, powell, sandwich
 Refit = Callable[[np.ndarray], np.ndarray]  #: from resamples by rows of weights, to resamples by levels by terms
 
 # With few rows between the limits F has distant valleys, and a bootstrap by descent alone would understate the spread.
-# Such a level's resamples also look along whole edges, which is slower. These limits on "few" are our judgements.
+# Such a level's resamples also scan, which is slower: they follow each swing of the plane all the way, past any rise
+# in F, to find a lower valley. These thresholds of "few" are our judgements.
 _FEW_SHARE = 0.7  # of all rows
 _FEW_PER_TERM = 100
 _PLENTY_PER_TERM = 1000  # which is never few, whatever its share
@@ -51,18 +55,22 @@ class Quantiles:
         n_inside = is_inside_limits(sample, b).sum(axis=1)
         has_few = (n_inside < _FEW_SHARE * n_rows) | (n_inside < _FEW_PER_TERM * n_terms)
         has_plenty = (n_inside == n_rows) | (n_inside >= _PLENTY_PER_TERM * n_terms)
-        rows = powell.pull_in(sample.quantile_problem, b)
+        rows = powell.pull_in(sample.quantile_problem, b)  # wild outcomes come nearer, lest rounding swamp F
         return powell.refitter(rows, np.array(self.levels), starts=b, scan=has_few & ~has_plenty)
 
     def row_scores(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int) -> np.ndarray:
-        """Rows by terms: the weighted scores at the level with this place."""
+        """Rows by terms: the chapter's weighted scores v g, at one level."""
         y, lower, upper = sample.shifted
         return sandwich.row_scores(sample.z, y, lower, upper, v, self.levels[level], b[level])
 
     def inverse_slope(self, sample: Sample, v: np.ndarray, b: np.ndarray, level: int, scores: np.ndarray) -> np.ndarray:
-        """The sandwich's B^-1, given the subjects' ``scores``. It is NaN if there are too few data to find it."""
+        """The sandwich's B^-1, as in the chapter's "The sandwich without a density". It is NaN with too few data.
+
+        ``scores`` is subjects by terms, and holds the U_i.
+        """
 
         def solve_for(delta: np.ndarray) -> np.ndarray:
+            """The b at which U(b) = delta, by descent on F(b) - delta'b. This ``tilt`` is not that of ``fit``."""
             vertex = powell.descend(sample.quantile_problem, v, self.levels[level], start=b[level], tilt=delta)
             return vertex.b if vertex.is_minimum else np.full(len(delta), np.nan)
 
@@ -73,7 +81,7 @@ class Quantiles:
 class Mean:
     """The mean, by estimating equations with working independence. The link is the sample's."""
 
-    levels = (np.nan,)
+    levels = (np.nan,)  # one level, which is no quantile
     names = ("mean",)
 
     def solve(self, sample: Sample, v: np.ndarray, n_jobs: int = 1) -> np.ndarray:
@@ -112,7 +120,8 @@ def infinite_estimate(sample: Sample, v: np.ndarray) -> DataError:
     """The error for a logit or log link whose equations have no solution. It names the term that ran furthest."""
     last_try = sample.coefficients(mean.solve(sample.mean_problem, v).b)
     x = sample.z @ np.linalg.inv(sample.back)
-    term = sample.terms.names[np.argmax(np.abs(last_try) * x.std(axis=0))]
+    effect_of_one_sd = np.abs(last_try) * x.std(axis=0)
+    term = sample.terms.names[np.argmax(effect_of_one_sd)]
     pattern = "all 0 or all 1" if sample.link == "logit" else "all 0"
     return DataError(
         f"The coefficient of {term!r} is infinite, because it marks off rows in which {sample.outcome!r} is {pattern}. "

@@ -2,7 +2,7 @@
 
 Nobody knows today's y for those who stayed away. But a visit that counts exp(-tilt * y) times comes, on average, at
 the rate that the history alone gives. So the visit model is fitted to visits counted in that way, and the same factor
-goes into the weights (Yiu and Su, 2025).
+goes into the weights (Yiu and Su, 2025). See "Technical point: fitting with a tilt" on the practice page.
 """
 
 import numbers
@@ -33,11 +33,13 @@ def check_tilt(tilt: object) -> None:
 
 def todays_outcome(analysis: Analysis, history: History) -> TodaysOutcome:
     """Regress the outcome at a visit on the visit model's terms, the outcome before it, and the time."""
-    visits = analysis.timeline.follow_up
-    y = analysis.last_outcome
-    is_recorded = np.isin(visits, analysis.sample.at)
-    predictors = np.column_stack([history.at_events, y[visits - 1], analysis.timeline.times[visits]])
-    spread = np.where(np.ptp(predictors, axis=0) > 0, predictors.std(axis=0), 1)
+    visits = analysis.timeline.follow_up  # their rows, among all entries and visits
+    y = analysis.last_outcome  # at each of all the rows, the subject's latest recorded outcome
+    is_recorded = np.isin(visits, analysis.sample.at)  # the sample is the rows that have an outcome
+    h_at_visits = history.at_events
+    y_before = y[visits - 1]  # the row before a follow-up visit is the same subject's
+    predictors = np.column_stack([h_at_visits, y_before, analysis.timeline.times[visits]])
+    spread = np.where(np.ptp(predictors, axis=0) > 0, predictors.std(axis=0), 1)  # a constant is not divided by 0
     x = np.column_stack([np.ones(len(visits)), (predictors - predictors.mean(axis=0)) / spread])
 
     recorded_y = y[visits[is_recorded]]
@@ -47,17 +49,21 @@ def todays_outcome(analysis: Analysis, history: History) -> TodaysOutcome:
 
 
 def tilt_factors(analysis: Analysis, history: History) -> np.ndarray:
-    """exp(-tilt * y) at each follow-up visit, with a mean of 1. Where y was not recorded, its expected value."""
+    """exp(-tilt * y) at each follow-up visit, scaled to have a mean of 1.
+
+    Where y was not recorded, the factor's expected value stands in. With y = expected + residual, that is
+    exp(-tilt * expected) times the mean of exp(-tilt * residual) over the visits that did record it.
+    """
     tilt = analysis.tilt
     today = todays_outcome(analysis, history)
-    y = today.expected[today.is_recorded] + today.residuals
+    y = today.expected[today.is_recorded] + today.residuals  # the recorded outcomes
     if len(y) == 0 or abs(tilt) * np.ptp(y) > _WIDEST_LOG_RATIO:
         raise ValueError(
             f"A tilt of {tilt:g} is too large for these outcomes: some rates would differ by a factor over "
             f"exp({_WIDEST_LOG_RATIO}). It is per unit of the outcome. "
             "tilt_guide() gives values on this outcome's scale."
         )
-    centre = y.mean()
+    centre = y.mean()  # keeps the exponentials in range, and cancels in the last line
     factors = np.exp(-tilt * (today.expected - centre)) * np.mean(np.exp(-tilt * today.residuals))
     factors[today.is_recorded] = np.exp(-tilt * (y - centre))
     return factors / factors.mean()

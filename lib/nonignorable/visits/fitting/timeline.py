@@ -1,4 +1,9 @@
-"""When each subject was followed and seen, and the waits into which the visits cut that time."""
+"""When each subject was followed and seen, and the waits into which the visits cut that time.
+
+A *row* is a subject's entry or a later visit, and the rows are in order of subject and time. "By row" describes an
+array with a value for each. ``rows.subject`` numbers the subjects from 0, and subject i has the rows from
+``rows.starts[i]`` up to ``rows.starts[i + 1]``. The waits are those of the chapter's "The same idea in ten lines".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,12 +46,18 @@ class Waits:
         return Waits(self.row[chosen], self.start[chosen], self.stop[chosen], self.event[chosen])
 
     def split(self, edges: np.ndarray) -> "Pieces":
-        """The intervals cut at sorted ``edges``, which all of them share."""
+        """The intervals cut at sorted ``edges``, which all of them share.
+
+        The edges divide time into sections, numbered from 0. With edges at 2 and 5, the interval (1, 6] becomes
+        (1, 2], (2, 5] and (5, 6], in sections 0, 1 and 2. Only the last piece can end in the event.
+        """
         first_section = np.searchsorted(edges, self.start, side="right")
-        n_pieces = np.searchsorted(edges, self.stop) - first_section + 1
+        last_section = np.searchsorted(edges, self.stop)
+        n_pieces = last_section - first_section + 1
         origin = np.repeat(np.arange(len(self)), n_pieces)
         first_piece = np.cumsum(n_pieces) - n_pieces
-        section = first_section[origin] + np.arange(len(origin)) - first_piece[origin]
+        n_earlier_pieces = np.arange(len(origin)) - first_piece[origin]  # of the same interval
+        section = first_section[origin] + n_earlier_pieces
 
         bounds = np.concatenate([[-np.inf], edges, [np.inf]])
         start = np.maximum(self.start[origin], bounds[section])
@@ -55,8 +66,9 @@ class Waits:
         return Pieces(Waits(self.row[origin], start, stop, self.event[origin] & is_last_piece), origin, section)
 
     def split_each(self, marks: np.ndarray) -> "Pieces":
-        """Each interval cut at its own row of increasing ``marks``."""
-        start, stop, marks = same_times(self.start, self.stop, marks)
+        """Each interval cut at its own times. ``marks`` is intervals by cuts, and increases along each line."""
+        start, stop, marks = same_times(self.start, self.stop, marks)  # makes equal those that differ only by rounding
+        # A mark outside its interval is moved to the nearer end. It then makes a piece of no length, which is left out.
         bounds = np.column_stack([start, np.clip(marks, start[:, None], stop[:, None]), stop])
         origin, section = np.nonzero(np.diff(bounds) > 0)
         piece_start = bounds[origin, section]
@@ -93,7 +105,7 @@ class Timeline:
 
     @cached_property
     def is_visit(self) -> np.ndarray:
-        """By row."""
+        """By row, whether the subject was seen then. Only an entry under ``entry=`` is no visit."""
         return ~self.rows.is_first | self.entry_is_visit
 
     @cached_property
@@ -103,17 +115,21 @@ class Timeline:
         return n_follow_up + 1 if self.entry_is_visit else n_follow_up
 
     def first_row_where(self, has_begun: np.ndarray) -> np.ndarray:
-        """By row, the subject's first row at which ``has_begun`` turns true for good. Before that, the row itself."""
+        """By row, the subject's first row at which ``has_begun`` is true. Before that, the row itself.
+
+        Once true, the mask must stay true for the rest of the subject's rows.
+        """
         starts = self.rows.starts[:-1]
-        n_before = np.add.reduceat((~has_begun).astype(int), starts)
+        n_before = np.add.reduceat((~has_begun).astype(int), starts)  # by subject, the rows at which it is false
         first_row = (starts + n_before)[self.rows.subject]
         return np.minimum(first_row, np.arange(len(self.rows)))
 
     def waits_for_visit(self) -> Waits:
         """The wait after each row, which runs to the next visit or else to the end of follow-up."""
-        returns = np.append(~self.rows.is_first[1:], False)
-        stop = np.where(returns, np.roll(self.times, -1), self.ends)
-        row = np.flatnonzero(self.times < stop)
+        returns = np.append(~self.rows.is_first[1:], False)  # by row, whether the next row is the same subject's
+        time_of_next_row = np.roll(self.times, -1)
+        stop = np.where(returns, time_of_next_row, self.ends)
+        row = np.flatnonzero(self.times < stop)  # no wait follows a row at the very end of follow-up
         return Waits(row, start=self.times[row], stop=stop[row], event=returns[row])
 
     def waits_for_end(self, counts_as_event: np.ndarray) -> Waits:
@@ -130,5 +146,5 @@ class Timeline:
         """
         distinct = np.unique([self.times, self.ends])
         to_next_time = np.diff(distinct, append=np.inf)[np.searchsorted(distinct, self.ends)]
-        delay = np.minimum(to_next_time / 2, _JUST_AFTER * np.ptp(distinct))
+        delay = np.minimum(to_next_time / 2, _JUST_AFTER * np.ptp(distinct))  # so that an end passes no other time
         return replace(self, ends=np.where(np.isin(self.ends, self.times), self.ends + delay, self.ends))

@@ -1,7 +1,11 @@
 """The estimates on the user's scale, with their covariance by the bootstrap or the sandwich.
 
 The parameters are in one order throughout: the outcome's terms at each level, the visit model's, and then those of
-the model of leaving.
+the model of leaving. A *level* is a fitted quantile, or the mean, and ``fit.b`` is levels by terms.
+
+Each model is fitted to rescaled terms, which is *the solver's scale*, and its matrix ``back`` takes the coefficients to
+the user's. ``fit.weights.models`` lists the Cox models that the fit has. The *sample* is the visits with an outcome.
+See "Large samples, and standard errors" in the chapter.
 """
 
 from typing import NamedTuple
@@ -49,6 +53,7 @@ def uncertainty_of(fit: Estimates) -> Uncertainty:
     to_user_scale = block_diag(*backs)
     if analysis.se == "bootstrap":
         resamples = resample(fit)
+        # The solver also shifts the outcome. That cancels in a draw's distance from the estimate, so we convert those.
         draws = estimate + _transformed(resamples.draws - on_solver_scale, to_user_scale)
         cov = Resamples(draws).cov()
         method = resamples.describe()
@@ -74,15 +79,18 @@ def resample(fit: Estimates) -> Resamples:
     analysis = fit.analysis
     refit = analysis.target.refitter(analysis.sample, fit.b)
     subject = analysis.sample.rows.subject
+    # One resample's longest array has a value for each interval of a Cox model or, without those, for each row.
     longest = max((len(model.cox.data.m) for model in fit.weights.models), default=len(subject))
     batch_size = max(1, _MOST_WEIGHTS // longest)
 
     def statistic(counts: np.ndarray, _rng: np.random.Generator) -> np.ndarray:
+        """Resamples by parameters. ``counts`` is resamples by subjects, and says how often each was drawn."""
         draws = []
         for first in range(0, len(counts), batch_size):
             batch = counts[first : first + batch_size]
             reweighted = fit.weights.resample(batch)
-            b = refit(batch.take(subject, axis=1) * reweighted.v)
+            row_counts = batch.take(subject, axis=1)  # to draw a subject twice is to double the weights of her rows
+            b = refit(row_counts * reweighted.v)
             draws.append(np.hstack([b.reshape(len(batch), -1), *reweighted.coefficients]))
         return np.vstack(draws)
 
@@ -99,10 +107,11 @@ def influence(fit: Estimates) -> np.ndarray:
     sample = fit.analysis.sample
     blocks = []
     for level in range(len(fit.b)):
-        g = target.row_scores(sample, fit.v, fit.b, level)
-        scores = sum_by_subject(g, sample.rows.subject, fit.analysis.rows.n_subjects)
-        inverse_slope = target.inverse_slope(sample, fit.v, fit.b, level, scores)
-        blocks.append(-fit.weights.corrected(scores, g) @ inverse_slope.T)
+        g = target.row_scores(sample, fit.v, fit.b, level)  # rows by terms, already weighted
+        scores = sum_by_subject(g, sample.rows.subject, fit.analysis.rows.n_subjects)  # the U_i
+        inverse_slope = target.inverse_slope(sample, fit.v, fit.b, level, scores)  # B^-1
+        xi = fit.weights.corrected(scores, g)  # the U_i, allowing for the weights having been estimated
+        blocks.append(-xi @ inverse_slope.T)
     blocks += [model.cox.influence for model in fit.weights.models]
     return np.hstack(blocks)
 
@@ -134,6 +143,7 @@ def _sandwich_problems(fit: Estimates, cov: np.ndarray) -> list[str]:
 
 def _has_no_spread(fit: Estimates, cov: np.ndarray, to_user_scale: np.ndarray) -> np.ndarray:
     """By parameter, whether it is the outcome's and has a standard error no wider than the solver's rounding."""
+    # The rounding of the solver's coefficients, carried to each of the user's as independent errors would be.
     rounding = fit.analysis.sample.rounding_of_b * np.linalg.norm(to_user_scale, axis=1)
     is_of_outcome = np.arange(len(cov)) < fit.b.size
     return is_of_outcome & (np.sqrt(np.diag(cov)) <= NO_SPREAD * rounding)

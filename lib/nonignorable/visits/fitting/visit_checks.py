@@ -1,7 +1,14 @@
 """Checks of the weights for visits: positivity, the visit model's terms, and what no visit model covers.
 
-``residual`` is, by row, that of the subject's latest outcome: see `omissions.last_residuals`. See `checks` for where
-the levels and limits come from.
+"By row" is for every entry and visit. ``timeline.follow_up`` holds the rows of the follow-up visits, and the row before
+each is the same subject's. The *sample* is the rows with an outcome, which are at ``sample.at``. ``residual`` is by
+row: how high the subject's latest outcome was, given its covariates. A wait's ``row`` is the one that it follows.
+A `Candidate` is a term that the model might have left out, and `omissions.left_out` makes a score test of each.
+
+A failed check may have a *remedy*, which is a change to the arguments of ``fit``. The `Mover` refits with it, and the
+*move* is the largest shift of an estimate, in standard errors. A failure warns if its move is large, or if it is marked
+``at_risk``, as by default it is when no move was measured. ``LEVEL`` is the significance level of the tests that have
+none of their own. See `checks` for where the thresholds come from.
 """
 
 from collections.abc import Iterator
@@ -26,7 +33,7 @@ from nonignorable.visits.fitting.timeline import Waits
 from nonignorable.visits.fitting.visit_model import VisitModel
 from nonignorable.visits.maths import intensity
 
-# The levels of the tests for omitted terms, which are larger for the terms that would do more harm.
+# The significance levels of the tests for omitted terms, which are larger for the terms that would do more harm.
 _OUTCOME_LEVEL = 0.02
 _LIMIT_LEVEL = 0.01
 _EARLIER_VISITS_LEVEL = 0.0025
@@ -58,7 +65,9 @@ class _EarlyVisits(NamedTuple):
 def booking_checks(fit: Estimates, model: VisitModel, residual: np.ndarray, mover: Mover) -> BookingChecks:
     """Look for visits that are booked from the last result.
 
-    Those seldom come early. A schedule that ignores the result has no early visits either, but does no harm.
+    Those seldom come early, which means in the first half of the usual wait after such a result. A schedule that
+    ignores the result has no early visits either, but does no harm. So two things must hold: early visits are scarce,
+    and a log-rank test finds that the rate of visits depends on the last residual. See "Booked visits" in the chapter.
     """
     analysis = fit.analysis
     history = model.cox.history
@@ -66,7 +75,9 @@ def booking_checks(fit: Estimates, model: VisitModel, residual: np.ndarray, move
     waits = waits.take(analysis.timeline.is_visit[waits.row])  # nobody books the wait after a bare entry
     seen, expected = _early_visits(analysis, waits, history.fixed_stratum)
     share = seen / expected if expected else 1.0
-    are_scarce = expected >= _FEWEST_EXPECTED and share < _BOOKED and ndtr((seen - expected) / expected**0.5) < LEVEL
+    look_scarce = expected >= _FEWEST_EXPECTED and share < _BOOKED
+    # A one-sided test that takes the count as Poisson, and so as nearly normal with a variance equal to its mean.
+    are_scarce = look_scarce and ndtr((seen - expected) / expected**0.5) < LEVEL
     is_booked = are_scarce and omissions.log_rank_p(analysis, waits, residual, history.fixed_stratum) < LEVEL
 
     finding = (
@@ -80,10 +91,11 @@ def booking_checks(fit: Estimates, model: VisitModel, residual: np.ndarray, move
         advice=f"{finding} So positivity fails. {booking.WRONG_TOOL}",
     )
     term = f"due({analysis.sample.outcome})"
+    has_due_term = history.formula.due is not None
     allowed_for = mover.check(
         "the visit model allows for any booking (early visits, seen over expected)",
         value=share,
-        passed=not is_booked or history.formula.due is not None or not positivity.passed,
+        passed=not is_booked or has_due_term or not positivity.passed,  # without positivity, no term would help
         advice=(
             f"{finding} Add {term} to intensity, which widens the intervals, or use a likelihood method such as a "
             "linear mixed model."
@@ -103,7 +115,7 @@ def _early_visits(analysis: Analysis, waits: Waits, stratum: np.ndarray) -> _Ear
     usual_wait = booking.usual_wait_after(analysis.last_outcome, waits, analysis.timeline.ends)
     early_until = waits.start + booking.STAGE_CUTS[0] * usual_wait[waits.row]
     pieces = waits.split_each(early_until[:, None])
-    is_early = (pieces.section == 0).astype(float)
+    is_early = (pieces.section == 0).astype(float)  # the piece before the cut
     seen = int(is_early[pieces.waits.event].sum())
 
     # The Cox score of an indicator, at a coefficient of 0, is its visits seen less those expected.
@@ -133,6 +145,7 @@ def of_visit_model(
 
 
 def _no_wild_term(analysis: Analysis, model: VisitModel, mover: Mover) -> Check:
+    """Fails if the furthest hundredth of some term's distinct values hold nearly all of its squared spread."""
     title = "no wild value decides the visit model (largest share of a term's spread)"
     history = model.cox.history
     shares = [wild_share(column) for column in history.h.T]
@@ -145,7 +158,7 @@ def _no_wild_term(analysis: Analysis, model: VisitModel, mover: Mover) -> Check:
     furthest = np.abs(values - np.median(values)).argmax()
     subject = analysis.rows.ids[analysis.rows.subject[history.waits.row[furthest]]]
     remedy = {}
-    if name in history.formula.summands and columns_in(name):
+    if name in history.formula.summands and columns_in(name):  # the user typed this very term, and it reads a column
         remedy = {"intensity": history.formula.edited(_ranked(name), remove=[name])}
     advice = (
         f"A few wild values of {name!r}, such as {values[furthest]:.10g} for subject {listing([subject])}, "
@@ -155,7 +168,10 @@ def _no_wild_term(analysis: Analysis, model: VisitModel, mover: Mover) -> Check:
 
 
 def _ranked(term: str) -> str:
-    """A term with ranks in place of its values: ``last(y)`` becomes ``last(rank(y))``."""
+    """A term with ranks in place of its values: ``last(y)`` becomes ``last(rank(y))``.
+
+    A term outside first() and last() is constant within a subject, so ``age`` can become ``first(rank(age))``.
+    """
     function, _, rest = term.partition("(")
     if function in READERS:
         return f"{function}(rank({rest})"
@@ -209,7 +225,7 @@ def _censored_values_are_alike(
     analysis: Analysis, model: VisitModel, candidates: list[Candidate], mover: Mover
 ) -> Check:
     omission = omissions.left_out(analysis, model.cox, candidates)
-    row = mover.check(
+    verdict = mover.check(
         "visits treat a censored outcome as its limit (p)",
         value=omission.p,
         passed=omission.p >= _LIMIT_LEVEL,
@@ -220,7 +236,7 @@ def _censored_values_are_alike(
         remedy=omission.remedy,
     )
     # Visits may follow values beyond the limit, which no term can hold. The move then understates the bias.
-    return row._replace(at_risk=True)
+    return verdict._replace(at_risk=True)
 
 
 def _earlier_visits_add_nothing(analysis: Analysis, model: VisitModel, residual: np.ndarray, mover: Mover) -> Check:
@@ -242,7 +258,11 @@ def _earlier_visits_add_nothing(analysis: Analysis, model: VisitModel, residual:
 
 
 def _predicts_outcome(candidate: Candidate, analysis: Analysis, model: VisitModel, residual: np.ndarray) -> bool:
-    """A test, clustered by subject, of its partial correlation with today's residual, given the modelled history."""
+    """Whether a candidate term is correlated with today's residual, given the visit model's terms and the time.
+
+    Regress both on those, over the follow-up visits, and multiply what is left of the two. Without a correlation, each
+    subject's sum of the products has mean zero, and that is what we test.
+    """
     visits = analysis.timeline.follow_up
     times = analysis.timeline.times[visits]
     scaled_times = (times - times.mean()) / (np.ptp(times) or 1)
@@ -266,6 +286,7 @@ def of_what_weights_leave_out(fit: Estimates, model: VisitModel, residual: np.nd
 
 
 def _recording_ignores_outcome(analysis: Analysis, residual: np.ndarray, mover: Mover) -> Check:
+    """A test, clustered by subject, of the covariance between a visit's having an outcome and the residual before."""
     visits = analysis.timeline.follow_up
     is_recorded = np.isin(visits, analysis.sample.at)
     residual_before = residual[visits - 1]

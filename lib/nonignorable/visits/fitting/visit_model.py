@@ -1,4 +1,12 @@
-"""The fitted model of the rate of visits, and the inverse-intensity weight that it gives each follow-up visit."""
+"""The fitted model of the rate of visits, and the inverse-intensity weight that it gives each follow-up visit.
+
+The chapter's weight is v = exp(-(h - hbar)'alpha). Three options multiply it: a ``tilt`` by exp(-tilt * y),
+``stabilise`` by the rate from a second visit model, and ``strata(count())`` by a factor that undoes its baselines.
+
+``cox.alpha`` belongs to the *whitened* terms ``h @ cox.back``, which are the user's terms rescaled. "By row" is for
+every entry and visit. ``timeline.follow_up`` holds the rows of the follow-up visits, and the row before each is the
+same subject's.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +29,7 @@ class VisitModel:
     timeline: Timeline
     cox: CoxFit
     numerator: np.ndarray | None  #: by row: the rate that stabilises the weight of the visit after it
-    cells: Cells | None  #: under ``strata(count())``
+    cells: Cells | None  #: under ``strata(count())``, the groups of visits that share one steady baseline rate
 
     @cached_property
     def h(self) -> np.ndarray:
@@ -49,9 +57,10 @@ class VisitModel:
         if self.cells is not None:
             log_v += self.cells.log_factors(np.exp(np.minimum(log_v, LARGEST_LOG_WEIGHT)), counts)
 
+        # Taking off the mean log weight does what the chapter's hbar does, for each resample and with every factor in.
         visit_counts = counts.take(self.timeline.rows.subject[follow_up], axis=1)
         total_log_v = np.einsum("ij,ij->i", log_v, visit_counts)  # for each resample i, the sum over its visits j
-        mean_log_v = total_log_v / np.maximum(visit_counts.sum(axis=1), 1)
+        mean_log_v = total_log_v / np.maximum(visit_counts.sum(axis=1), 1)  # a resample may have no follow-up visit
         log_v -= mean_log_v[:, None]
         np.minimum(log_v, LARGEST_LOG_WEIGHT, out=log_v)
         return np.exp(log_v, out=log_v)
@@ -59,7 +68,9 @@ class VisitModel:
     def corrected(self, scores: np.ndarray, g: np.ndarray) -> np.ndarray:
         """The subjects' ``scores``, with what each subject adds to the total by moving everybody's weights.
 
-        ``g`` holds the weighted scores of the follow-up visits.
+        This is the chapter's xi_i = U_i - A J^-1 S_i. ``scores`` holds the U_i, as subjects by the outcome's terms,
+        ``g`` the weighted scores of the follow-up visits, and ``cox.influence`` the J^-1 S_i. With cells, a subject
+        also moves the weights through the baselines.
         """
         if self.cells is None:
             return sandwich.corrected_scores(scores, g, self.h, self.cox.influence)
@@ -84,6 +95,6 @@ def _stabilising_rates(timeline: Timeline, stabiliser: History) -> np.ndarray:
     """By row, the relative rate of visits that the outcome's own covariates predict."""
     cox = fit_cox(stabiliser, timeline.rows.subject)
     log_rate = stabiliser.h @ cox.back @ cox.alpha
-    rates = np.ones(len(timeline.rows))
+    rates = np.ones(len(timeline.rows))  # the 1 stays only in rows that no wait follows
     rates[stabiliser.waits.row] = np.exp(log_rate - log_rate.mean())
     return rates

@@ -2,6 +2,10 @@
 
 A follow-up visit's weight is the product of the visit model's and the model of leaving's, capped under ``trim``.
 An entry visit has weight 1. The user's own weights multiply both kinds.
+
+``analysis.rows`` are all the entries and visits. Among them, ``timeline.follow_up`` picks out the follow-up visits,
+which the models weight, and ``sample.at`` picks out the *sample*: the visits with an outcome, which the outcome's model
+is fitted to.
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ class Reweighted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """An analysis with its fitted models of being seen."""
+    """An analysis with its fitted models of visits and of leaving."""
 
     analysis: Analysis
     visit_model: VisitModel | None
@@ -57,7 +61,7 @@ class Weights:
         return self._of_sample(self.of_follow_up[None])[0]
 
     def resample(self, counts: np.ndarray) -> Reweighted:
-        """Refit the models for each row of ``counts``, which says how often each subject was drawn."""
+        """Refit the models to some resamples. ``counts`` is resamples by subjects: how often each was drawn."""
         coefficients = []
         of_follow_up = np.ones((len(counts), len(self._uncapped)))
         has_failed = np.zeros(len(counts), bool)
@@ -73,7 +77,8 @@ class Weights:
     def corrected(self, scores: np.ndarray, g: np.ndarray) -> np.ndarray:
         """The chapter's xi_i: the subjects' ``scores``, allowing for each model having been estimated.
 
-        ``g`` holds the weighted score of each row of the sample.
+        ``scores`` holds the U_i, as subjects by the outcome's terms. ``g`` holds the weighted score of each row of the
+        sample. A visit without an outcome has a score of 0.
         """
         by_row = np.zeros((len(self.analysis.rows), g.shape[1]))
         by_row[self.analysis.sample.at] = g
