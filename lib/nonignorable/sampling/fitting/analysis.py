@@ -1,4 +1,10 @@
-"""An analysis that is ready to run, and the changes with which it can be run again."""
+"""An analysis that is ready to run, and the changes with which it can be run again.
+
+`analysis_of` makes the *standard* analysis, which ignores the sampling, and `Analysis.sampled_by` adds a design. The
+selection model is the chapter's referral model. It *reads* some *summaries* of a subject's outcomes, such as
+``first(y)``, and a *pattern* is one set of values that they could take. A design with *cuts* has no such model: its
+strata are intervals of one summary. A *row* is one visit, and a subject's rows are together, in time order.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -34,13 +40,13 @@ class Analysis:
     method: str
     family: Family
     rows: Rows
-    dropped: Dropped | None
+    dropped: Dropped | None  #: who lost a row to na="drop", if there is a design and anyone did
     y: np.ndarray  #: the outcome, by row
     x: np.ndarray  #: all of the formula's terms, by row and on the user's scale
-    offset: np.ndarray
-    terms: Terms  #: their names, and how to compute them for new data
-    fixed: Whitened  #: the terms that the method can estimate
-    random: Whitened | None  #: None for the conditional and marginal methods
+    offset: np.ndarray  #: by row
+    terms: Terms  #: the names of the columns of x, and how to compute them for new data
+    fixed: Whitened  #: the terms that the method can estimate, made orthogonal for the search
+    random: Whitened | None  #: the chapter's w, likewise. None for the conditional and marginal methods
     random_formula: str
 
     # The rest describe the sampling, and keep their defaults in the standard fit.
@@ -68,9 +74,10 @@ class Analysis:
 
     @property
     def starts(self) -> np.ndarray:
-        """Where the rows of each of the likelihood's terms start, and where the last ones end.
+        """Where the rows of each of the likelihood's factors start, and where the last ones end.
 
-        Each subject gives one term, unless the fit is `given_first_outcome`: then the first visit is a term of its own.
+        Each subject gives one factor, unless the fit is `given_first_outcome`. Then their first visit is split off, as
+        if it were another subject's, and conditioning on its total fixes its outcome.
         """
         if self.given_first_outcome:
             return np.union1d(self.rows.starts, self.rows.starts[:-1] + 1)
@@ -132,7 +139,7 @@ class Analysis:
         self._refuse_selection_on_unseen_visits(formula)
         read = summaries(formula, self.rows, self.outcome, self.time, self.dropped)
         patterns = self._patterns(read)
-        if patterns is None:
+        if patterns is None:  # a normal outcome, for which an integral replaces the sum over patterns
             check_integral(read)
         selection = selection_model(formula, read, self.y, patterns)
         return replace(self, summaries=read, patterns=patterns, selection=selection)
@@ -169,20 +176,23 @@ class Analysis:
         if design.model:
             return sampled.selecting_on(design.model)
         default_model = f"first({self.outcome})"
+        # Large counts would otherwise dictate the groups' effect: see the exercise "Counts that say too much".
         if strata.counts_dominate and self.method == "mixed":
             default_model += f" + {sampled.group_term()}"
         return sampled.selecting_on(default_model)
 
     def _sampled_on_cuts(self, design: Design) -> "Analysis":
         read = self.summary_cut_by(design)
-        strata = strata_by_cuts(design, self.rows, read.of(self.y)[:, 0])
+        summary_by_subject = read.of(self.y)[:, 0]
+        strata = strata_by_cuts(design, self.rows, summary_by_subject)
         sampled = replace(self, strata=strata)
         if self.method != "weighted":
             return replace(sampled, summaries=read, patterns=sampled._patterns(read))
         if strata.rates.all():
             return sampled
         remedy = 'Use method="mixed".'
-        if read.trajectories and isinstance(self.family, Discrete):
+        is_mean_or_slope = bool(read.trajectories)
+        if is_mean_or_slope and isinstance(self.family, Discrete):
             remedy = "Nor can the likelihood, for such a summary of outcomes that are not normal. Sample every stratum."
         raise DataError(f"No weight can stand for a stratum whose rate is 0. {remedy}")
 
@@ -200,9 +210,9 @@ class Analysis:
         """If a stratum was seen once, the data cannot show how selection depends on any visit but the first."""
         if not self.strata_seen_once:
             return
-        latest_start = self.times[self.rows.is_first].max()
+        latest_first_visit = self.times[self.rows.is_first].max()
         for call in calls(formula):
-            reads_later_visit = call.when is not None and call.when > latest_start
+            reads_later_visit = call.when is not None and call.when > latest_first_visit
             if call.reads_all_visits or reads_later_visit:
                 raise DataError(
                     f"Every subject in {self.strata_seen_once} has a single visit, so the data cannot show how "
@@ -227,6 +237,7 @@ class Analysis:
             ) from error
 
     def _with_estimable_terms(self) -> "Analysis":
+        """Find `fixed` afresh, since what a conditional fit can estimate depends on `starts`."""
         fixed = fixed_terms(self.x, self.terms.names, self.y, self.starts, self.family, self.method)
         return replace(self, fixed=fixed)
 

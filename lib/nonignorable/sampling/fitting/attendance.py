@@ -2,6 +2,8 @@
 
 A row's *visit number* is its place among its subject's rows. Every row is compared with the others of its number, so a
 schedule that all subjects share counts for nothing here. ``follow_up.py`` makes checks of these.
+
+This goes beyond the chapter, whose assumption 5 it tests. A *gap*, or wait, is the time from a visit to the next.
 """
 
 from functools import partial
@@ -50,7 +52,10 @@ def later_visits(analysis: Analysis) -> dict[str, np.ndarray]:
 
 
 def attendance(analysis: Analysis) -> Attendance:
-    """Test the latest outcome in two regressions, of dropping out and of the next wait, beside the model's terms."""
+    """Test the latest outcome in two regressions, of dropping out and of the next wait, beside the model's terms.
+
+    Each regression that the data allow gives a chi-square on one degree of freedom, and we add them.
+    """
     latest = np.log1p(analysis.y) if isinstance(analysis.family, Counts) else analysis.y
     latest = (latest - latest.mean()) / latest.std()
     covariates = np.column_stack([np.ones(len(latest)), analysis.fixed.matrix])
@@ -67,15 +72,18 @@ def _dropping_out(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray
     """A logistic regression of whether a visit is the last. A row's weight is 1 over the chance of staying until it."""
     is_last = _is_last(analysis)
     share_leaving = _mean_at_visit_number(is_last, _visit_numbers(analysis))
+    # A visit number at which nobody leaves, or everybody does, says nothing of who leaves.
     at_risk = np.flatnonzero((share_leaving > 0) & (share_leaving < 1))
     if len(at_risk) == 0:
         return None
     usual_log_odds = logit(share_leaving[at_risk])
     stays_and_leaves = np.array([~is_last[at_risk], is_last[at_risk]], dtype=float)
+    # A logistic regression is a multinomial one with two levels: here staying, which is the reference, and leaving.
     offset = np.array([np.zeros(len(at_risk)), usual_log_odds])
 
     def regress_on(columns: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-likelihood, and the fitted log odds of leaving."""
+        # Orthogonal terms with a mean square of 1, which is the scale that `maximise` expects.
         terms = orth(columns[at_risk], rcond=_COLLINEAR) * np.sqrt(len(at_risk))
         loglik = partial(multinomial, terms=terms, observed=stays_and_leaves, offset=offset)
         maximum = maximise(loglik, np.zeros(terms.shape[1]), tolerance=_TOLERANCE)
@@ -94,7 +102,11 @@ def _dropping_out(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray
 
 
 def _waiting(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray) -> _Regression | None:
-    """A linear regression of the next wait. A row's weight is the wait before it that the last outcome predicts."""
+    """A linear regression of the next wait, as a share above the usual one, with a score test of its slope.
+
+    A row's weight is the wait before it that the previous outcome predicts, over the usual wait, so that visits which
+    come thick and fast count for less. We take exp(predicted share) for 1 + that share, to keep it positive.
+    """
     extra_gaps = _extra_gaps(analysis)
     if not extra_gaps.any():
         return None

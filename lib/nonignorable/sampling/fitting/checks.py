@@ -1,7 +1,8 @@
 """Which checks a fit makes, and in what order. Each check is in the file for its subject.
 
 Every test's size is a judgement, and is stated beside it. They are kept small, so that the sizes of the tests that any
-one fit makes add up to at most 0.04. A check that does not apply to a fit gives no row.
+one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
+A *size* is the p-value below which a test fails. A failure *matters* if it deserves a warning: see `Check.matters`.
 """
 
 from collections.abc import Iterator
@@ -19,12 +20,12 @@ def quick(fitted: Fitted) -> list[Check]:
     A gross fault sets off the tests for subtler ones, whose remedies would only hide it. So the checks come in stages,
     from particular causes to general symptoms, and stop at the first stage with a finding that matters.
     """
-    rows: list[Check] = []
+    made: list[Check] = []
     for stage in _stages(fitted):
-        rows += stage
-        if any(row.matters for row in rows):
+        made += stage
+        if any(check.matters for check in made):
             break
-    return rows
+    return made
 
 
 def further(fitted: Fitted) -> list[Check]:
@@ -40,7 +41,7 @@ def further(fitted: Fitted) -> list[Check]:
 
 
 def _stages(fitted: Fitted) -> Iterator[list[Check]]:
-    """The rows of each stage. A stage is not computed until it is asked for."""
+    """The checks of each stage. A stage is not computed until it is asked for."""
     analysis = fitted.analysis
     yield [*outcome_checks.huge_count(fitted), *outcome_checks.outlier(fitted)]
     if not fitted.maximised:

@@ -1,4 +1,10 @@
-"""Drawing subjects from a mixed model, and sampling them by a design. `plan` and `Population` rest on this."""
+"""Drawing subjects from a mixed model, and sampling them by a design. `plan` and `Population` rest on this.
+
+The *template* is a set of subjects who lend their covariates and visit times: those of a *pilot*, which is an earlier
+study's fit, or those given to a `Population`. To *screen* a subject is to copy one of them, draw new outcomes and a
+level of z for the copy, and then accept it with a chance in proportion to that level's sampling rate. Where a design
+has *cuts*, z is not drawn: it is the interval in which a summary of the outcomes, such as their mean, falls.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -38,7 +44,7 @@ class _Accepted(NamedTuple):
     """Subjects who were screened and then sampled."""
 
     template_subjects: np.ndarray  #: whose covariates and visits each one has
-    z: np.ndarray  #: by subject
+    z: np.ndarray  #: by subject, as a position among the levels
     y: np.ndarray  #: by row
 
 
@@ -49,8 +55,8 @@ class CohortModel:
     template: Analysis  #: those subjects, of whom each simulated subject is a copy with new outcomes
     share: np.ndarray  #: how common each of them is in the population, in any units
     beta: np.ndarray
-    root: np.ndarray  #: of the random effects' covariance
-    noise: float  #: the value of the family's noise parameter
+    root: np.ndarray  #: the chapter's L, so that the random effects are b = L u
+    noise: float  #: sigma for a normal outcome, the dispersion for negative binomial counts, and otherwise 0
     selection: SelectionModel | None = None
     gamma: np.ndarray | None = None  #: the coefficients of the selection model's terms
     levels: tuple[Any, ...] = (0, 1)  #: the labels of z
@@ -99,7 +105,7 @@ class CohortModel:
         """At least ``n`` sampled subjects. Each batch holds several copies of every subject of the template."""
         rows = self.template.rows
         # A copy is accepted in proportion to its sampling rate, and to how common its covariates are.
-        acceptance = self._rates(design) * self.share[:, None]
+        acceptance = self._rates(design) * self.share[:, None]  # by subject and level
         acceptance /= acceptance.max()
         cut_summary = self.template.summary_cut_by(design) if design and design.cuts else None
         n_copies = max(1, min(_MOST_OUTCOMES_IN_BATCH // len(rows), _BATCH_OVER_SAMPLE * n // rows.n_subjects))
@@ -114,10 +120,12 @@ class CohortModel:
                 )
             y = self._draw_outcomes(rng, n_copies)
             z = self._draw_levels(rng, y, design, cut_summary)
-            is_sampled = rng.random(z.shape) < np.take_along_axis(acceptance, z, axis=1)
+            chance_at_own_level = np.take_along_axis(acceptance, z, axis=1)  # by subject and copy
+            is_sampled = rng.random(z.shape) < chance_at_own_level
             subjects, copies = np.nonzero(is_sampled)
             copy_of_row = copies.repeat(self.template.n_visits[subjects])
-            batches.append(_Accepted(subjects, z[subjects, copies], y[_rows_of(subjects, rows.starts), copy_of_row]))
+            sampled_y = y[_rows_of(subjects, rows.starts), copy_of_row]
+            batches.append(_Accepted(subjects, z[subjects, copies], sampled_y))
             n_sampled += len(subjects)
             n_screened += z.size
         return _Accepted(
@@ -127,7 +135,7 @@ class CohortModel:
         )
 
     def _draw_outcomes(self, rng: np.random.Generator, n_copies: int) -> np.ndarray:
-        """By the template's row, and copy."""
+        """Outcomes with the linear predictor x'beta + w'L u, by the template's row and copy."""
         template = self.template
         assert template.random
         fixed_part = template.x @ self.beta + template.offset
@@ -146,8 +154,8 @@ class CohortModel:
         if cut_summary is not None:
             return np.searchsorted(edges(design), cut_summary.of(y)[..., 0])
         assert self.selection and self.gamma is not None  # `_rates` has refused a design without them
-        terms = self.selection.at(self.selection.summaries.of(y))
-        log_r = log_probabilities(self.gamma, terms.reshape(-1, terms.shape[2]))
+        terms = self.selection.at(self.selection.summaries.of(y))  # by subject, copy and term
+        log_r = log_probabilities(self.gamma, terms.reshape(-1, terms.shape[2]))  # by level, and subject's copy
         # After adding Gumbel noise to the log probabilities, each level is the largest with just its probability.
         return (log_r + rng.gumbel(size=log_r.shape)).argmax(axis=0).reshape(shape)
 
@@ -174,8 +182,8 @@ class CohortModel:
             raise ValueError(f"The model has no column {design.by!r} to sample by. Add it to the formula.")
         if design.cuts:
             return stated_rates(design, rows, levels=list(range(len(design.cuts) + 1)))
-        pilot = self.template.strata
-        if self.selection is None or (pilot and pilot.design.column != design.column):
+        pilot_strata = self.template.strata
+        if self.selection is None or (pilot_strata and pilot_strata.design.column != design.column):
             raise ValueError(
                 f"Nothing says how {design.column!r} goes with the outcome. Fit the pilot with a design on that column "
                 '(ratio=1 for a random sample) and method="mixed", give a Population its selection, or use from_cuts.'
@@ -209,4 +217,5 @@ def _rows_of(subjects: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The numbers of the rows of these subjects, one subject after another. A subject may be repeated."""
     sizes = np.diff(starts)[subjects]
     new_starts = sizes.cumsum() - sizes
-    return np.arange(sizes.sum()) + (starts[subjects] - new_starts).repeat(sizes)
+    place_within_subject = np.arange(sizes.sum()) - new_starts.repeat(sizes)
+    return starts[subjects].repeat(sizes) + place_within_subject

@@ -1,7 +1,13 @@
 """How far a conditional fit's estimates scatter when subjects differ in their trend, which its model leaves out.
 
-`plan` needs this. A subject's corrected log-likelihood is log f + log r - log D, where D is their chance of being
-sampled given their total. We find each subject's score, and from it their influence on the coefficients.
+`plan` needs this. It goes beyond the chapter, but starts from its "Step 3". A *pattern* m is one set of values for the
+outcomes that selection depends on, such as y1 = 1. Apart from a constant, a subject's corrected log-likelihood is
+
+    log f(y | x, s) + log r(z | their own pattern) - log D,    D = sum over m of c(m) mass(m),
+
+where c(m) is the chance of being sampled, and mass(m) the pattern's probability given the subject's total s. The
+parameters are theta for f and gamma for r. A subject's *influence* on the estimates is their score times the inverse
+information, and the sandwich variance is the sum of the squared influences.
 """
 
 import numpy as np
@@ -17,11 +23,12 @@ from nonignorable.sampling.maths.marginal import by_level
 def sandwich_errors(analysis: Analysis, solution: Solution) -> np.ndarray:
     """Standard errors of a conditional fit's coefficients that hold even if its model does not."""
     likelihood = likelihood_of(analysis)
-    scores = likelihood.scores(solution.theta)
+    scores = likelihood.scores(solution.theta)  # by subject and parameter
     if analysis.strata:
         scores = _corrected_scores(scores, likelihood.at(solution.theta, solution.step), analysis, solution)
     whitened_influence = scores @ solution.cov[:, solution.fixed]
-    influence = whitened_influence @ (solution.unit * analysis.fixed.to_user).T
+    to_user = solution.unit * analysis.fixed.to_user  # from the search's coefficients to those of the user's terms
+    influence = whitened_influence @ to_user.T
     return np.linalg.norm(influence, axis=0)
 
 
@@ -29,6 +36,7 @@ def _corrected_scores(standard: np.ndarray, model: OutcomeModel, analysis: Analy
     """From each subject's ``standard`` score for theta to their corrected score for theta and gamma.
 
     In the subscripts, i is a subject, l a level of z, m a pattern, p an entry of theta and t a selection term.
+    ``patterns.mass`` is by i and m, and ``patterns.slope`` is its gradient in theta, by i, m and p.
     """
     strata = analysis.strata
     patterns = model.evaluate(solution.theta).patterns
@@ -36,23 +44,26 @@ def _corrected_scores(standard: np.ndarray, model: OutcomeModel, analysis: Analy
     rates = strata.rates[strata.group]  # by subject and level
 
     def score_for_theta(chance: np.ndarray) -> np.ndarray:
-        """Given the chance of being sampled, by subject and pattern."""
+        """The standard score less the gradient of log D, given the ``chance`` c by subject and pattern."""
         denominator = (chance * patterns.mass).sum(axis=1, keepdims=True)
         return standard - np.einsum("im,imp->ip", chance, patterns.slope) / denominator
 
     if model.selection_terms is None:  # with cuts the chance is known, and there is no gamma
-        return score_for_theta(rates[:, model.stratum])
+        return score_for_theta(rates[:, model.stratum])  # model.stratum holds each pattern's level
 
     terms = model.selection_terms.reshape(patterns.mass.size, -1)
-    r = np.exp(log_probabilities(solution.gamma, terms)).reshape(-1, *patterns.mass.shape)
+    r = np.exp(log_probabilities(solution.gamma, terms)).reshape(-1, *patterns.mass.shape)  # by l, i and m
     chance = np.einsum("il,lim->im", rates, r)
     denominator = (chance * patterns.mass).sum(axis=1, keepdims=True)
-    chance_in_logits = (r * (rates.T[:, :, None] - chance))[1:]  # the reference level has no coefficients
+    # The derivative of c in the logit of level l is r_l (pi_l - c). The reference level has no coefficients.
+    chance_in_logits = (r * (rates.T[:, :, None] - chance))[1:]
     denominator_in_gamma = np.einsum("lim,imt->ilt", chance_in_logits * patterns.mass, model.selection_terms)
 
     assert analysis.selection
     observed_terms = analysis.selection.observed
-    is_level = np.eye(len(strata.levels))[:, strata.z]
+    is_level = np.eye(len(strata.levels))[:, strata.z]  # by level and subject
     residuals = is_level - np.exp(log_probabilities(solution.gamma, observed_terms))
-    score_for_gamma = by_level(residuals, observed_terms) - denominator_in_gamma.reshape(len(rates), -1) / denominator
+    log_r_in_gamma = by_level(residuals, observed_terms)  # residual times term, for each level but the first
+    log_denominator_in_gamma = denominator_in_gamma.reshape(len(rates), -1) / denominator
+    score_for_gamma = log_r_in_gamma - log_denominator_in_gamma
     return np.column_stack([score_for_theta(chance), score_for_gamma])

@@ -1,8 +1,13 @@
 """The corrected log-likelihood: an outcome model's own, plus what ``maths/correction.py`` adds for the sampling.
 
-As in the chapter, theta holds the outcome model's parameters and gamma the selection model's. ``likelihoods.py`` says
-what a pattern and a cell are. The sample *separates* z if some terms predict a level perfectly, as when everyone with a
-first event was referred. The regression of z then has its maximum at infinity.
+In the chapter's fixed-ratio likelihood, the outcome model gives log f, and the correction is log(pi r) - log D. The
+denominator D adds up, over the patterns, the chance c of being sampled times the pattern's probability, or ``mass``.
+A *pattern* is one set of values for the outcomes that selection reads, such as y1 = 1. A *cell* holds subjects who
+share the patterns' probabilities and the selection model's terms, and so share D.
+
+Theta holds the outcome model's parameters and gamma the selection model's. The sample *separates* z if some terms
+predict a level perfectly, as when everyone with a first event was referred. The regression of z then has its maximum at
+infinity.
 """
 
 from collections.abc import Callable
@@ -42,7 +47,7 @@ class GammaSearch(NamedTuple):
 
     def coordinates(self, gamma: np.ndarray) -> np.ndarray:
         """The point of the search that is closest to these coefficients."""
-        return (gamma - self.start) @ self.free
+        return (gamma - self.start) @ self.free  # a projection, since the directions are orthonormal
 
     def jacobian(self, n_theta: int) -> np.ndarray:
         """The derivatives of (theta, gamma) in (theta, the coordinates)."""
@@ -60,12 +65,13 @@ def gamma_search(analysis: Analysis, cell: np.ndarray) -> GammaSearch:
     if analysis.selection is None or strata is None:
         return GammaSearch(start=np.empty(0), free=np.empty((0, 0)), held=np.empty((0, 0)))
 
+    # Subjects with the same cell and the same pattern of their own make one row of the regression.
     key = cell
     if analysis.patterns is not None:
         key = cell * len(analysis.patterns.values) + analysis.patterns.seen
     _, first_subjects, merged_row = np.unique(key, return_index=True, return_inverse=True)
-    terms = analysis.selection.observed[first_subjects]
-    offset = np.log(strata.rates[strata.group[first_subjects]].T)
+    terms = analysis.selection.observed[first_subjects]  # by merged row and term
+    offset = np.log(strata.rates[strata.group[first_subjects]].T)  # by level and merged row, as are the counts
     counts = np.zeros((len(strata.levels), len(first_subjects)))
     np.add.at(counts, (strata.z, merged_row), 1)
 
@@ -95,6 +101,8 @@ def corrected_loglik(model: OutcomeModel, analysis: Analysis, search: GammaSearc
             value, gradient, hessian, in_mass = correction_at(search.gamma(point[n_theta:]), patterns)
             value += standard.value
             gradient[:n_theta] += standard.gradient
+            # The correction's Hessian lacks the masses' own second derivatives. By the chain rule, each is weighted by
+            # ``in_mass``, the correction's derivative in that mass.
             hessian[:n_theta, :n_theta] += standard.hessian + patterns.curvature(in_mass)
             if not np.isfinite(value):
                 return undefined(len(point))
@@ -110,10 +118,10 @@ def _correction(
     """The correction as a function of gamma and of the patterns' distribution, for cuts or for a selection model."""
     strata = analysis.strata
     assert strata
-    group = strata.group[model.first_subjects]
+    group = strata.group[model.first_subjects]  # by cell
 
-    if model.selection_terms is None:
-        chance = strata.rates[group][:, model.stratum]
+    if model.selection_terms is None:  # with cuts, a pattern fixes the level, and c is just that level's rate
+        chance = strata.rates[group][:, model.stratum]  # by cell and pattern
         cell_sizes = np.bincount(model.cell)
         log_rates = -np.log(strata.weights).sum()  # each subject's numerator has their own sampling rate
 
@@ -124,7 +132,7 @@ def _correction(
         return with_cuts
 
     n_cells, n_patterns, _ = model.selection_terms.shape
-    observed = np.zeros((len(strata.levels), n_cells, n_patterns))
+    observed = np.zeros((len(strata.levels), n_cells, n_patterns))  # the number of subjects with each
     np.add.at(observed, (strata.z, model.cell, np.asarray(model.seen)), 1)
     cohort = strata.cohort if analysis.method == "mixed" else None  # a conditional fit uses only the ratios
     cells = correction.Cells(model.selection_terms, observed, group, strata.rates, cohort)

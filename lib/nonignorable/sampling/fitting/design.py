@@ -1,4 +1,8 @@
-"""How the sample was drawn, as the user states it. ``strata.py`` matches that statement to the data."""
+"""How the sample was drawn, as the user states it. ``strata.py`` matches that statement to the data.
+
+A *level* is a value of the selection variable z, and a *group* a value of the column ``by``. A design with cuts keeps
+its summary in ``column`` and its rates in ``ratio``, with the strata numbered from 0 as its levels.
+"""
 
 import math
 import numbers
@@ -166,6 +170,7 @@ def is_number(value: Any) -> bool:
 
 
 def _check_cuts(cuts: tuple[float, ...]) -> None:
+    """Refuse cuts that are not increasing numbers, or that make one stratum or too many."""
     are_increasing = all(is_number(cut) for cut in cuts) and (np.diff(cuts) > 0).all()
     if not (are_increasing and 0 < len(cuts) < MOST_LEVELS):
         raise ValueError(f"cuts must be 1 to {MOST_LEVELS - 1} increasing numbers, not {list(cuts)}.")

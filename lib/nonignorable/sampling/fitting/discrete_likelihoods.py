@@ -1,6 +1,11 @@
 """The outcome models for binary outcomes and counts: the mixed model, and the model given each subject's total.
 
-They connect an `Analysis` to ``maths/mixed.py`` and ``maths/conditional.py``. ``likelihoods.py`` explains the words.
+They connect an `Analysis` to ``maths/mixed.py`` and ``maths/conditional.py``. ``likelihoods.py`` says what each
+method must return. Theta is beta, then for a mixed model the entries of L and any root of the dispersion.
+
+Selection *reads* some outcomes, and a *pattern* is one set of values for them. The correction needs the probability of
+each pattern, such as the chapter's p(x) for y1 = 1. A *cell* holds subjects who share those probabilities. A *lattice*
+is the chapter's grid over the random effects, and ``step`` is its spacing.
 """
 
 from collections.abc import Callable
@@ -41,9 +46,11 @@ _STARTING_ROOT_DISPERSION = 0.6
 class _Cells(NamedTuple):
     """The cells of a mixed model."""
 
-    first_subjects: np.ndarray
-    cell: np.ndarray
-    made_up: mixed.Blocks | None  #: a made-up subject for each cell and each pattern but the last
+    first_subjects: np.ndarray  #: the index of one subject from each cell
+    cell: np.ndarray  #: the index of each subject's cell
+    #: A pattern's probability is f for a made-up subject who has only the visits read, with the pattern as outcomes.
+    #: There is one for each cell and each pattern but the last, which takes the probability that is left.
+    made_up: mixed.Blocks | None
 
 
 def blocks(family: Discrete, x: np.ndarray, w: np.ndarray, y: np.ndarray, starts: np.ndarray) -> mixed.Blocks:
@@ -65,6 +72,7 @@ class _DiscreteLikelihood(Likelihood):
             self.estimated = slice(1, None)
 
     def _with_offset(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters that the mathematics sees: theta, after the offset's coefficient if there is an offset."""
         return np.append(1, theta) if self.has_offset else theta
 
     def _in_theta(self, value: float, gradient: np.ndarray, hessian: np.ndarray) -> Derivatives:
@@ -80,7 +88,7 @@ class _DiscreteLikelihood(Likelihood):
         return PatternDistribution(patterns.mass, patterns.slope[..., self.estimated], curvature)
 
     def _model(self, evaluate: Callable[[np.ndarray], Evaluation], first_subjects: np.ndarray) -> OutcomeModel:
-        """Add whatever links the patterns to z."""
+        """The model, with what links its patterns to z: each one's level if there are cuts, or else its terms."""
         analysis = self.analysis
         model = OutcomeModel(evaluate, first_subjects, self.cell)
         if analysis.patterns is None or analysis.strata is None:
@@ -127,7 +135,7 @@ class MixedLikelihood(_DiscreteLikelihood):
         intercept = self.family.rough_intercept(np.average(y, weights=row_weights), offset)
         rough = maximise(regression, intercept * constant, tolerance=_ROUGH_TOLERANCE)
         beta, sd = self.family.start_from_regression(rough.x, constant)
-        root = [sd] if self.w.shape[1] == 1 else [sd, 0, _STARTING_SLOPE_SHARE * sd]
+        root = [sd] if self.w.shape[1] == 1 else [sd, 0, _STARTING_SLOPE_SHARE * sd]  # L00, L10 and L11
         noise = [_STARTING_ROOT_DISPERSION] if self.family.noise else []
         return np.concatenate([beta, root, noise])
 
@@ -174,14 +182,16 @@ class MixedLikelihood(_DiscreteLikelihood):
         if analysis.summaries is None or analysis.patterns is None or analysis.strata is None:
             return _Cells(self.everyone, self.everyone, made_up=None)
         n_subjects = analysis.rows.n_subjects
-        rows_read = analysis.summaries.single_rows
+        rows_read = analysis.summaries.single_rows  # by subject and visit read
         terms_read = np.column_stack([self.x, self.w])[rows_read]
         features = [analysis.strata.group, terms_read.reshape(n_subjects, -1)]
         if analysis.selection:
             features.append(analysis.selection.by_pattern.reshape(n_subjects, -1))
-        first_subjects, cell = mixed.distinct(np.column_stack(features), starts=np.arange(n_subjects + 1))
+        one_row_each = np.arange(n_subjects + 1)
+        first_subjects, cell = mixed.distinct(np.column_stack(features), starts=one_row_each)
 
-        patterns = analysis.patterns.values[:-1]
+        # The made-up subjects come cell by cell, and within a cell pattern by pattern.
+        patterns = analysis.patterns.values[:-1]  # by pattern and visit read
         n_made_up = len(first_subjects) * len(patterns)
         rows = rows_read[first_subjects].repeat(len(patterns), axis=0).ravel()
         y = np.tile(patterns.ravel(), len(first_subjects))

@@ -1,7 +1,9 @@
 """From an analysis to numbers: choose the method's objective, maximise it, and find the covariance.
 
-As in the chapter, theta holds the outcome model's parameters and gamma the selection model's. ``solution.py`` says what
-"whitened" and "lattice" mean.
+Theta holds the outcome model's parameters and gamma the selection model's, both for *whitened* terms, which are
+orthogonal with a mean square of 1. The search runs over theta and the directions of gamma that the sample bounds, and
+holds the other directions fixed: see `GammaSearch`. A *lattice* is the chapter's grid, on which an integral is a sum,
+and ``step`` is its spacing. A *pattern* is one set of values for the outcomes that selection reads.
 """
 
 from collections.abc import Callable
@@ -34,11 +36,11 @@ _ON_FINE_LATTICE = {"tolerance": 1e-7, "noise": 1e-4}
 
 
 class _Search(NamedTuple):
-    """The end of a search. `Solution` explains the last two fields."""
+    """The end of a search."""
 
     maximum: Maximum
-    step: float
-    moved: float | None = None
+    step: float  #: the spacing of the last lattice
+    moved: float | None = None  #: by how many standard errors the last refinement moved the estimate
 
 
 def likelihood_of(analysis: Analysis) -> Likelihood:
@@ -74,15 +76,18 @@ def estimate(analysis: Analysis, one_step_from: tuple[Analysis, Solution] | None
     else:
         _, similar = one_step_from
         start = np.append(theta, gammas.coordinates(similar.gamma)) if analysis.selection else theta
+        # With an infinite tolerance, `maximise` takes one step, and reports the value that a quadratic predicts.
         search = _Search(maximise(objective(start, similar.step), start, tolerance=np.inf), similar.step)
     maximum = search.maximum
 
+    # The columns of ``flat`` are the directions in which the data do not bound the estimate.
     cov, flat = invert(maximum.information, LEAST_INFORMATION * len(analysis.y))
     if analysis.method == "weighted":
         scores = likelihood.weighted(maximum.x, search.step, relative_weights).scores
         bread = cov / analysis.weights.mean()  # the information was for the relative weights
         cov = bread @ _variance_of_weighted_score(scores, analysis.weights, analysis.strata) @ bread
 
+    # Go back from the search's coordinates to the whole of (theta, gamma), where the held directions are flat too.
     jacobian = gammas.jacobian(n_theta)
     held = np.vstack([np.zeros((n_theta, gammas.held.shape[1])), gammas.held])
     has_likelihood = analysis.method != "weighted" or analysis.strata is None
@@ -104,7 +109,11 @@ def estimate(analysis: Analysis, one_step_from: tuple[Analysis, Solution] | None
 
 
 def chances(analysis: Analysis, solution: Solution) -> np.ndarray:
-    """By subject and level: the fitted chance, given the covariates, of being at that level and being sampled."""
+    """By subject and level: the fitted chance, given the covariates, of being at that level and being sampled.
+
+    This is the chapter's pi_k P_k(x), where P_k adds up r(k | pattern) times the pattern's probability, or ``mass``.
+    A conditional fit's is also given the total. Subjects who share P_k form a *cell*, for which it is found once.
+    """
     strata = analysis.strata
     assert strata
     likelihood = likelihood_of(analysis)
@@ -112,7 +121,7 @@ def chances(analysis: Analysis, solution: Solution) -> np.ndarray:
     model = likelihood.at(solution.theta, step)
     patterns = model.evaluate(solution.theta).patterns
     assert patterns
-    if model.selection_terms is None:
+    if model.selection_terms is None:  # with cuts, each pattern lies in one level
         is_in_level = np.eye(len(strata.levels))[model.stratum]  # by pattern and level
         level_probabilities = patterns.mass @ is_in_level
     else:
@@ -132,8 +141,8 @@ def _carried_over(likelihood: Likelihood, other_analysis: Analysis, other: Solut
     random_part = other.values[other.random].copy()
     if isinstance(other_analysis.family, Gaussian):  # the two fits divide the outcome by different units
         change_of_unit = other.unit / likelihood.unit
-        random_part[:-1] *= change_of_unit
-        random_part[-1] += np.log(change_of_unit)
+        random_part[:-1] *= change_of_unit  # the entries of L
+        random_part[-1] += np.log(change_of_unit)  # log sigma
     return np.append(beta, random_part)
 
 
@@ -169,7 +178,10 @@ def _maximise_and_refine(
 
 
 def _variance_of_weighted_score(scores: np.ndarray, weights: np.ndarray, strata: Strata | None) -> np.ndarray:
-    """The middle of the sandwich, with the usual factor for the degrees of freedom."""
+    """The middle of the sandwich: the sum of w^2 U U' over subjects, with the usual factor for the degrees of freedom.
+
+    A subject's weight w is 1 / pi_z, and U is their row of ``scores``, as in the exercise "Why not weight?".
+    """
     variance = (scores.T * weights**2) @ scores
     if strata is not None and strata.cohort is not None:
         # Where the cohort was counted, the number sampled from each stratum is not left to chance. That removes the

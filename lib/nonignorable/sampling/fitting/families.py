@@ -1,6 +1,7 @@
 """The families of outcome: what each accepts, its link, its population mean and how to draw from it.
 
-Throughout, ``eta`` is the linear predictor.
+Throughout, ``eta`` is the linear predictor, and theta is the vector of the outcome model's parameters that is searched.
+The chapter has only `Binomial`. Each method is explained where `Family` or `Discrete` first declares it.
 """
 
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ class Family:
         raise NotImplementedError
 
     def can_vary(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Whether each subject's total could have come from more than one record of their size."""
+        """Whether each subject's total could have come from more than one record, given their number of visits."""
         return sizes > 1
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -83,7 +84,7 @@ class Discrete(Family):
         raise NotImplementedError
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log of the normalising constant, the mean and the variance."""
+        """A(eta), the mean and the variance, where a plain regression's log-likelihood is y eta - A(eta)."""
         raise NotImplementedError
 
     def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
@@ -119,6 +120,8 @@ class Binomial(Discrete):
         return (totals > 0) & (totals < sizes)
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        # The population's odds are E expit(eta + SD u) over E expit(-eta - SD u), for a standard normal u. Both are
+        # sums on one grid, so the density's constant and the spacing cancel.
         # The spacing is halved a whole number of times, so that it does not change with a small change in the variance.
         largest_sd = np.sqrt(max(1, variance.max(initial=0)))
         spacing = _GRID_SPACING / 2 ** np.ceil(np.log2(largest_sd))
@@ -134,7 +137,7 @@ class Binomial(Discrete):
         return (rng.random(eta.shape) < expit(eta)).astype(float)
 
     def support(self, largest: float) -> np.ndarray:
-        return np.array([1, 0])
+        return np.array([1, 0])  # 0 comes last, so that it is the chance of an event, p(x), that is integrated
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         odds = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
@@ -172,7 +175,7 @@ class Counts(Discrete):
         return (totals > 0) & (sizes > 1)
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return eta + variance / 2
+        return eta + variance / 2  # the log of a lognormal mean
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
         mean = np.exp(np.minimum(eta, np.log(_LARGEST_COUNT)))
@@ -186,7 +189,7 @@ class Counts(Discrete):
         return mean, mean, mean  # for a Poisson count, all three are the same
 
     def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
-        return np.log(mean * len(offset)) - logsumexp(offset)
+        return np.log(mean * len(offset)) - logsumexp(offset)  # the log of total count over total exposure
 
     def start_from_regression(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
         return beta - _TYPICAL_LOG_SHIFT * constant, _TYPICAL_LOG_SD
@@ -199,7 +202,10 @@ class Poisson(Counts):
 
 
 class NegativeBinomial(Counts):
-    """Counts whose variance, given the random effects, is mean + dispersion * mean**2."""
+    """Counts whose variance, given the random effects, is mean + dispersion * mean**2.
+
+    The last entry of theta is the square root of the dispersion, so that a search cannot make the dispersion negative.
+    """
 
     title = "negative binomial"
     noise = "dispersion"
@@ -211,6 +217,7 @@ class NegativeBinomial(Counts):
         return Noise(dispersion, derivative=2 * entry)
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
+        # A Poisson count whose mean is multiplied by a gamma variable, with mean 1 and the dispersion as its variance.
         frailty = rng.gamma(1 / noise, noise, eta.shape) if noise else 1.0
         with np.errstate(divide="ignore"):  # a frailty can round to 0
             return super().draw(rng, eta + np.log(frailty), 0.0)

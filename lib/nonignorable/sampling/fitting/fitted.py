@@ -1,7 +1,11 @@
 """Run an analysis, and carry its whitened estimates to the user's scale by the delta method.
 
-``solution.py`` says what "whitened" means. As in the chapter, beta is the outcome's coefficients, L L' the covariance
-of the random effects, and gamma the selection model's coefficients.
+The search uses *whitened* terms, which are orthogonal combinations of the user's, and divides a normal outcome by a
+``unit``. A matrix ``to_user`` carries their coefficients back. With J the derivatives of the user's parameters in the
+search's, the covariance V becomes J V J'. A *flat* direction is one in which the data do not bound the estimate.
+
+As in the chapter, beta is the outcome's coefficients, L L' the covariance of the random effects, and gamma the
+selection model's coefficients. They make the three *parts* of ``tidy()``: "outcome", "random" and "selection".
 """
 
 from typing import NamedTuple
@@ -23,9 +27,11 @@ _VAGUE_SE = 10  # and one whose addition has a standard error above this is not 
 _UNBOUNDED_SHARE = 1e-3  # a parameter is not bounded if more than this share of its gradient lies in flat directions
 _LEAST_SD = 1e-150  # avoids a division by 0. Its square is still above 0 in floating point
 
+_NO_QUANTILE = np.nan  # a `Label` has a field for the quantile, which only quantile regressions fill
+
 
 class UnreadRows(NamedTuple):
-    """The rows whose outcomes selection does not read. Given the others, sampling does not distort them."""
+    """The rows whose outcomes selection does not read. Given those that it reads, sampling does not distort them."""
 
     rows: np.ndarray  #: their indices
     subjects: np.ndarray  #: those who have any such row
@@ -93,7 +99,8 @@ class _Part(NamedTuple):
 
     labels: list[Label]
     values: np.ndarray
-    jacobian: np.ndarray  #: in the whitened parameters that they come from. A row is NaN on a boundary
+    #: By value, and by whitened parameter that they come from. A row is NaN on a boundary, so that no SE is reported.
+    jacobian: np.ndarray
 
 
 def run(analysis: Analysis, one_step_from: Fitted | None = None) -> Fitted:
@@ -105,11 +112,12 @@ def run(analysis: Analysis, one_step_from: Fitted | None = None) -> Fitted:
     singular = False
     if analysis.random:
         root = root_of(solution.values[solution.random], len(analysis.random.names))
-        singular = bool(np.linalg.svd(root, compute_uv=False).min() < _ABSENT_SD)
+        least_sd_in_any_direction = np.linalg.svd(root, compute_uv=False).min()
+        singular = bool(least_sd_in_any_direction < _ABSENT_SD)
         parts.append(_random_effects_part(analysis.random, root, solution.unit, singular))
     if analysis.family.noise:
         noise = analysis.family.noise_value(solution.theta[-1], solution.unit)
-        label = Label("random", np.nan, analysis.family.noise, "log")
+        label = Label("random", _NO_QUANTILE, analysis.family.noise, scale="log")
         parts.append(_Part([label], np.array([noise.value]), np.array([[noise.derivative]])))
     if analysis.strata and solution.selection_names:
         parts.append(_selection_part(solution, analysis.strata.levels))
@@ -131,8 +139,9 @@ def run(analysis: Analysis, one_step_from: Fitted | None = None) -> Fitted:
 
 
 def _outcome_part(analysis: Analysis, solution: Solution) -> _Part:
+    """Beta. ``whitened_beta`` has been multiplied by the unit already, but the solution's covariance has not."""
     fixed = analysis.fixed
-    labels = [Label("outcome", np.nan, name, ratio=analysis.family.ratio) for name in fixed.names]
+    labels = [Label("outcome", _NO_QUANTILE, name, ratio=analysis.family.ratio) for name in fixed.names]
     return _Part(labels, fixed.to_user @ solution.whitened_beta, solution.unit * fixed.to_user)
 
 
@@ -142,7 +151,9 @@ def _selection_part(solution: Solution, levels: list) -> _Part:
     labels = []
     for level in other_levels:
         suffix = f" [{level}]" if len(other_levels) > 1 else ""
-        labels += [Label("selection", np.nan, name + suffix, ratio="odds ratio") for name in solution.selection_names]
+        labels += [
+            Label("selection", _NO_QUANTILE, name + suffix, ratio="odds ratio") for name in solution.selection_names
+        ]
     to_user = np.kron(np.eye(len(other_levels)), solution.selection_to_user)
     return _Part(labels, to_user @ solution.gamma, to_user)
 
@@ -157,14 +168,15 @@ def _random_effects_part(random: Whitened, whitened_root: np.ndarray, unit: floa
     for row, column in zip(*np.tril_indices(len(root)), strict=True):
         one_side = np.outer(to_user[:, row], root[:, column])
         derivatives.append(one_side + one_side.T)
-    cov_gradient = np.stack(derivatives, axis=2)
+    cov_gradient = np.stack(derivatives, axis=2)  # by random term, random term and entry of L
 
     sd = np.maximum(np.sqrt(np.diag(cov)), _LEAST_SD)
     # d(sd) = d(variance) / (2 sd), by random term and entry of L.
     sd_gradient = np.diagonal(cov_gradient).T / (2 * sd[:, None])
-    is_absent = sd < _ABSENT_SD * np.linalg.norm(to_user, axis=1)
+    natural_sd = np.linalg.norm(to_user, axis=1)  # each SD on the user's scale, if L were the identity
+    is_absent = sd < _ABSENT_SD * natural_sd
     sd_jacobian = np.where(is_absent[:, None], np.nan, sd_gradient)
-    labels = [Label("random", np.nan, f"sd({name})", "log") for name in random.names]
+    labels = [Label("random", _NO_QUANTILE, f"sd({name})", scale="log") for name in random.names]
     if len(sd) == 1:
         return _Part(labels, sd, sd_jacobian)
 
@@ -175,7 +187,7 @@ def _random_effects_part(random: Whitened, whitened_root: np.ndarray, unit: floa
     else:
         # d(corr) = d(covariance) / (sd0 sd1) - corr (d(sd0) / sd0 + d(sd1) / sd1).
         corr_gradient = cov_gradient[0, 1] / sd.prod() - corr * ((1 / sd) @ sd_gradient)
-    labels.append(Label("random", np.nan, f"corr({', '.join(random.names)})", "fisher"))
+    labels.append(Label("random", _NO_QUANTILE, f"corr({', '.join(random.names)})", scale="fisher"))
     return _Part(labels, np.append(sd, corr), np.vstack([sd_jacobian, corr_gradient]))
 
 

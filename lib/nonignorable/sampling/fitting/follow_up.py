@@ -3,6 +3,9 @@
 A mixed likelihood usually need not care. It must when selection reads ``mean(y)`` or ``slope(y)``: other outcomes would
 then have given other visits, so the chance of being sampled is not that of a fixed schedule. Weighting uses only the
 rate at which each subject was in fact sampled, and stays right. The conditional and marginal fits always care.
+
+This is the chapter's assumption 5. A test fails if its p-value is below its *size*. Its `Repair` then holds a *remedy*,
+which is arguments for ``update``, and a *move*, which is how far that shifts a coefficient, in standard errors.
 """
 
 from collections.abc import Iterator
@@ -61,6 +64,7 @@ def checks(fitted: Fitted) -> Iterator[Check]:
 
 
 def _needs_fixed_visits(analysis: Analysis) -> bool:
+    """Whether it is a mixed likelihood in which selection reads a mean or a slope."""
     return analysis.method == "mixed" and analysis.summaries is not None and bool(analysis.summaries.trajectories)
 
 
@@ -69,12 +73,16 @@ def _samples_every_stratum(analysis: Analysis) -> bool:
 
 
 def _p_for_visits(fitted: Fitted, size: float) -> float:
-    """Test whether an outcome is related to the visits that follow it. NaN if all subjects have the same visits."""
+    """Test whether an outcome is related to the visits that follow it. NaN if all subjects have the same visits.
+
+    We add terms that describe those visits to the outcome model. A p-value far above ``size`` is only approximate.
+    """
     larger = fitted.analysis.with_terms(later_visits(fitted.analysis))
     return np.nan if larger is None else p_for_terms(fitted, larger, size)
 
 
 def _conditional_check(fitted: Fitted) -> Iterator[Check]:
+    """A conditional fit takes each subject's visits as given. The remedy is a mixed model."""
     p = _p_for_visits(fitted, _SIZE)
     if np.isnan(p):
         return
@@ -92,6 +100,7 @@ def _conditional_check(fitted: Fitted) -> Iterator[Check]:
 
 
 def _marginal_check(fitted: Fitted) -> Iterator[Check]:
+    """Test whether the latest outcome predicts dropping out, or the wait until the next visit."""
     analysis = fitted.analysis
     p, row_weights = attendance(analysis)
     if np.isnan(p):
@@ -107,6 +116,7 @@ def _marginal_check(fitted: Fitted) -> Iterator[Check]:
     # weighted by 1 over its chance of being seen.
     fixed = analysis.fixed
     shifts = fixed.to_user @ marginal_estimate(analysis, row_weights).whitened_beta - fitted.beta
+    # The intercept counts only if it is the sole term.
     reported = [place for place, name in enumerate(fixed.names) if name != "Intercept"] or [0]
     move = largest_move([repr(fixed.names[place]) for place in reported], shifts[reported], fitted.se[reported])
     yield failed(_NAME, p, advice, Repair({"method": "mixed"}, move))
@@ -154,6 +164,7 @@ def _p_for_added_variance(refit: Fitted, added: str) -> float:
 
 
 def _check_where_weighting_is_impossible(fitted: Fitted) -> Iterator[Check]:
+    """With a rate of 0, `run_or_weight` cannot turn to weighting, so all that we can do is warn."""
     p = _p_for_visits(fitted, _SIZE)
     if np.isnan(p):
         return

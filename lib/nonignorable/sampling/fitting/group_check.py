@@ -1,6 +1,8 @@
 """Groups that were sampled at different rates must not differ in the outcome, beyond what the formula says.
 
-If they do, the fit describes the sample's mixture of the groups, and not the population's.
+If they do, the fit describes the sample's mixture of the groups, and not the population's. A *group* is a value of the
+design's ``by``, such as sex in the chapter's application. Here a group's *level* is its intercept. A design *compares
+groups* if it says how often one was sampled beside another, which weighting needs to restore the mixture.
 """
 
 from collections.abc import Iterator
@@ -19,7 +21,7 @@ _SIZE = 0.005  # of the test; see checks.py
 
 
 def groups_alike(fitted: Fitted) -> Iterator[Check]:
-    """Test a level and a trend for each group of the design."""
+    """Test a level and a trend for each group of the design, as far as the formula lacks them."""
     analysis = fitted.analysis
     strata = analysis.strata
     if strata is None or len(strata.groups) < 2:
@@ -29,7 +31,7 @@ def groups_alike(fitted: Fitted) -> Iterator[Check]:
         return  # the groups are mixed as in the population, so they may differ
     columns = _group_columns(analysis)
     larger = analysis.with_terms(columns)
-    if larger is None:
+    if larger is None:  # the formula has them all
         return
     p = p_for_terms(fitted, larger, _SIZE)
     if np.isnan(p):
@@ -76,12 +78,16 @@ def _by_adding_groups(fitted: Fitted, columns: dict[str, np.ndarray], larger: An
     for addition in _ways_to_add_groups(analysis):
         remedy = {"formula": f"{analysis.formula} + {addition}"}
         repaired = updated(analysis, remedy)
-        if repaired is not None and repaired.with_terms(columns) is None:
+        if repaired is None:  # `fit` would refuse that formula, as it does one whose terms are collinear
+            continue
+        supplies_columns = repaired.with_terms(columns) is None
+        if supplies_columns:
             return Repair(remedy, move_to(run(repaired), fitted))
     return Repair(move=move_to(run(larger), fitted))
 
 
 def _ways_to_add_groups(analysis: Analysis) -> list[str]:
+    """Terms to try adding to the formula. Which one fits depends on what it has already."""
     group = analysis.group_term()
     if analysis.time not in analysis.terms.columns:
         return [group]

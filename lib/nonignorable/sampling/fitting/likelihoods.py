@@ -7,6 +7,9 @@ noise parameter is log sigma for a normal outcome, and the square root of the di
 A *pattern* is one set of values for the outcomes that selection reads. A *cell* holds subjects who share the
 distribution of their pattern, which is then computed only once. *Whitened* terms are orthogonal, with a mean square
 of 1; see ``terms.py``. A *lattice* is the chapter's grid, on which an integral is a sum.
+
+In the chapter, selection reads y1 alone, so there are two patterns. A mixed model gives them the masses p(x) and
+1 - p(x). With *cuts* there is no selection model, and the level of z is the interval in which a pattern lies.
 """
 
 from collections.abc import Callable
@@ -47,9 +50,9 @@ class OutcomeModel(NamedTuple):
     evaluate: Callable[[np.ndarray], Evaluation]
     first_subjects: np.ndarray  #: the index of one subject from each cell
     cell: np.ndarray  #: the index of each subject's cell
-    seen: np.ndarray | int = 0  #: with a selection model: each subject's own pattern
+    seen: np.ndarray | int = 0  #: with a selection model: the index of each subject's own pattern
     selection_terms: np.ndarray | None = None  #: with a selection model: its terms, by cell, pattern and term
-    stratum: np.ndarray | None = None  #: with cuts: the level of each pattern
+    stratum: np.ndarray | None = None  #: with cuts: the level of z for each pattern
 
 
 class Likelihood:
@@ -63,7 +66,7 @@ class Likelihood:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
         self.n_fixed = len(analysis.fixed.names)
-        self.everyone = np.arange(analysis.rows.n_subjects)
+        self.everyone = np.arange(analysis.rows.n_subjects)  # the subjects' indices
         self.w = analysis.random.matrix if analysis.random else np.empty((len(analysis.y), 0))  # the random terms
 
     @property

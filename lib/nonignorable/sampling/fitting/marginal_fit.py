@@ -2,6 +2,9 @@
 
 The chapter describes it in "The population-averaged fit". The offset kappa comes from a regression of z on each visit's
 terms and outcome, with the coefficients gamma. ``maths/marginal.py`` has the offset and the sandwich.
+
+With pi for the sampling rates, kappa = log(sum of pi r1 / sum of pi r0), where r1 and r0 are the probabilities of each
+level of z if the row's outcome is 1 and if it is 0. Both regressions use *whitened* terms, which are orthogonal.
 """
 
 from functools import partial
@@ -30,7 +33,7 @@ class _Selection(NamedTuple):
     converged: bool
     kappa: np.ndarray  #: by row
     kappa_slope: np.ndarray  #: its gradient in gamma, by row
-    influence: np.ndarray  #: each row's influence on gamma
+    influence: np.ndarray  #: each row's influence on gamma: its score times the inverse information
 
 
 def marginal_estimate(analysis: Analysis, row_weights: np.ndarray | float = 1.0) -> Solution:
@@ -77,6 +80,7 @@ def _fit_selection(analysis: Analysis, row_weights: np.ndarray | float) -> _Sele
     subject = analysis.rows.subject
     names = (*analysis.terms.names, *(_times_outcome(name, analysis.outcome) for name in analysis.terms.names))
     _, to_user = whiten(np.hstack([x, x * analysis.y[:, None]]), names, "marginal fit's model for selection")
+    # The whitened terms (x, x y), with each row's outcome set to 0, set to 1, and as it is.
     terms_if_0 = np.hstack([x, np.zeros_like(x)]) @ to_user
     terms_if_1 = np.hstack([x, x]) @ to_user
     terms = np.where(analysis.y[:, None] == 1, terms_if_1, terms_if_0)
@@ -91,6 +95,7 @@ def _fit_selection(analysis: Analysis, row_weights: np.ndarray | float) -> _Sele
 
     r0 = np.exp(log_probabilities(gamma, terms_if_0))
     r1 = np.exp(log_probabilities(gamma, terms_if_1))
+    # Those are the population's probabilities. The sample's, for the residuals, have the offset.
     residuals = is_level - np.exp(log_probabilities(gamma, terms, np.log(rates)))
     return _Selection(
         names=names,

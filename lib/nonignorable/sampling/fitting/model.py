@@ -160,7 +160,10 @@ def _design_columns(design: Design | None, method: str) -> list[Hashable]:
 
 
 def _dropped(data: pd.DataFrame, rows: Rows, subject: Hashable, time: Hashable, outcome: str) -> Dropped:
-    """Compare the user's frame with the rows that were kept, to find who lost a row that selection may have read."""
+    """Compare the user's frame with the rows that were kept, to find who lost a row that selection may have read.
+
+    Arrays here are by row of the user's frame, in which ``rows.position`` locates each row that was kept.
+    """
     subject_codes, _ = factorize(data[subject])
     first_kept = rows.position[rows.starts[:-1]]  # for each subject, a position in the user's frame
 

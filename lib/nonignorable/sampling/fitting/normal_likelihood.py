@@ -1,6 +1,11 @@
 """The outcome model for measurements: the linear mixed model, or the linear model given each subject's total.
 
-It connects an `Analysis` to ``maths/normal.py``. ``likelihoods.py`` explains the words.
+It connects an `Analysis` to ``maths/normal.py``, and ``likelihoods.py`` says what each method must return. Theta is
+beta, the entries of L (none for a conditional fit), and log sigma.
+
+This goes beyond the chapter. Selection reads one or two *summaries*, such as ``mean(y)``, which are weighted sums of a
+subject's outcomes and so are normal. The chapter's sum over y1 becomes a sum over *patterns*: the intervals between a
+design's cuts, or for a selection model the nodes of a *lattice*, or grid, over the summaries.
 """
 
 from collections.abc import Callable
@@ -28,7 +33,7 @@ _ROUNDING = 1e-13  # residuals that are less than this share of the outcome's si
 _STEPS = {1: (0.5, 0.25, 0.12, 0.06), 2: (0.8, 0.55, 0.4, 0.3)}
 _LEAST_LOG_SIGMA = -15  # a search that goes lower has found that there is no noise at all
 _LEAST_STARTING_NOISE = 1e-12
-_LEAST_STARTING_LEVEL = 0.05  # the random intercept must not start at 0, where its score vanishes
+_LEAST_STARTING_INTERCEPT_VARIANCE = 0.05  # it must not start at 0, where its score vanishes
 _STARTING_SLOPE_SHARE = 1 / 3  # a random slope starts with this share of the intercept's SD
 _ROUGH_TOLERANCE = 0.1  # the weighted fit that gives a start may stop a third of a standard error short
 
@@ -43,9 +48,12 @@ class NormalLikelihood(Likelihood):
         self.is_conditional = analysis.random is None
         self.centre, self.unit = self._least_squares(x, y)
         self.y = (y - x @ self.centre) / self.unit
+        # Its ``reached`` is the part of each subject's data along their random terms. Its x and y are the rest, in
+        # which there is only noise, with ``freedom`` degrees of freedom.
         self.data = normal.subjects(x, self.w, self.y, analysis.starts)
 
-        # Dividing an outcome by the unit multiplies its density by the unit. Conditioning on a total uses up one.
+        # Dividing an outcome by the unit multiplies its density by the unit. A total that is given counts as one
+        # outcome fewer.
         n_outcomes = np.diff(analysis.starts) - (1 if self.is_conditional else 0)
         self.log_jacobian = -np.log(self.unit) * n_outcomes
         if analysis.selection and analysis.summaries:
@@ -57,7 +65,7 @@ class NormalLikelihood(Likelihood):
         noise = 0.5  # an even split, if no subject has enough visits to show it
         if freedom > 0:
             noise = max(self.data.y @ self.data.y / freedom, _LEAST_STARTING_NOISE)
-        sd = np.sqrt(max(1 - noise, _LEAST_STARTING_LEVEL))
+        sd = np.sqrt(max(1 - noise, _LEAST_STARTING_INTERCEPT_VARIANCE))
         root_by_number_of_terms = {0: [], 1: [sd], 2: [sd, 0, _STARTING_SLOPE_SHARE * sd]}
         root = root_by_number_of_terms[self.w.shape[1]]
         theta = np.concatenate([np.zeros(self.n_fixed), root, [np.log(noise) / 2]])
@@ -73,18 +81,21 @@ class NormalLikelihood(Likelihood):
         if analysis.selection and analysis.summaries.n_summaries == 0:
             return self._model(self._one_certain_pattern)._replace(selection_terms=analysis.selection.by_pattern)
 
-        observed = analysis.summaries.of(analysis.y)
+        # The projection gives each subject's summaries in orthonormal coordinates. Its y is where the subject in fact
+        # lies, and its scale turns a change of coordinates into a change of summaries, in multiples of the unit.
+        observed = analysis.summaries.of(analysis.y)  # by subject and summary, on the user's scale
         projection = normal.project(
             analysis.summaries.weights, analysis.fixed.matrix, self.w, self.y, analysis.starts, self.is_conditional
         )
         if analysis.selection is None:  # with cuts, the patterns are the strata
-            cuts = (edges(analysis.strata.design) - observed) / self.unit
+            cuts = (edges(analysis.strata.design) - observed) / self.unit  # measured from each subject's own summary
             model = self._model(partial(normal.stratum_distribution, data=projection, cuts=cuts))
             return model._replace(stratum=np.arange(len(analysis.strata.levels)))
 
         # With a selection model, the patterns are the nodes of a lattice, and then the subject's own summaries.
+        # That last one supplies the numerator's r. Its mass is only the little that the nodes leave over.
         grid = normal.lattice(theta, projection, step)
-        distance_from_observed = grid.nodes - projection.y[:, None]
+        distance_from_observed = grid.nodes - projection.y[:, None]  # by subject, node and coordinate
         at_nodes = observed[:, None] + self.unit * distance_from_observed @ projection.scale.transpose(0, 2, 1)
         selection_terms = np.concatenate([analysis.selection.at(at_nodes), analysis.selection.by_pattern], axis=1)
         model = self._model(partial(normal.node_distribution, data=projection, grid=grid))
@@ -92,7 +103,7 @@ class NormalLikelihood(Likelihood):
         return model._replace(seen=n_nodes, selection_terms=selection_terms)
 
     def weighted(self, theta: np.ndarray, step: float, weights: np.ndarray) -> BySubject:
-        if theta[-1] < _LEAST_LOG_SIGMA:
+        if theta[-1] < _LEAST_LOG_SIGMA:  # a value of NaN makes the search shorten its step
             return BySubject(np.nan, np.zeros((len(weights), len(theta))), np.eye(len(theta)))
         value, scores, hessian = normal.loglik(theta, self.data, weights)
         return BySubject(value + weights @ self.log_jacobian, scores, hessian)

@@ -3,6 +3,9 @@
 The tests are made in the sample's own regression of z, with the log sampling rates as an offset. That regression holds
 whatever the outcome model is. They use its information and not the spread of subjects' scores, because each subject
 gives just one multinomial observation, whose variance the model fixes.
+
+That regression is the first factor of the chapter's "Step 3", and these are tests of its assumption 3. A *level* is a
+value of z, and selection *reads* the outcomes that its model has already.
 """
 
 from collections.abc import Iterable, Iterator
@@ -46,12 +49,11 @@ class Needed(NamedTuple):
 class _Regression(NamedTuple):
     """The sample's regression of z, in which further columns can be tested."""
 
-    terms: np.ndarray  #: by subject and term, orthonormal
-    gamma: (
-        np.ndarray
-    )  #: by level and term. It comes from the whole fit, so it is only close to this regression's maximum
-    is_level: np.ndarray  #: by level and subject
-    offset: np.ndarray  #: the same
+    terms: np.ndarray  #: by subject and term. They are orthogonal, each with a mean square of 1
+    #: By level but the first, and term. It comes from the whole fit, so it is only close to this regression's maximum.
+    gamma: np.ndarray
+    is_level: np.ndarray  #: by level and subject: 1 at the subject's own level, and otherwise 0
+    offset: np.ndarray  #: the log sampling rates, by level and subject
 
     @classmethod
     def of(cls, fitted: Fitted) -> "_Regression":
@@ -75,11 +77,15 @@ class _Regression(NamedTuple):
         return unexplained[:, is_new] * np.sqrt(n_subjects) / length[is_new]
 
     def score_p(self, columns: np.ndarray) -> float:
-        """Rao's score test. Since gamma is not quite at its maximum, we take off what its own score would gain."""
+        """Rao's score test. Since gamma is not quite at its maximum, we take off what its own score would gain.
+
+        For a score U with the information I, the gain U' I^-1 U is twice the rise that Newton's step predicts.
+        """
         terms = np.column_stack([self.terms, columns])
         _, score, hessian = multinomial(self._padded_gamma(terms), terms, self.is_level, self.offset)
         information = _RIDGE * np.eye(len(score)) - hessian
-        is_old = np.tile(np.arange(terms.shape[1]) < self.terms.shape[1], len(self.gamma))
+        is_old_term = np.arange(terms.shape[1]) < self.terms.shape[1]
+        is_old = np.tile(is_old_term, len(self.gamma))  # the score runs through the terms once for each level
         gain_from_all = score @ np.linalg.solve(information, score)
         gain_from_old = score[is_old] @ np.linalg.solve(information[np.ix_(is_old, is_old)], score[is_old])
         return self._p(gain_from_all - gain_from_old, columns)
@@ -100,6 +106,7 @@ class _Regression(NamedTuple):
         return padded.ravel()
 
     def _p(self, statistic: float, columns: np.ndarray) -> float:
+        """The chi-square's tail. Each column adds one coefficient for each level but the first."""
         freedom = len(self.gamma) * columns.shape[1]
         return float(chdtrc(freedom, max(statistic, 0)))
 
@@ -117,7 +124,7 @@ def most_needed(fitted: Fitted, candidates: Iterable[Candidate], size: float) ->
     p_of = {term: regression.score_p(columns) for term, columns in columns_of.items()}
     term = min(p_of, key=lambda term: p_of[term])
     p = p_of[term]
-    if len(p_of) * p < size:  # a nearly empty cell can fool the score test, so the likelihood ratio must agree
+    if len(p_of) * p < size:  # sparse counts can fool the score test, so the likelihood ratio must agree
         p = max(p, regression.ratio_p(columns_of[term]))
     return Needed(term, min(1, len(p_of) * p))
 
@@ -161,13 +168,13 @@ def covariate_candidates(analysis: Analysis) -> Iterator[Candidate]:
 
 
 def _unread_outcomes(fitted: Fitted) -> Iterator[Candidate]:
-    """The next outcome after those that selection reads, and the subject's mean."""
+    """The earliest outcome that selection does not read, if all have it at one time, and the subject's mean."""
     analysis = fitted.analysis
     rows = analysis.rows
     read = analysis.summaries
     assert read
     is_unread = np.ones(len(rows), dtype=bool)
-    is_unread[read.single_rows] = False
+    is_unread[read.single_rows] = False  # each subject has n_single rows whose outcome is read on its own
     n_unread = analysis.n_visits - read.n_single
     if not n_unread.any() or _stratum_decides_follow_up(fitted, is_followed=n_unread > 0):
         return
@@ -192,7 +199,10 @@ def _unread_outcomes(fitted: Fitted) -> Iterator[Candidate]:
 
 
 def _stratum_decides_follow_up(fitted: Fitted, is_followed: np.ndarray) -> bool:
-    """If it does, a summary of the later outcomes goes with z just through being absent, and its test would mislead."""
+    """Whether z predicts who has later outcomes at all.
+
+    If it does, a summary of those outcomes goes with z just through being absent, and its test would mislead.
+    """
     if is_followed.all():
         return False
     if fitted.analysis.strata_seen_once:

@@ -1,4 +1,9 @@
-"""What the data can say against the outcome model: a wild value, overdispersion, or a first visit off the trend."""
+"""What the data can say against the outcome model: a wild value, overdispersion, or a first visit off the trend.
+
+These go beyond the chapter, whose assumption 4 they test. Each yields one `Check`, or nothing if it does not apply. A
+test fails if its p-value is below its *size*. Its `Repair` then holds a *remedy*, which is arguments for ``update``,
+and a *move*, which is how far that shifts a coefficient, in standard errors.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -57,6 +62,7 @@ def huge_count(fitted: Fitted) -> Iterator[Check]:
     is_other_visit = analysis.rows.subject == analysis.rows.subject[worst]
     is_other_visit[worst] = False
     if is_other_visit.any():
+        # Rescale the other counts to this visit's exposure. Adding 1 keeps a count of 0 from making any count huge.
         exposure_ratio = np.exp(analysis.offset[worst] - analysis.offset[is_other_visit])
         next_largest = ((y[is_other_visit] + 1) * exposure_ratio).max()
     else:
@@ -76,13 +82,18 @@ def huge_count(fitted: Fitted) -> Iterator[Check]:
 
 
 def outlier(fitted: Fitted) -> Iterator[Check]:
-    """Test a normal outcome's largest residual about the subject's own level and trend, with Bonferroni's bound."""
+    """Test a normal outcome's largest residual about the subject's own level and trend, with Bonferroni's bound.
+
+    Regress each subject's outcomes on their random terms. A residual then has the variance sigma^2 (1 - leverage), and
+    divided by 1 - leverage it is the error in predicting that row from the subject's others.
+    """
     analysis = fitted.analysis
     solution = fitted.solution
     if not isinstance(analysis.family, Gaussian) or not fitted.maximised:
         return
+    # Its x and y are what that regression leaves of the terms and outcomes, the latter in multiples of solution.unit.
     data = NormalLikelihood(analysis).data
-    if data.reached:
+    if data.reached:  # its basis is each subject's random terms, made orthonormal
         leverage = (data.reached.basis**2).sum(axis=1)
     else:  # a conditional fit takes out each subject's mean
         sizes = np.diff(data.starts)
@@ -163,7 +174,11 @@ def first_visit(fitted: Fitted) -> Iterator[Check]:
 
 
 def _pearson_statistic(analysis: Analysis, unread: UnreadRows) -> tuple[float, int]:
-    """Pearson's statistic and its degrees of freedom, after fitting each subject a log-linear trend of their own."""
+    """Pearson's statistic and its degrees of freedom, after fitting each subject a log-linear trend of their own.
+
+    It uses the ``unread`` rows, on whose outcomes selection does not depend. Given a subject's total, their counts are
+    multinomial, with shares in proportion to exp(eta). The statistic is the sum of (y - expected)^2 / expected.
+    """
     first_places = unread.starts[:-1]
     sizes = np.diff(unread.starts)
     y = analysis.y[unread.rows]
@@ -178,6 +193,8 @@ def _pearson_statistic(analysis: Analysis, unread: UnreadRows) -> tuple[float, i
     has_trend = span > 0
     t = (t - t[first_places].repeat(sizes)) / np.where(has_trend, span, 1).repeat(sizes)
 
+    # Newton's method for each subject's slope on t. Its score is the sum of y t less that sum's mean given the total,
+    # and its information is that sum's variance.
     eta = unread.eta
     observed = np.add.reduceat(y * t, first_places)
     for _ in range(_TREND_STEPS):
@@ -187,7 +204,7 @@ def _pearson_statistic(analysis: Analysis, unread: UnreadRows) -> tuple[float, i
 
     expected = conditional.shares(eta, unread.starts) * totals.repeat(sizes)
     by_subject = np.add.reduceat((y - expected) ** 2 / np.maximum(expected, _LEAST_EXPECTED), first_places)
-    n_fitted = np.where(has_trend, 2, 1)
+    n_fitted = np.where(has_trend, 2, 1)  # the total, and any slope
     is_informative = (totals > 0) & (sizes > 2)
     return by_subject[is_informative].sum(), (sizes - n_fitted)[is_informative].sum()
 

@@ -1,4 +1,8 @@
-"""Planning a study: the precision that each design would give."""
+"""Planning a study: the precision that each design would give.
+
+The practice page uses it in "Planning the next study". The ``truth`` is the model from which subjects are drawn. Its
+``template`` holds the subjects whose covariates and visits they copy, and that model's terms.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -147,7 +151,7 @@ def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
 
     error = large.beta[place] - truth.beta[analysis.terms.names.index(term)]
     bias = error if abs(error) > _BEYOND_CHANCE * se else 0.0
-    scale = np.sqrt(_LARGE / n)
+    scale = np.sqrt(_LARGE / n)  # a standard error falls as the root of the sample's size, and a bias does not fall
     return _Outlook(se=scale * se, reported_se=scale * reported_se, bias=bias)
 
 
@@ -159,6 +163,7 @@ def _warn(outlooks: Mapping[str, _Outlook], term: str, method: str) -> None:
         return
     for name, outlook in outlooks.items():
         faults = []
+        # Each limit is about where a 95% interval would cover only 90% of the time.
         if outlook.se > MOST_UNDERSTATED * outlook.reported_se:
             faults.append(f"report a standard error of {outlook.reported_se:.2g} where the truth is {outlook.se:.2g}")
         if abs(outlook.bias) > MOST_MOVE * outlook.se:

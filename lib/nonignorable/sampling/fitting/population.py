@@ -96,6 +96,7 @@ class Population:
         selection_covariates = [name for name in columns_read(self._selection_formula()) if name != outcome_column]
         columns = [*columns_in(terms), *columns_in(random), *selection_covariates]
         rows = check_rows(as_frame(self.data), subject=self.subject, time=self.time, other=columns)
+        # The template lends its covariates and visits to the simulated subjects, whose outcomes are drawn afresh.
         no_outcomes = np.zeros(len(rows))
         template = analysis_of(
             rows, no_outcomes, self.formula, time=self.time, method="mixed", random=random, family=self.family
@@ -111,15 +112,18 @@ class Population:
         return self._with_selection(model, rows, outcome)
 
     def _selection_formula(self) -> str:
+        """The keys of ``selection``, as the terms of a formula."""
         terms = [term for term in self.selection or {} if term != "Intercept"]
         return " + ".join(terms) if terms else "1"
 
     def _with_selection(self, model: CohortModel, rows: Rows, outcome: str) -> CohortModel:
+        """Add the stated selection model, if any. Its terms stay on the user's scale, which is that of its gamma."""
         if self.selection is None:
             return model
         formula = self._selection_formula()
         read = summaries(formula, rows, outcome, self.time, dropped=None)
-        two_records = np.tile([0.0, 1.0], (len(rows), 1))  # all 0 and all 1: some outcomes on which to name the terms
+        # A formula's terms are named only when it is evaluated, so give each subject two records, all 0 and all 1.
+        two_records = np.tile([0.0, 1.0], (len(rows), 1))
         selection = unwhitened(formula, read, read.of(two_records))
         return replace(model, selection=selection, gamma=_in_order(self.selection, selection.names, "selection"))
 

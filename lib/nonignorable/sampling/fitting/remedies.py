@@ -1,4 +1,9 @@
-"""What the checks share: a test for more terms, and how far a remedy would change the answer."""
+"""What the checks share: a test for more terms, and how far a remedy would change the answer.
+
+A test fails if its p-value is below its *size*. A *remedy* is the arguments of ``update`` that repair the fault. Its
+*move* is the largest shift that it makes in a reported coefficient, in that coefficient's standard errors. A failure
+warns only if the move is large, or if the answer is *at risk* in a way that no move measures.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -31,12 +36,12 @@ class Repair(NamedTuple):
 
 
 def passed(name: str, value: float) -> Check:
-    """The row of a check that found nothing."""
+    """The record of a check that found nothing."""
     return check(name, value, True, "")
 
 
 def failed(name: str, value: float, advice: str, repair: Repair | None = None) -> Check:
-    """The row of a check that found something."""
+    """The record of a check that found something."""
     remedy, move, at_risk = repair or Repair()
     return check(name, value, False, advice, remedy=remedy, move=move, at_risk=at_risk)
 
@@ -50,7 +55,7 @@ def p_for_terms(fitted: Fitted, larger: Analysis, size: float) -> float:
     n_added = len(larger.fixed.names) - len(fitted.analysis.fixed.names)
     if larger.method in ("mixed", "conditional"):
         p = chdtrc(n_added, run(larger, one_step_from=fitted).gain_over(fitted))
-        if p > SCREEN_MARGIN * size:
+        if p > SCREEN_MARGIN * size:  # not so for NaN, which also goes on to the full fit
             return float(p)
         return float(chdtrc(n_added, run(larger).gain_over(fitted)))
 
@@ -58,6 +63,7 @@ def p_for_terms(fitted: Fitted, larger: Analysis, size: float) -> float:
     if not refit.maximised:
         return np.nan
     solution = refit.solution
+    # The added terms come last. Whitening is triangular, so their whitened coefficients are 0 just when the user's are.
     added = slice(solution.n_fixed - n_added, solution.n_fixed)
     coefficients = solution.whitened_beta[added] / solution.unit  # in the units of the solution's covariance
     wald = coefficients @ np.linalg.pinv(solution.cov[added, added]) @ coefficients
@@ -126,7 +132,8 @@ def as_mixed(analysis: Analysis) -> dict[str, Any]:
     for variable in ("1", *parse(analysis.terms.text).variables):
         term = in_formula(variable) if variable in analysis.terms.columns else variable
         columns, _ = model_matrix(term, rows)
-        if not np.array_equal(columns, columns[own_first_row]):
+        is_constant_within = np.array_equal(columns, columns[own_first_row])
+        if not is_constant_within:
             continue
         coefficients, *_ = np.linalg.lstsq(x, columns, rcond=None)
         if np.linalg.norm(columns - x @ coefficients) > LEAST_UNEXPLAINED * np.linalg.norm(columns):
@@ -157,4 +164,5 @@ def _reported_terms(fitted: Fitted, refit: Fitted) -> list[str]:
 
 
 def _places(names: list[str], fitted: Fitted) -> list[int]:
+    """The positions of these terms among the fit's coefficients."""
     return [fitted.analysis.fixed.names.index(name) for name in names]

@@ -1,4 +1,9 @@
-"""The words of a fit's summary: its title, its facts, its notes, and whatever kept it from its maximum."""
+"""The words of a fit's summary: its title, its facts, its notes, and whatever kept it from its maximum.
+
+``fitted.unbounded`` lists the terms that have no finite or no unique estimate, for each of "outcome", "random" and
+"selection". A fit is *singular* if an SD of its random effects is 0, or their correlation is ±1. A *lattice* is the
+chapter's grid for an integral, which is refined until the estimates move by under `SETTLED` standard errors.
+"""
 
 from nonignorable._errors import listing
 from nonignorable.sampling.fitting.analysis import Analysis
@@ -143,6 +148,7 @@ def _outcome_problem(fitted: Fitted) -> str | None:
 
 
 def _selection_problem(fitted: Fitted) -> str | None:
+    """The model *separates* if some terms predict z perfectly, as when everyone with a first event was referred."""
     terms = fitted.unbounded["selection"]
     if not terms:
         return None

@@ -49,9 +49,10 @@ class Result(Mixed, _released.OfSampling):
         analysis = self._fitted.analysis
         if analysis.random is None:
             raise ValueError('This fit has no random effects. Use method="mixed".')
+        # The search's random terms are combinations of the user's, and ``to_user`` carries their coefficients back.
         whitened = likelihood_of(analysis).effects(self._fitted.solution.theta)
         effects = whitened @ analysis.random.to_user.T
-        order = analysis.rows.order_given
+        order = analysis.rows.order_given  # the subjects as they came in the user's frame
         subjects = pd.Index(list(analysis.rows.ids[order]), name="subject")
         return pd.DataFrame(effects[order], index=subjects, columns=list(analysis.random.names))
 
@@ -113,6 +114,8 @@ class Result(Mixed, _released.OfSampling):
         scale = f"log {family.ratio}" if family.ratio else "coefficient"
         return plots.coefficients(style.axes(ax), self.tidy().query("part == 'outcome'"), label, scale)
 
+    # The shared base classes build check(), predictions() and the like on the methods below.
+
     def _quick_checks(self) -> Iterable[Check]:
         return checks.quick(self._fitted)
 
@@ -126,7 +129,9 @@ class Result(Mixed, _released.OfSampling):
 
     def _marginal(self, new: pd.DataFrame) -> Surface:
         """A function from draws of the parameters to the link of the population's mean outcome, at each new row."""
-        analysis, solution, parameters, *_ = self._fitted
+        analysis = self._fitted.analysis
+        solution = self._fitted.solution
+        parameters = self._fitted.parameters
         if analysis.method == "conditional":
             raise ValueError('A conditional fit says nothing of the population\'s level. Use method="mixed".')
         linear_predictor = self._surface(new, "outcome")
@@ -140,6 +145,7 @@ class Result(Mixed, _released.OfSampling):
         is_on_boundary = lacks_error & (self.singular or self._fitted.has_no_dispersion)
 
         def averaged(draws: np.ndarray) -> np.ndarray:
+            """``draws`` is by draw and parameter, on the user's scale. The random part starts with the SDs."""
             random_part = np.where(is_on_boundary, parameters.estimate[solution.random], draws[:, solution.random])
             variance = _variance_of_random_effects(random_part, w)
             return analysis.family.averaged(linear_predictor(draws), variance[..., None])

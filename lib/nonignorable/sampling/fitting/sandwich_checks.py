@@ -1,4 +1,9 @@
-"""Checks that rest on a sandwich: whether it has enough subjects, and whether a likelihood agrees with weighting."""
+"""Checks that rest on a sandwich: whether it has enough subjects, and whether a likelihood agrees with weighting.
+
+A *sandwich* is a covariance that comes from the scatter of subjects' scores, as in the weighted and marginal fits. The
+exercise "Why not weight?" shows that weighting needs no selection model, so a likelihood that disagrees with it is
+suspect. A `Repair` holds the arguments of ``update`` that mend a fault, and how far they would move the coefficients.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -27,6 +32,8 @@ _SUBJECTS_PER_TERM = 10  # with fewer, the marginal fit's sandwich is too small.
 
 
 class _Contrast(NamedTuple):
+    """The test of the differences between two fits' coefficients."""
+
     p: float
     term: int  #: the place of the coefficient that differs most
 
@@ -85,6 +92,7 @@ def _contrast(fitted: Fitted, weighted: Fitted) -> _Contrast:
 
 
 def _enough_weight(fitted: Fitted) -> Check:
+    """Unequal weights w make a sample worth only (sum of w)^2 / (sum of w^2) subjects."""
     name = "the weights leave enough subjects (effective number)"
     worth = effective_subjects(fitted.analysis)
     if worth >= FEWEST_FOR_SANDWICH:

@@ -1,4 +1,9 @@
-"""What the data can say against the design and its selection model."""
+"""What the data can say against the design and its selection model.
+
+These test the chapter's assumptions 2 and 3. Each yields one `Check`, or nothing if it does not apply. A test fails if
+its p-value is below its *size*. Its `Repair` then holds a *remedy*, which is arguments for ``update``, and a *move*,
+which is how far that shifts a coefficient, in standard errors. ``at_risk`` warns however small the move is.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -43,12 +48,15 @@ def strata_sizes(fitted: Fitted) -> Iterator[Check]:
     strata = analysis.strata
     if strata is None or strata.design.cuts is None or analysis.summaries is None:
         return
+    # The strata's tables are by group and level. Each group's total is fixed, which takes one degree of freedom.
     freedom = (strata.rates > 0).sum() - len(strata.groups)
     if freedom <= 0:
         return
-    chance = chances(analysis, fitted.solution)
+    chance = chances(analysis, fitted.solution)  # of being at a level and being sampled, by subject and level
+    level_given_sampled = chance / chance.sum(axis=1, keepdims=True)
     expected = np.zeros(strata.sampled.shape)
-    np.add.at(expected, strata.group, chance / chance.sum(axis=1, keepdims=True))
+    np.add.at(expected, strata.group, level_given_sampled)
+    # The floor of 1 keeps a stratum that is expected to be empty, or nearly so, from deciding the test.
     pearson = ((strata.sampled - expected) ** 2 / np.maximum(expected, 1)).sum()
     p = chdtrc(freedom, pearson)
 
@@ -98,6 +106,7 @@ def _by_adding(term: str, kind: str, fitted: Fitted) -> Repair:
     refit = refit_with(remedy, fitted)
     if refit is None or not refit.maximised:
         return Repair()
+    # If yet another outcome is needed, z probably depends on them all, and weighting is the better remedy.
     if kind == "outcome" and can_weight(analysis):
         another = most_needed(refit, outcome_candidates(refit), _OMITTED_SIZES[kind])
         if another is not None and another.p < _SECOND_OUTCOME_SIZE:

@@ -3,6 +3,9 @@
 The chapter calls this the referral model, r(z | y1). A *pattern* is one set of values for the outcomes that it reads.
 Binary outcomes and counts have a list of patterns to sum over, and normal outcomes need an integral. Terms are
 *whitened* when they have been made orthogonal in the sample, each with a mean square of 1.
+
+A *summary* is one number that the model reads of a subject's outcomes, such as ``first(y)`` or ``mean(y)``. The
+argument ``read`` describes them all, and ``read.of(y)`` gives their values, by subject and summary.
 """
 
 import itertools
@@ -56,7 +59,8 @@ class SelectionModel:
 
 def selection_model(formula: str, read: Summaries, y: np.ndarray, patterns: Patterns | None) -> SelectionModel:
     """Evaluate ``formula``, which reads the summaries ``read``, and whiten its terms on the sample."""
-    raw = unwhitened(formula, read, read.of(y)[:, None])
+    own_pattern = read.of(y)[:, None]  # by subject, a single pattern, and summary
+    raw = unwhitened(formula, read, own_pattern)
     by_pattern = raw.by_pattern
     if patterns is not None:
         by_pattern = raw.at(np.tile(patterns.values, (read.rows.n_subjects, 1, 1)))
@@ -65,7 +69,10 @@ def selection_model(formula: str, read: Summaries, y: np.ndarray, patterns: Patt
 
 
 def unwhitened(formula: str, read: Summaries, values: np.ndarray) -> SelectionModel:
-    """The model on the user's scale. Terms that learn from data, such as splines, learn from these ``values``."""
+    """The model on the user's scale. Terms that learn from data, such as splines, learn from these ``values``.
+
+    They are by subject, pattern and summary, and each subject's first pattern is taken as the observed one.
+    """
     names: tuple[str, ...]
     if read.formula == f"first({read.outcome_column})":
         terms = None
@@ -89,7 +96,7 @@ def unwhitened(formula: str, read: Summaries, values: np.ndarray) -> SelectionMo
 
 def list_patterns(read: Summaries, y: np.ndarray, family: Discrete) -> Patterns:
     """List the patterns, or refuse if they are too many."""
-    if read.trajectories:
+    if read.trajectories:  # a mean or a slope
         raise DataError(
             f"The chance of being sampled on {read.spell(read.trajectories[0])} is a sum over every whole record, "
             f'unless the family is "gaussian". Use {_WEIGHTED}.'
@@ -101,7 +108,7 @@ def list_patterns(read: Summaries, y: np.ndarray, family: Discrete) -> Patterns:
     # Number each subject's pattern as itertools.product does: the outcomes are its digits, and the last runs fastest.
     seen = np.zeros(read.rows.n_subjects, dtype=int)
     for support, outcome in zip(supports, outcomes.T, strict=True):
-        place_of_value = support.argsort()
+        place_of_value = support.argsort()  # a support is 0, 1, 2, ... in some order, which argsort inverts
         seen = seen * len(support) + place_of_value[outcome]
     return Patterns(np.array(list(itertools.product(*supports)), dtype=float), seen)
 
@@ -150,11 +157,16 @@ def _count_patterns(largest_outcomes: np.ndarray, family: Discrete) -> float:
 
 
 def _with_intercept(values: np.ndarray) -> np.ndarray:
+    """The terms 1 and the summaries, by subject, pattern and term."""
     n_subjects, n_patterns, _ = values.shape
     return np.concatenate([np.ones((n_subjects, n_patterns, 1)), values], axis=2)
 
 
 def _first_layer(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """From a model matrix of `Summaries.made_up_rows` to the terms by subject, pattern and term."""
+    """From a model matrix of `Summaries.made_up_rows` to the terms by subject, pattern and term.
+
+    Those rows come in *layers*, one for each visit that the formula names. Each has every subject at every pattern, and
+    the later layers are there only for ``first`` and ``at`` to look up.
+    """
     n_subjects, n_patterns, _ = values.shape
     return matrix[: n_subjects * n_patterns].reshape(n_subjects, n_patterns, -1)

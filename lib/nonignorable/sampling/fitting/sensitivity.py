@@ -1,4 +1,8 @@
-"""Refits under other sampling rates, which is the assumption that data can hardly check."""
+"""Refits under other sampling rates, which is the assumption that data can hardly check.
+
+The chapter does this by hand in "What if more boys would be referred?". A factor divides the sampling rate of the
+*reference* level of z, and so multiplies the sampling ratio lambda. A *group* is a value of the design's ``by``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +26,7 @@ FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)  #: the paper halves and doubles a rate, an
 def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_jobs: int) -> pd.DataFrame:
     """The table of ``Result.sweep``."""
     check_level(level)
-    check_seed(None, n_jobs)
+    check_seed(None, n_jobs)  # nothing here is random, so this checks only n_jobs
     strata = fitted.analysis.strata
     if strata is None:
         raise ValueError("The standard fit assumes no sampling ratio. Give fit a design.")
@@ -50,7 +54,7 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_
 
 def _ratio(strata: Strata, group: Any, reference: int) -> float:
     """The other levels' rate over that of the stated design's reference level, or NaN if it is not a single number."""
-    rates = strata.rates[strata.rows_of(group)]
+    rates = strata.rates[strata.rows_of(group)]  # by group and level
     other_rates = np.unique(np.delete(rates[0], reference))
     if len(rates) > 1 or len(other_rates) > 1:
         return np.nan

@@ -2,6 +2,11 @@
 
 A random slope shows in two ways. Subjects' trends scatter more than chance explains, which is the slope's variance. Or
 their trends go with their levels, which is its covariance with the intercept. Each of the three screens tests both.
+
+The screens go beyond the chapter, whose assumption 4 they test. A subject's *level* is their random intercept, or a
+stand-in for it such as their mean. In the normal and conditional screens, ``trend`` holds each subject's score T for a
+slope of their own. Without a random slope T has mean 0 and a known ``variance`` v, so the *scatter* is the sum of
+T^2 - v over its standard error. Selection *reads* the outcomes that z depends on, which the sampling distorts.
 """
 
 from collections.abc import Iterator
@@ -32,6 +37,8 @@ _CANNOT_TELL = 0.0  # the p-value of a screen that must leave the decision to th
 
 
 class SlopeTest(NamedTuple):
+    """Twice the gain in log-likelihood, and its p-value."""
+
     statistic: float
     p: float
 
@@ -82,6 +89,7 @@ def _with_random_slope(analysis: Analysis) -> Analysis:
 
 
 def _remedy(analysis: Analysis) -> dict[str, str] | None:
+    """The arguments of ``update`` that add a random slope on time."""
     if not isinstance(analysis.time, str):  # no formula can name such a column
         return None
     return {**as_mixed(analysis), "random": f"1 + {in_formula(analysis.time)}"}
@@ -108,6 +116,8 @@ def _normal_screen(fitted: Fitted) -> float:
     sigma = solution.unit * np.exp(solution.theta[-1])
     residual = (analysis.y - analysis.offset - analysis.fixed.matrix @ solution.whitened_beta) / sigma
 
+    # Each direction is a weight for every row. The contrast is what is left of time, subject by subject, after a
+    # regression on them. Then T is the sum of contrast times residual, and v the sum of the contrast's squares.
     directions = [np.ones(len(rows))]
     if analysis.summaries:
         directions.append(analysis.summaries.weights)
@@ -117,13 +127,14 @@ def _normal_screen(fitted: Fitted) -> float:
     t = _time_since_first_visit(analysis)
     no_terms = np.empty((len(rows), 0))
     projection = normal.project(set_aside, x=no_terms, w=no_terms, y=t, starts=rows.starts)
-    contrast = t - (projection.basis * projection.y[rows.subject]).sum(axis=1)
+    fitted_time = (projection.basis * projection.y[rows.subject]).sum(axis=1)
+    contrast = t - fitted_time
 
     variance = sum_by_subject(contrast**2, rows.subject, rows.n_subjects)
     if variance.sum() < _NO_TREND_LEFT * (t @ t):  # selection reads the trend itself
         return _CANNOT_TELL
     trend = _less_common_trend(sum_by_subject(contrast * residual, rows.subject, rows.n_subjects), variance)
-    scatter = (trend**2 - variance).sum() / np.sqrt(2 * variance @ variance)
+    scatter = (trend**2 - variance).sum() / np.sqrt(2 * variance @ variance)  # a normal T has Var(T^2) = 2 v^2
     return _combined_p(scatter, _trend_with_level(trend, variance, level=_mean_outcomes(analysis)))
 
 
@@ -131,7 +142,8 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
     """The score test of the slope's covariance with the intercept, and of its variance.
 
     Those scores are second derivatives of f, divided by f, for shifts in a subject's level and trend. Taking them given
-    the outcomes that selection reads frees them of the design.
+    the outcomes that selection reads frees them of the design, and means subtracting the scores of those outcomes
+    alone. We have the derivatives of log f, and use f'' / f = (log f)'' + (log f)' (log f)'.
     """
     analysis = fitted.analysis
     assert analysis.random
@@ -140,7 +152,7 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
     # Three terms go in front of the model's own: the two shifts, whose coefficients are 0, and the offset.
     x = np.column_stack([np.ones(len(t)), t / t.std(), analysis.offset, analysis.fixed.matrix])
     parameters = np.append([0, 0, 1], fitted.solution.theta)
-    level = 0
+    level = 0  # these three are positions among the parameters
     trend = 1
     theta = slice(3, None)
 
@@ -154,7 +166,8 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
     scores = scores_of(np.arange(len(t)), analysis.rows.starts)
     read = analysis.summaries
     if read and read.n_single > 0:
-        scores -= scores_of(read.single_rows.ravel(), read.n_single * np.arange(analysis.rows.n_subjects + 1))
+        starts_of_read = read.n_single * np.arange(analysis.rows.n_subjects + 1)  # each subject has n_single such rows
+        scores -= scores_of(read.single_rows.ravel(), starts_of_read)
     if not np.isfinite(scores).all():
         return _CANNOT_TELL
 
@@ -169,7 +182,10 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
 
 
 def _conditional_screen(fitted: Fitted, family: Discrete) -> float:
-    """Given their totals, are subjects' events earlier or later than chance explains?"""
+    """Given their totals, are subjects' events earlier or later than chance explains?
+
+    Here T is the subject's sum of y t less its mean given their total, and v is its variance given their total.
+    """
     analysis = fitted.analysis
     usable = _rows_for_conditional_screen(fitted)
     if len(usable.rows) == len(usable.subjects):  # nobody has two
@@ -198,13 +214,15 @@ def _rows_for_conditional_screen(fitted: Fitted) -> UnreadRows:
     """
     analysis = fitted.analysis
     selection = analysis.selection
+    # ``by_pattern`` has the terms at each possible value of what is read. Only a single binary outcome has two.
     if selection is None or analysis.strata is None or selection.by_pattern.shape[1] != 2:
         return fitted.unread()
     rates = analysis.strata.rates[analysis.strata.group].T
     r1 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 0]))  # the first pattern is y = 1
     r0 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 1]))
     all_rows = fitted._replace(analysis=analysis.standard()).unread()
-    all_rows.eta[selection.summaries.single_rows[:, 0]] += marginal.offset(r0, r1, rates)
+    kappa = marginal.offset(r0, r1, rates)  # by subject
+    all_rows.eta[selection.summaries.single_rows[:, 0]] += kappa
     return all_rows
 
 

@@ -2,6 +2,7 @@
 
 A search uses *whitened* terms: combinations of the user's that are orthogonal and have a mean square of 1, as made in
 ``terms.py``. Its parameters are their coefficients. A *lattice* is the chapter's grid, on which an integral is a sum.
+Theta is beta, then any entries of the chapter's L, and last any noise parameter, such as a normal outcome's log sigma.
 """
 
 from dataclasses import dataclass

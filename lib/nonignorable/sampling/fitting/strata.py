@@ -1,7 +1,8 @@
 """A design, matched to a sample: each subject's stratum, and each stratum's size and sampling rate.
 
 A *stratum* is one level of the selection variable z within one group of the design's ``by``. Where a design has cuts,
-the levels are the intervals between them, numbered from the lowest.
+the levels are the intervals between them, numbered from the lowest. In the chapter's symbols, a stratum has
+``sampled`` m_k, ``cohort`` N_k and ``rates`` pi_k.
 """
 
 from collections.abc import Hashable, Mapping
@@ -30,7 +31,7 @@ class Strata:
     levels: list[Any]
     groups: list[Any]  #: [None] without ``by``
     sampled: np.ndarray  #: the number of subjects in the sample
-    rates: np.ndarray
+    rates: np.ndarray  #: sampled / cohort. Without a cohort, only their ratios mean anything
     cohort: np.ndarray | None  #: the number in the cohort, or None if the design gives only ratios
 
     @property
@@ -137,7 +138,7 @@ def strata_by_column(design: Design, rows: Rows) -> Strata:
         rates = _relative(design, values)
         cohort = None
     else:
-        rates = sampled / values
+        rates = sampled / values  # for a prevalence the values are shares, so these are only in proportion so far
         if kind_of(design) == "prevalence":  # the smallest cohort with these shares has one level sampled in full
             rates /= rates.max(axis=1, keepdims=True)
         cohort = sampled / rates
@@ -223,6 +224,7 @@ def _count(group: np.ndarray, z: np.ndarray, shape: tuple[int, ...]) -> np.ndarr
 
 
 def _as_table(stated: dict[Any, dict[Any, float]], levels: list[Any]) -> np.ndarray:
+    """The stated numbers as an array, by group and level."""
     table = np.empty((len(stated), len(levels)))
     for row, by_level in enumerate(stated.values()):
         table[row] = [by_level[level] for level in levels]

@@ -3,6 +3,9 @@
 Each is a weighted sum of the subject's outcomes. The correction for sampling needs a selection model's terms not only
 at the values that were seen, but at any that might have been. So we find these calls in its formula, and can then
 evaluate the formula on made-up values.
+
+A *pattern* is one set of such values, one for each summary. A *stand-in* here is a column name of our own, such as
+``_mean_``, that takes the place of ``mean(y)`` or of a transformed outcome, so that we can fill it as we please.
 """
 
 import re
@@ -59,7 +62,7 @@ class Summaries:
     visits: dict[float | None, np.ndarray]
     single_rows: np.ndarray  #: the indices of the rows whose outcome is read on its own, by subject and summary
     trajectories: tuple[str, ...]  #: the stand-ins for means and slopes
-    weights: np.ndarray  #: by row and summary
+    weights: np.ndarray  #: each row's weight in its subject's summary, by row and summary
 
     @property
     def n_summaries(self) -> int:
@@ -85,6 +88,7 @@ class Summaries:
         layers = list(self.visits.values()) or [self.rows.starts[:-1]]
         stacked = self.rows.take(np.concatenate(layers).repeat(n_patterns))
 
+        # A visit that is named only for a covariate keeps the outcome 0, which no term reads.
         outcomes = np.zeros((len(layers), n_subjects, n_patterns))
         for layer, layer_rows in enumerate(layers):
             for summary in range(self.n_single):
@@ -98,7 +102,7 @@ class Summaries:
         layer_size = n_subjects * n_patterns
         place_in_layer = np.arange(len(stacked)) % layer_size
         sources = {str(when): place_in_layer + layer * layer_size for layer, when in enumerate(self.visits)}
-        readers = history(**sources)
+        readers = history(**sources)  # for each visit, a function from a column to its values at those source rows
 
         def at(column: Any, when: float) -> Any:
             return readers[str(float(when))](column)
@@ -221,7 +225,7 @@ def _check_bare_columns(formula: str, rows: Rows, outcome_columns: list[str], st
 
 def _distinct_visits(outcome_rows: list[np.ndarray], rows: Rows) -> np.ndarray:
     """Put the visits side by side, by subject, without those that repeat another for every subject."""
-    distinct = {visit.tobytes(): visit for visit in outcome_rows}
+    distinct = {visit.tobytes(): visit for visit in outcome_rows}  # an array cannot be a key, but its bytes can
     by_subject = np.array(list(distinct.values()), dtype=int).reshape(-1, rows.n_subjects).T
     has_repeat = (np.diff(np.sort(by_subject), axis=1) == 0).any(axis=1)
     rows.refuse(has_repeat[rows.subject], "The selection model reads one visit as both first and at", "Use at alone.")
@@ -244,7 +248,7 @@ def _trajectory_weights(call: Call, rows: Rows, time: Hashable, dropped: Dropped
     mean_time = sum_by_subject(mean_weights * times, rows.subject, rows.n_subjects)
     centred = times - mean_time[rows.subject]
     sum_of_squares = sum_by_subject(centred**2, rows.subject, rows.n_subjects)
-    return centred / sum_of_squares[rows.subject]
+    return centred / sum_of_squares[rows.subject]  # the slope is sum(centred y) / sum(centred^2)
 
 
 def _rows_at(rows: Rows, time: Hashable, when: float) -> np.ndarray:
