@@ -1,4 +1,8 @@
-"""The figures of a dropout fit."""
+"""The drawing behind ``plot_trace``, ``plot_trajectories``, ``plot_check`` and ``dropout.plot_patterns``.
+
+Their callers work out the numbers. The arguments ``time`` and ``outcome`` are names for the axes, and `literal` keeps
+Matplotlib from reading a user's name as mathematics.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -22,7 +26,7 @@ _MOST_TICKS = 7
 
 
 def trace(ax: "Axes", draws: np.ndarray, name: str, ess: float, rhat: float) -> "Axes":
-    """A line per chain."""
+    """A line per chain, from one parameter's ``draws``, which are chains by draws."""
     ax.plot(draws.T, linewidth=0.4, alpha=0.7, linestyle="-", label=[f"chain {k + 1}" for k in range(len(draws))])
     if len(draws) <= _MOST_CHAINS_IN_LEGEND:
         ax.legend(frameon=False, ncols=4, fontsize="x-small", loc="lower center", handlelength=1, columnspacing=1)
@@ -40,7 +44,11 @@ def trajectories(
     outcome: str,
     levels: Sequence[float | str],
 ) -> "Axes":
-    """For each subject, the outcomes and a line per quantile."""
+    """For each of ``subjects``, the outcomes and a line per quantile.
+
+    ``visits`` has the columns ``id, time, y``, and a row for each outcome. ``fitted`` has the same rows, and a column
+    for each of ``levels``, which are the quantiles or just "mean".
+    """
     from matplotlib.lines import Line2D
 
     middle = 0 if len(levels) == 1 else int(np.abs(np.array(levels) - 0.5).argmin())
@@ -64,7 +72,12 @@ def trajectories(
 
 
 def check(table: pd.DataFrame, time: str, outcome: str, by: Hashable | None) -> np.ndarray:
-    """The table of `predictive.replicates`, with a column of axes per group."""
+    """The data against their replicates, with a column of axes per group. Outcomes are above, and dropout below.
+
+    ``table`` is from `predictive.replicates`, with a row for each ``group``, ``time`` and ``what``. That is a quantile
+    of the outcomes, or "staying" for the share who have not dropped out. ``seen`` is its value in the data, and
+    ``lower`` and ``upper`` hold 95% of its values in the replicates.
+    """
     import matplotlib.pyplot as plt
 
     groups = table.groupby("group", sort=False, observed=True)
@@ -95,13 +108,19 @@ def _name(level: Any) -> str:
 
 
 def patterns(ax: "Axes", codes: np.ndarray, times: np.ndarray, time: str, groups: pd.Series | None) -> "Axes":
-    """A row of cells per subject, with those who stayed longest at the bottom of their group."""
+    """A row of cells per subject, with those who stayed longest at the bottom of their group.
+
+    ``codes`` is subjects by scheduled visits: 0 for observed, 1 for a gap, 2 for the dropout and 3 for any visit after
+    it. ``times`` is the schedule, and ``groups`` has each subject's group, as a categorical.
+    """
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     shades = {"observed": COLOURS[5], "gap": COLOURS[6], "dropped out": "#EEEEEE"}
     group = np.zeros(len(codes)) if groups is None else groups.cat.codes
-    order = np.lexsort([(codes == status.GAP).sum(axis=1), (codes >= status.DROPOUT).sum(axis=1), group])
+    gaps = (codes == status.GAP).sum(axis=1)
+    visits_lost = (codes >= status.DROPOUT).sum(axis=1)
+    order = np.lexsort([gaps, visits_lost, group])  # whose last key sorts first
     image = np.minimum(codes[order], status.DROPOUT)  # the visits after a dropout have its shade
     colours = ListedColormap(list(shades.values()))
     ax.imshow(image, cmap=colours, vmin=0, vmax=2, aspect="auto", interpolation="nearest", origin="lower")
@@ -110,7 +129,8 @@ def patterns(ax: "Axes", codes: np.ndarray, times: np.ndarray, time: str, groups
     ax.set(xlabel=literal(time), ylabel="subjects")
     if groups is not None:
         sizes = groups.value_counts(sort=False)
-        ax.hlines(sizes.cumsum().iloc[:-1] - 0.5, -0.5, len(times) - 0.5, color="black", linewidth=1.5)
+        boundaries = sizes.cumsum().iloc[:-1] - 0.5  # a cell reaches 0.5 to each side of its number
+        ax.hlines(boundaries, -0.5, len(times) - 0.5, color="black", linewidth=1.5)
         ax.set_yticks(
             sizes.cumsum() - sizes / 2, [literal(f"{groups.name} = {as_text(value)}") for value in sizes.index]
         )

@@ -2,7 +2,11 @@
 
 At time t, the population's quantile is x'beta plus the quantile over subjects of their *deviation*, w'b + error. The
 errors' distribution may change with time, so it is taken at a few times, the *knots*, which are usually the scheduled
-visits. Each recorded outcome belongs to its nearest knot. All this is repeated for many posterior draws.
+visits. Each recorded outcome belongs to its nearest knot. All this is repeated for many posterior draws. It is what
+``marginal=True`` gives, and goes beyond the chapter: the practice page has an example.
+
+A *group* is one value of the fit's ``by``, or all the subjects if it has none. ``analysis.seen`` holds the rows with an
+outcome, sorted by subject, and ``analysis.x`` and ``analysis.w`` are those rows by the fixed and the random terms.
 
 `population_of` makes the draws, `Population.quantiles` reads them, and `shift_check` tests the assumption that the
 deviations' distribution does not depend on the covariates.
@@ -25,7 +29,7 @@ from nonignorable.dropout.fitting.estimation import Estimates, Stream
 
 # These are judgements.
 _DRAWS = 400
-_FEWEST_DRAWS = 100  # where so many would need more than `_MOST_ENTRIES` numbers
+_FEWEST_DRAWS = 100  # a large study gets fewer than `_DRAWS`, to keep within `_MOST_ENTRIES`, but no fewer than this
 _MOST_ENTRIES = 2 * 10**7  # which is 160 MB
 _MOST_KNOTS = 12
 _LEAST_ROWS = 30  # at a knot
@@ -84,12 +88,12 @@ class Population:
     def _deviations(self, group: int, time: float, w: np.ndarray, taus: Sequence[float]) -> np.ndarray:
         """The quantiles of a group's outcomes about the fixed terms, as draws by quantiles."""
         members = slice(None) if group == _EVERYONE else self.analysis.groups.codes == group
-        lines = self.b[:, members] @ w
+        random_parts = self.b[:, members] @ w  # draws by members
         quantiles = np.zeros((len(self.beta), len(taus)))
         for knot, is_this_knot in enumerate(np.eye(len(self.knots))):
             share = np.interp(time, self.knots, is_this_knot)  # this knot's weight in a linear interpolation
             if share:
-                values = lines + self.errors[:, knot][:, members]
+                values = random_parts + self.errors[:, knot][:, members]
                 quantiles += share * _weighted_quantiles(values, self.weights[:, members], taus)
         return quantiles
 
@@ -102,30 +106,35 @@ def population_of(estimates: Estimates, most_draws: int = _DRAWS) -> Population:
     clock = _clock(analysis)
     times = _times(analysis, clock)
     knots = _knots(times, n)
-    nearest_knot = np.searchsorted((knots[1:] + knots[:-1]) / 2, times)
+    midpoints = (knots[1:] + knots[:-1]) / 2
+    nearest_knot = np.searchsorted(midpoints, times)  # of each row
     pools = list(_pools(analysis, nearest_knot, len(knots)))
 
     rng = estimates.generator(None, Stream.POPULATION)
-    affordable = _MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1]))
+    affordable = _MOST_ENTRIES // (n * (len(knots) + analysis.w.shape[1]))  # a draw keeps all the errors and b
+    n_draws = min(most_draws, max(affordable, _FEWEST_DRAWS))
     draws = []
-    for chain in estimates.states(estimates.central, min(most_draws, max(affordable, _FEWEST_DRAWS)), None):
+    for chain in estimates.states(estimates.central, n_draws, None):  # of the fit of the median, or the mean
         beta, b, residuals = estimates.lines(chain)
         weights = rng.standard_exponential(n)
         errors = np.empty((len(knots), n))
+        # First everyone borrows a residual from their group. Then those who were seen at a knot get their own back.
         for knot, members, donors in pools:
             chances = weights[subject[donors]] / weights[subject[donors]].sum()
             errors[knot, members] = rng.choice(residuals[donors], len(members), p=chances)
         shuffled = rng.permutation(len(subject))  # of several rows at one knot, any may be the subject's
         errors[nearest_knot[shuffled], subject[shuffled]] = residuals[shuffled]
         draws.append((beta, b, weights, errors))
-    return Population(analysis, clock, knots, *map(np.array, zip(*draws, strict=True)))
+    beta, b, weights, errors = map(np.array, zip(*draws, strict=True))  # each now has a first axis of draws
+    return Population(analysis, clock, knots, beta, b, weights, errors)
 
 
 def shift_check(estimates: Estimates) -> Iterator[Check]:
     """Whether the chance of lying outside the quartiles of one's group depends on a subject's fixed terms.
 
     If those terms only shift the outcome, it does not. Each subject's score is their centred count of knots outside the
-    quartiles, times their baseline terms, and the test is that these have mean zero.
+    quartiles, times their baseline terms, and the test is that these have mean zero. There is no check if the groups
+    account for every baseline term.
     """
     analysis = estimates.analysis
     subjects, basis = _baseline_terms(analysis)
@@ -133,7 +142,7 @@ def shift_check(estimates: Estimates) -> Iterator[Check]:
         return
     outside = _knots_outside_quartiles(population_of(estimates, _DRAWS_TO_CHECK))
     p = score_test(basis * (outside - outside.mean())[subjects, None]).p
-    passed = not p < _LEVEL
+    passed = not p < _LEVEL  # so that it passes if the test cannot be made, and p is NaN
     by = None if passed else spreads.most_unequal(estimates, analysis.terms.columns)
     advice = f"The outcome is more widely spread at some values of the covariates than at others ({p_text(p)})"
     if by is None:
@@ -153,7 +162,11 @@ def shift_check(estimates: Estimates) -> Iterator[Check]:
 
 
 def _baseline_terms(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
-    """The subjects with outcomes, and a basis for their terms that never change, apart from differences of groups."""
+    """The subjects with outcomes, and an orthonormal basis for their *baseline* terms, with a row for each of them.
+
+    Those are the fixed terms that never change within a subject. Each group's means are taken out, since a group has
+    its own quartiles. That leaves nothing of the intercept, for one, and such empty directions are dropped.
+    """
     subjects, first_rows, counts = np.unique(analysis.seen.subject, return_index=True, return_counts=True)
     is_constant = (analysis.x == np.repeat(analysis.x[first_rows], counts, axis=0)).all(axis=0)
     x = analysis.x[first_rows][:, is_constant]
@@ -168,8 +181,8 @@ def _knots_outside_quartiles(population: Population) -> np.ndarray:
     times = _times(analysis, population.clock)
     outside = np.zeros(analysis.rows.n_subjects)
     for k, knot in enumerate(population.knots):
-        w = analysis.w[np.abs(times - knot).argmin()]
-        deviations = population.b @ w + population.errors[:, k]
+        w = analysis.w[np.abs(times - knot).argmin()]  # the random terms of one row at this knot serve for everyone
+        deviations = population.b @ w + population.errors[:, k]  # draws by subjects
         for members in analysis.members:
             values = deviations[:, members]
             lower, upper = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
@@ -178,7 +191,10 @@ def _knots_outside_quartiles(population: Population) -> np.ndarray:
 
 
 def _clock(analysis: Analysis) -> Hashable | None:
-    """The time if the model uses it, and otherwise the first number among the random terms' columns."""
+    """The column that the knots lie along: the time if the model uses it, or else the random terms' first numeric one.
+
+    It is None if there is neither. Every row then has the time 0, so there is one knot.
+    """
     numbers = [name for name in analysis.random_terms.columns if analysis.seen.frame[name].dtype != "category"]
     if analysis.time in (*numbers, *analysis.terms.columns):
         return analysis.time
@@ -190,7 +206,7 @@ def _times(analysis: Analysis, clock: Hashable | None) -> np.ndarray:
 
 
 def _knots(times: np.ndarray, n_subjects: int) -> np.ndarray:
-    """The times at which many were seen, if those hold most of the rows.
+    """The times at which many were seen, if those hold most of the rows. Of over `_MOST_KNOTS`, some are skipped.
 
     Otherwise there is no schedule. The rows are then cut by time into equal parts, of about one row for each subject,
     and the knots are the parts' medians.
@@ -205,7 +221,10 @@ def _knots(times: np.ndarray, n_subjects: int) -> np.ndarray:
 
 
 def _pools(analysis: Analysis, nearest_knot: np.ndarray, n_knots: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each knot and group: the knot, the group's subjects, and the rows whose residuals stand for their errors."""
+    """For each knot and group: the knot, the group's subjects, and the rows whose residuals stand for their errors.
+
+    Those *donors* are the group's rows at that knot, or all its rows if it has none there.
+    """
     for knot in range(n_knots):
         for members, rows in zip(analysis.members, analysis.rows_of_groups, strict=True):
             at_knot = rows[nearest_knot[rows] == knot]
@@ -213,7 +232,10 @@ def _pools(analysis: Analysis, nearest_knot: np.ndarray, n_knots: int) -> Iterat
 
 
 def _weighted_quantiles(values: np.ndarray, weights: np.ndarray, taus: Sequence[float]) -> np.ndarray:
-    """Those of each row, as rows by quantiles. A sorted value stands at the middle of its own weight."""
+    """From ``values`` and ``weights``, both draws by subjects, to each draw's quantiles, as draws by quantiles.
+
+    A value is the quantile at the share of the weight below it, counting half of its own. Others are interpolated.
+    """
     order = np.argsort(values, axis=1)
     values = np.take_along_axis(values, order, axis=1)
     weights = np.take_along_axis(weights, order, axis=1)

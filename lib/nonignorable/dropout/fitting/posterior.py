@@ -2,9 +2,11 @@
 
 A *sweep* updates all of a chain's unknowns once. A *draw* is the parameters after every so many sweeps, and that
 spacing is the *thinning*. A *snapshot* is rarer and costs more: it also reads every subject's random effects b, and
-works out their scores. The sandwich and the checks are built from the snapshots' means.
+works out their *scores*, the gradients of their log-likelihoods. The sandwich and the checks are built from the
+snapshots' means, which estimate the chapter's scores by Fisher's identity.
 
-The sampler works with standardised terms and outcomes. `Scaling` takes its values to the user's scale.
+The sampler works with standardised terms and outcomes. `Scaling` takes its values to the user's scale. Its theta is
+not the chapter's: it holds only the coefficients, beta and then gamma. Start at `sample`.
 """
 
 import math
@@ -59,7 +61,8 @@ class PosteriorMeans(NamedTuple):
     outcome_scores: np.ndarray
     one_and_b: np.ndarray  #: the vector (1, b), as 1 + q by subjects
     #: The means of g, gd and d, each times (1, b). Here d is the chance of a dropout, and g that of a gap given none.
-    #: The shape is 3 by 1 + q by cells, where a cell is a set of one subject's visits that share those chances.
+    #: If only one kind of missed visit is modelled, g is its chance. The shape is 3 by 1 + q by cells, where a cell is
+    #: a set of one subject's visits that share those chances.
     chances: np.ndarray
 
 
@@ -73,7 +76,8 @@ class Posterior:
     n_snapshots: int  #: of all the chains, which those are means of
     draws: np.ndarray  #: chains by draws by parameters
     cov: np.ndarray  #: the posterior's
-    influence: np.ndarray  #: subjects by parameters. Its cross-products are the sandwich
+    #: Subjects by parameters: each subject's centred score times ``cov``. The sandwich is ``influence.T @ influence``.
+    influence: np.ndarray
     ess: np.ndarray  #: each parameter's effective sample size
     rhat: np.ndarray
     thin: int  #: sweeps for each draw
@@ -86,7 +90,7 @@ class Posterior:
         return (self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)
 
     def take(self, places: Sequence[int], tau: float) -> "Posterior":
-        """Some of the parameters, as the posterior of one quantile."""
+        """The parameters at these positions, as one quantile's posterior. A mixture's chains hold every quantile."""
         return replace(
             self,
             model=self.model._replace(tau=tau),
@@ -109,7 +113,7 @@ def rhat(draws: np.ndarray) -> np.ndarray:
     """The rank-normalised split R-hat, over the same axes. A single chain is compared with itself, by quarters."""
     from arviz_stats.base import array_stats
 
-    if draws.shape[-2] == 1:
+    if draws.shape[-2] == 1:  # its halves stand for two chains, and R-hat splits each again
         of_even_length = draws[..., draws.shape[-1] % 2 :]
         draws = of_even_length.reshape(*draws.shape[:-2], 2, -1)
     with np.errstate(divide="ignore", invalid="ignore"):  # chains that never moved
@@ -127,9 +131,10 @@ def sample(
     n_jobs: int,
     start: Callable[[gibbs.Model, np.random.Generator], AnyChain] = TransportChain,
 ) -> Posterior:
-    """Run a chain per stream, and take about ``snapshots`` snapshots of each.
+    """Run a chain per stream of random numbers, and keep ``draws`` draws and about ``snapshots`` snapshots of each.
 
-    With ``thin=None``, chains that have not mixed go on, and the draws are spaced evenly over all their sweeps.
+    ``start`` makes a chain. With ``thin=None``, chains that have not mixed go on, and the draws are spaced evenly over
+    all their sweeps. So the number of draws stays the same, and the thinning grows.
     """
     runs = [_Run(start(model, np.random.default_rng(stream))) for stream in streams]
     what = "sampling" if math.isnan(model.tau) else f"sampling quantile {model.tau:g}"
@@ -140,6 +145,7 @@ def sample(
         stored_per_draw = 1 if thin else spacing
         wanted = draws * stored_per_draw - runs[0].stored
         between_snapshots = math.ceil(draws / snapshots) * stored_per_draw
+        # A block is the number of draws to store before the next snapshot. The last may be short.
         blocks = [min(between_snapshots, wanted - first) for first in range(0, wanted, between_snapshots)]
         with progress(what, len(runs) * (warm_up + wanted), "draw") as bar, _stopping() as stop:
             jobs = (delayed(run.extend)(warm_up, blocks, thin or 1, bar, stop) for run in runs)
@@ -153,7 +159,8 @@ def sample(
     if thin is not None or len(runs) * draws < 2 * LEAST_ESS:  # so few draws could hardly reach the limit
         return posterior
 
-    if not posterior.rhat.max() < _STUCK_RHAT:  # the warm-up was too short, so all that came after it is discarded too
+    is_stuck = not posterior.rhat.max() < _STUCK_RHAT  # true too for NaN, from chains that never moved
+    if is_stuck:  # the warm-up was too short, so all that came after it is discarded too
         runs[:] = [_Run(run.chain) for run in runs]
         posterior = run_until(spacing=2, warm_up=_SECOND_WARM_UP)
     while not posterior.mixed.all() and not _is_hopeless(posterior):
@@ -163,7 +170,11 @@ def sample(
 
 
 def _shortfall(posterior: Posterior) -> float:
-    """How many times as many sweeps are needed. R-hat exceeds 1 by about the chains over the effective size."""
+    """How many times as many sweeps the worst parameter needs, to reach both aims.
+
+    The effective size grows in proportion to the sweeps. R-hat exceeds 1 by about the number of chains over the
+    effective size, so its excess falls in the same proportion.
+    """
     for_ess = _AIMED_ESS / max(1.0, np.nan_to_num(posterior.ess).min())
     for_rhat = (posterior.rhat.max() - 1) / _AIMED_RHAT_EXCESS
     return max(for_ess, for_rhat)
@@ -174,7 +185,8 @@ def _is_hopeless(posterior: Posterior) -> bool:
     if posterior.unidentified or posterior.thin == MOST_THIN:
         return True
     is_too_slow = posterior.thin > 1 and posterior.thin * _shortfall(posterior) > _HOPELESS_THIN
-    return is_too_slow and len(posterior.effects) > _FEW_SUBJECTS
+    n_subjects = len(posterior.effects)
+    return is_too_slow and n_subjects > _FEW_SUBJECTS
 
 
 @contextmanager
@@ -194,12 +206,16 @@ class _Run:
         self.chain = chain
         self.stored = 0  #: draws
         self.n_snapshots = 0
-        self.sums = [np.zeros(1)] * len(PosteriorMeans._fields)  #: of each of the `PosteriorMeans`, over the snapshots
-        self._sum_b = np.zeros_like(chain.state.b)
+        #: Of each of the `PosteriorMeans`, over the snapshots. Each zero takes its shape when the first is added.
+        self.sums = [np.zeros(1)] * len(PosteriorMeans._fields)
+        self._sum_b = np.zeros_like(chain.state.b)  # over the stored draws, as random terms by subjects
         self._pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # of theta, the precision and sigma
 
     def extend(self, warm_up: int, blocks: list[int], thin: int, bar: Any, stop: threading.Event) -> None:
-        """Warm up, and then store blocks of draws, with a snapshot after each."""
+        """Warm up, and then store as many draws as each of ``blocks`` says, with a snapshot after each block.
+
+        A long block is drawn in pieces, so that the progress ``bar`` moves and ``stop`` is noticed.
+        """
 
         def carry_on(sweeps: int) -> bool:
             bar.update(sweeps)
@@ -233,13 +249,15 @@ def _snapshot(chain: AnyChain) -> PosteriorMeans:
     """What the `PosteriorMeans` are taken of, at a chain's present state."""
     b = chain.state.b
     one_and_b = np.vstack([np.ones(b.shape[1]), b])
-    first, second = chain.chances()
-    chances = np.array([first, first * second, second])[:, None] * one_and_b[:, chain.model.statuses.subject]
+    g, d = chain.chances()  # by cell, as in `PosteriorMeans.chances`
+    subject_of_cell = chain.model.statuses.subject
+    chances = np.array([g, g * d, d])[:, None] * one_and_b[:, subject_of_cell]
     subject_scores, outcome_scores = chain.scores()
     return PosteriorMeans(subject_scores, outcome_scores, one_and_b, chances)
 
 
 def _summarise(runs: Sequence[_Run], draws_per_chain: int, scaling: Scaling, thin: int) -> Posterior:
+    """Pool the runs, and take their draws, scores and random effects to the user's scale."""
     kept = [run.kept(draws_per_chain) for run in runs]
     n_snapshots = sum(run.n_snapshots for run in runs)
     sums_by_field = zip(*(run.sums for run in runs), strict=True)
@@ -268,12 +286,14 @@ def _unidentified(theta: np.ndarray, scaling: Scaling) -> list[tuple[str, str]]:
     """The terms of missingness that take part in a combination about which the data say almost nothing.
 
     For each kind of missed visit, the combination tried is the one with the largest posterior variance, which is the
-    last eigenvector of the draws' covariance. A term's share is the cosine between that direction and its own.
+    last eigenvector of the draws' covariance. A term's share is the cosine between that direction and its own,
+    which is its row of ``part.back``, the map to the user's coefficients. ``theta`` is draws by coefficients, on the
+    sampler's scale, with a block of columns for each of ``scaling.parts``: the outcome, and then the gap and dropout.
     """
     unidentified = []
     ends = np.cumsum([len(part.terms) for part in scaling.parts])
     for part, draws in zip(scaling.parts, np.split(theta, ends[:-1], axis=1), strict=True):
-        if part.name not in KINDS or part.is_sparse:
+        if part.name not in KINDS or part.is_sparse:  # a kind that happened only once or twice cannot sway the outcome
             continue
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws, rowvar=False)))
         if variances[-1] > _UNIDENTIFIED_SD**2:

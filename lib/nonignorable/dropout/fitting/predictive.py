@@ -2,7 +2,11 @@
 
 A *replicate* is a new data set from one posterior draw: each subject's own line plus residuals drawn again from their
 group, at the visits that they attended, and new dropouts from their fitted chances. If the model is right, a summary of
-the real data should lie among the same summaries of the replicates.
+the real data should lie among the same summaries of the replicates. ``plot_check`` draws the comparison.
+
+``estimates.risks`` lists the visits that could be missed. For each it has the ``subject``, the number of the scheduled
+``visit``, and the ``cell``, which is a set of one subject's visits that share their chances. Its ``events`` and
+``at_risk`` say whether each kind of missed visit happened there, and whether it could have, as kinds by those visits.
 """
 
 from collections.abc import Hashable
@@ -37,13 +41,13 @@ def replicates(estimates: Estimates, by: Hashable | None, seed: int | None) -> p
         )
     summary = _Summary(estimates, groups)
     kinds = [part.name for part in estimates.risks.parts]
-    slot = kinds.index("dropout") if "dropout" in kinds else None
+    dropout_kind = kinds.index("dropout") if "dropout" in kinds else None
 
     rng = estimates.generator(seed, Stream.REPLICATES)
-    states = estimates.states(estimates.central, _REPLICATES, seed)
-    replicated = [summary.of(*_replicate(estimates, chain, slot, rng)) for chain in states]
+    states = estimates.states(estimates.central, _REPLICATES, seed)  # of the fit of the median, or the mean
+    replicated = [summary.of(*_replicate(estimates, chain, dropout_kind, rng)) for chain in states]
     lower, upper = np.quantile(replicated, [0.025, 0.975], axis=0)
-    seen = summary.of(analysis.observed, None if slot is None else estimates.risks.events[slot])
+    seen = summary.of(analysis.observed, None if dropout_kind is None else estimates.risks.events[dropout_kind])
     keys = [groups.categories, analysis.attendance.times, [*LEVELS, "staying"]]
     index = pd.MultiIndex.from_product(keys, names=["group", "time", "what"])
     columns = {"seen": seen.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
@@ -51,19 +55,20 @@ def replicates(estimates: Estimates, by: Hashable | None, seed: int | None) -> p
 
 
 def _replicate(
-    estimates: Estimates, chain: AnyChain, slot: int | None, rng: np.random.Generator
+    estimates: Estimates, chain: AnyChain, dropout_kind: int | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A new outcome for each row that has one, and whether the subject leaves at each visit that could be missed.
 
-    ``slot`` is the dropout's place among the model's kinds of missed visit. If it is None, so is the second result.
+    ``dropout_kind`` is the dropout's number among the kinds of missed visit. If it is None, so is the second result.
     """
     risks = estimates.risks
     leaves = None
-    if slot is not None:
-        leaves = rng.random(len(risks.cell)) < chain.chances()[slot, risks.cell] * risks.at_risk[slot]
+    if dropout_kind is not None:
+        chance = chain.chances()[dropout_kind, risks.cell] * risks.at_risk[dropout_kind]
+        leaves = rng.random(len(risks.cell)) < chance
     residuals = estimates.lines(chain).residuals
-    y = estimates.analysis.observed - residuals
-    for rows in estimates.analysis.rows_of_groups:
+    y = estimates.analysis.observed - residuals  # each subject's own line
+    for rows in estimates.analysis.rows_of_groups:  # the groups of the fit's by, which need not be the figure's
         y[rows] += rng.choice(residuals[rows], len(rows))
     return y, leaves
 
@@ -76,22 +81,29 @@ class _Summary:
         risks = estimates.risks
         n_visits = len(analysis.attendance.times)
         self._shape = (len(groups.categories), n_visits)
+        # For each group and scheduled visit, the positions of its outcomes among all those observed.
         self._outcomes = {
             (group, visit): analysis.outcomes_at(visit, groups.codes == group)
             for group, visit in np.ndindex(self._shape)
         }
         # For each visit that could be missed, its place in a flattened table of groups by scheduled visits.
         self._place_of_risk = groups.codes[risks.subject].astype(int) * n_visits + risks.visit
+        # Who had not dropped out before each visit, as subjects by visits, and then their count in each group.
         is_present = analysis.attendance.status != status.GONE
         self._present = np.array([is_present[groups.codes == group].sum(axis=0) for group in range(self._shape[0])])
 
     def of(self, y: np.ndarray, leaves: np.ndarray | None) -> np.ndarray:
-        """Groups by visits by the `LEVELS` and the share staying. It is NaN where there is nothing to compare."""
+        """Groups by visits by the `LEVELS` and the share staying. It is NaN where there is nothing to compare.
+
+        ``y`` and ``leaves`` are as `_replicate` returns them, or are the real ones. The share staying is Kaplan and
+        Meier's: the product, over the visits so far, of 1 - leavers / those present.
+        """
         table = np.full((*self._shape, len(LEVELS) + 1), np.nan)
         for (group, visit), outcomes in self._outcomes.items():
             if len(outcomes):
                 table[group, visit, :-1] = np.quantile(y[outcomes], LEVELS)
         if leaves is not None:
-            leavers = np.bincount(self._place_of_risk, leaves, self._present.size).reshape(self._shape)
-            table[:, :, -1] = np.cumprod(1 - leavers / np.maximum(self._present, 1), axis=1)  # Kaplan-Meier
+            leavers = np.bincount(self._place_of_risk, weights=leaves, minlength=self._present.size)
+            share_leaving = leavers.reshape(self._shape) / np.maximum(self._present, 1)  # 0 if nobody is left
+            table[:, :, -1] = np.cumprod(1 - share_leaving, axis=1)
         return table

@@ -3,6 +3,7 @@
 The sampler's *internal* coefficients are for standardised terms and outcomes, as `Part` and `Scaling` describe. In the
 chapter's symbols, ``df`` and ``squares`` are the nu and Psi of the random effects' covariance, and ``shape`` and
 ``rate`` are the a and c of the errors' scale. The *pilot* is a rough least-squares fit, which sets the defaults' units.
+A *part* is one block of coefficients: those of the outcome, of a gap or of a dropout.
 """
 
 import numbers
@@ -25,7 +26,7 @@ _VAGUE = 0.01  # the customary shape of a vague gamma prior, and its rate in the
 
 
 def check_priors(priors: Mapping[str, Any] | None, shared: bool, estimate_scale: bool) -> dict[str, Any]:
-    """Refuse a prior for something that the model does not have."""
+    """Refuse a prior for something that the model does not have. ``shared`` is whether it models missed visits."""
     known = ["outcome", "random"]
     if shared:
         known += KINDS
@@ -45,7 +46,9 @@ def build(
     """The prior on the sampler's scale.
 
     By default Psi is the errors' variance over a subject's number of outcomes, which is about the variance with which
-    one subject's own line is estimated. A user's Psi = c I becomes c E^-1 E^-T, where E is ``effects_back``.
+    one subject's own line is estimated. A user's Psi = c I becomes c E^-1 E^-T, where E is ``effects_back``, the q by q
+    matrix that takes the sampler's random effects to the user's. The sampler's outcomes are in units of ``pilot.unit``,
+    and ``pilot.noise`` is the errors' standard deviation in the user's units.
     """
     means, precisions = zip(*(_normal(priors.get(part.name, {}), part) for part in parts), strict=True)
     q = len(effects_back)
@@ -73,6 +76,9 @@ def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
     is given has an independent normal prior. The directions that the other terms' rows span keep their marginal
     distribution under the default. Both are written as rows of one matrix S, such that S times the internal
     coefficients is normal with some mean m and the identity as its covariance. The answer is then S^-1 m and S'S.
+
+    ``given`` is one pair (mean, sd) for all the terms, or a dict of pairs by term. The default has mean zero. Its
+    precision adds ``part.shared``, which keeps moderate what the random effects add to the log odds of a missed visit.
     """
     by_term = given if isinstance(given, Mapping) else dict.fromkeys(part.terms, given)
     for term in by_term:
@@ -85,10 +91,14 @@ def _normal(given: Any, part: Part) -> tuple[np.ndarray, np.ndarray]:
     given_places = [part.terms.index(term) for term in by_term]
     pairs = [_pair(pair, part.name, "(mean, sd), with sd positive") for pair in by_term.values()]
     mean, sd = np.array(pairs).T
-    other_directions = np.linalg.qr(np.delete(part.back, given_places, axis=0).T).Q.T
-    other_root = np.linalg.cholesky(other_directions @ np.linalg.solve(default, other_directions.T))
-    standardising = np.vstack([part.back[given_places] / sd[:, None], np.linalg.solve(other_root, other_directions)])
-    standard_mean = np.append((mean - part.shift[given_places]) / sd, np.zeros(len(other_directions)))
+    given_rows = part.back[given_places] / sd[:, None]
+
+    other_directions = np.linalg.qr(np.delete(part.back, given_places, axis=0).T).Q.T  # orthonormal, a row each
+    other_covariance = other_directions @ np.linalg.solve(default, other_directions.T)
+    other_rows = np.linalg.solve(np.linalg.cholesky(other_covariance), other_directions)
+
+    standardising = np.vstack([given_rows, other_rows])  # S
+    standard_mean = np.append((mean - part.shift[given_places]) / sd, np.zeros(len(other_rows)))  # m
     return np.linalg.solve(standardising, standard_mean), standardising.T @ standardising
 
 

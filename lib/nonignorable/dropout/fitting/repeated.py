@@ -77,9 +77,10 @@ def mmrm(
     """
     outcome, right = split_formula(formula)
     names = _visit_names(data, time)
+    # The rest needs times that are numbers, so named visits get a new column that counts them from 1.
     clock = time if names is None else f"{time} (number)"
     if names is not None:
-        data = data.assign(**{str(clock): np.where(names.codes < 0, np.nan, names.codes + 1)})
+        data = data.assign(**{str(clock): np.where(names.codes < 0, np.nan, names.codes + 1)})  # a blank has code -1
     rows, y = read_rows(data, outcome, columns_in(right), subject=subject, time=clock, dropped_at=None, na=na)
     times = np.unique(rows.values(clock))
     if len(times) > MOST_VISITS:
@@ -113,9 +114,12 @@ def mmrm(
 
 
 def _visit_names(data: pd.DataFrame, time: Hashable) -> pd.Categorical | None:
-    """The column of visits if it holds names, and None if it holds times."""
+    """The column of visits if it holds names, and None if it holds times. Names without an order are refused.
+
+    A *name* is text that does not read as a number. Any other unusable column is left for `read_rows` to refuse.
+    """
     column = take_columns(data, [time])[time]
-    if column.dtype.kind != "O":
+    if column.dtype.kind != "O":  # neither text nor categorical
         return None
     labels = pd.Series(column.dropna().unique(), dtype=object)
     is_name = labels.map(lambda label: isinstance(label, str)) & pd.to_numeric(labels, errors="coerce").isna()
@@ -146,6 +150,7 @@ def _refuse_stray_visits(seen: Rows, visit: np.ndarray, visits: pd.Index) -> Non
 
 
 def _check_size(n_subjects: int, n_visits: int, n_terms: int, n_groups: int) -> None:
+    """Refuse a model for which one of the fit's largest arrays would take too much memory."""
     n_covariances = n_groups * n_visits * (n_visits + 1) // 2
     array_sizes = [
         n_subjects * n_visits * max(n_visits, n_terms),  # each subject's precision, or their terms
@@ -161,13 +166,16 @@ def _check_size(n_subjects: int, n_visits: int, n_terms: int, n_groups: int) -> 
 
 
 def _check_visits(analysis: RepeatedAnalysis, members: np.ndarray, who: str) -> None:
-    """Refuse a group whose data cannot determine every variance and covariance."""
-    trial = analysis.trial
-    seen = trial.pattern_seen[trial.pattern][members]
+    """Refuse a group whose data cannot determine every variance and covariance.
+
+    ``members`` says whether each subject is in the group, and ``who`` names it in a message.
+    """
+    trial = analysis.trial  # whose y is subjects by visits, and whose x is subjects by visits by terms
+    seen = analysis.is_seen[members]  # members by visits
     names = [f"{analysis.visits.name} {as_text(visit)}" for visit in analysis.visits]
     too_many = f"There are too many visits for the data: of the {len(seen):,} subjects{who},"
     remedy = _FEWER if analysis.by is None else f"Leave out by, for one common covariance. Or: {_FEWER}"
-    together = seen.T.astype(int) @ seen
+    together = seen.T.astype(int) @ seen  # how many came to both of each two visits
     for visit, name in enumerate(names):
         x = trial.x[members][seen[:, visit], visit]
         y = trial.y[members][seen[:, visit], visit]
@@ -179,7 +187,7 @@ def _check_visits(analysis: RepeatedAnalysis, members: np.ndarray, who: str) -> 
             )
         coefficients, _, rank, _ = np.linalg.lstsq(x, y)
         is_exact = np.linalg.norm(y - x @ coefficients) <= _ROUNDING * np.linalg.norm(y)
-        if is_exact and len(y) > rank:
+        if is_exact and len(y) > rank:  # with no more outcomes than terms, any values would fit exactly
             raise DataError(
                 f"The formula gives {analysis.outcome!r} exactly at {name}{who}, so it has no variance there. If that "
                 f"is the baseline, leave out its rows. The visits are {listing(analysis.visits, 12)}."

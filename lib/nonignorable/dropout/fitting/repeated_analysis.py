@@ -1,4 +1,8 @@
-"""A checked frame with its model, for ``mmrm``; and draws of its missed outcomes."""
+"""A checked frame with its model, for ``mmrm``; and draws of its missed outcomes.
+
+The fit works with *orthogonal terms*: the formula's, recombined so that X'X is a multiple of the identity, which keeps
+the arithmetic accurate. The draws are those of the trial chapter's technical point "how the draws are made".
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -36,8 +40,8 @@ class RepeatedAnalysis:
     subject: Hashable
     time: Hashable  #: a column of numbers: the user's, or one that numbers named visits
     visits: pd.Index  #: as the user knows them, under the name of the user's column
-    attendance: Attendance
-    by: Hashable | None
+    attendance: Attendance  #: the ``status`` of each subject at each visit, and its ``row`` in ``rows``, or -1
+    by: Hashable | None  #: the column whose groups each have their own covariance
     groups: pd.Categorical  #: each subject's
 
     @property
@@ -52,12 +56,15 @@ class RepeatedAnalysis:
 
     @cached_property
     def back(self) -> np.ndarray:
-        """From the coefficients of the orthogonal terms in `trial` to those of the formula."""
+        """The orthogonal terms are ``x @ back``. If beta is their coefficients, the formula's are ``back @ beta``."""
         return whiten(self.x, self.terms.names)[1]
 
     @cached_property
     def trial(self) -> reml.Trial:
-        """The outcomes less any offset, and the orthogonal terms, as tables of subjects by visits."""
+        """The outcomes less any offset, and the orthogonal terms, as tables of subjects by visits.
+
+        `reml.Trial.of` puts 0 at the missed visits, and numbers each subject's *pattern*: their group and visits seen.
+        """
         y = np.full(self.is_seen.shape, np.nan)
         y[self.is_seen] = self.y[~np.isnan(self.y)] - self.terms.fitted_offset
         x = np.zeros((*y.shape, self.x.shape[1]))
@@ -68,22 +75,25 @@ class RepeatedAnalysis:
 def draws(analysis: RepeatedAnalysis, fit: reml.Fit, grid: pd.DataFrame, m: int, seed: int | None) -> Iterator[Draw]:
     """Completed data under missing at random, from a Gibbs sampler with Jeffreys' priors.
 
-    A sweep draws beta given the covariance, the missed outcomes given both, and the covariance given those. ``grid``
-    has a row for every subject and visit. The sweeps up to number 0 are the warm-up, and ``fit`` always holds the least
-    squares for the latest covariance, about which beta is normal.
+    A sweep draws beta given the covariance, the missed outcomes given both, and the covariance given those. The sweeps
+    up to number 0 are the warm-up. ``grid`` has a row for every subject and visit, and so gives the terms of the missed
+    visits too. Each of the ``m`` results has the outcomes, as subjects by visits, and the parameters behind them.
+
+    ``fit`` always holds the generalised least squares for the latest covariance, which is groups by visits by visits.
+    Given that, beta is normal with mean ``fit.beta`` and covariance RR', where R is ``fit.beta_root``.
     """
     check_seed(seed)
     rng = np.random.default_rng(seed)
     trial = analysis.trial
     x = analysis.terms.matrix(grid).reshape(*analysis.is_seen.shape, -1)
     offset = analysis.terms.offset(grid).reshape(analysis.is_seen.shape)
-    recorded = analysis.y[analysis.attendance.row]
+    recorded = analysis.y[analysis.attendance.row]  # subjects by visits. A row of -1 gives a value that is never used
     members = [trial.group == group for group in range(len(fit.covariance))]
     for sweep in range(1 - _WARM_UP, m * _SWEEPS_BETWEEN + 1):
         beta = fit.beta + fit.beta_root @ rng.standard_normal(len(fit.beta))
         residuals = trial.y - trial.x @ beta
         for own, covariance in zip(members, fit.covariance, strict=True):
-            precision = fit.precision[trial.pattern[own]]
+            precision = fit.precision[trial.pattern[own]]  # each member's inverse covariance of the visits seen
             residuals[own] = imputation.fill_residuals(rng, residuals[own], covariance, precision)
         if sweep > 0 and sweep % _SWEEPS_BETWEEN == 0:
             coefficients = analysis.back @ beta

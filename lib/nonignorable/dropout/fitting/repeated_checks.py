@@ -1,8 +1,14 @@
 """What the data can say against an MMRM. Its covariance is free, so what can be wrong is the mean.
 
-As in `reml`, W is the precision of all the outcomes, r their residuals, X their terms, and H = WX ``beta_root``. Then
-P = W - HH' is the covariance of the weighted residuals Wr, allowing for the fitted coefficients. A check's *move* is
-how far its repair would shift an estimate, in that estimate's standard errors.
+These checks go beyond the trial chapter. Stack all the outcomes, and let W be their precision, with the chapter's W_i
+along its diagonal. Let r be their residuals, X their terms, and R the fit's ``beta_root``, so that the coefficients'
+covariance is RR' = (X'WX)^-1. With H = WXR, the weighted residuals Wr have the covariance P = W - HH', which allows for
+the fitted coefficients. A check's *move* is how far its repair would shift an estimate, in its standard errors.
+
+The arrays are not stacked, but are subjects by visits, with zeros at the missed visits and any terms on a third axis.
+X is ``trial.x``, WX is ``fit.weighted_x``, and Wr is ``fit.weighted_residuals``. Subjects with the same *pattern* of
+visits share a W_i, so ``fit.precision[trial.pattern]`` has each subject's. X holds the formula's terms recombined to be
+orthogonal, and ``analysis.back`` takes its coefficients to the formula's.
 """
 
 import re
@@ -24,7 +30,7 @@ _NEW = 1e-8  # the share of a further term's information that must be its own, f
 
 
 def quick(analysis: RepeatedAnalysis, fit: reml.Fit) -> Iterator[Check]:
-    """Both are made at the estimated covariance."""
+    """The two checks, which take the estimated covariance as known. A fit that did not converge has neither."""
     if fit.converged:
         yield _mean_follows_the_visits(analysis, fit)
         yield _no_outcome_is_wild(analysis, fit)
@@ -41,23 +47,24 @@ def _mean_follows_the_visits(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check
     trial = analysis.trial
     seen = analysis.is_seen
     further = _further_terms(analysis)
-    flat = further.reshape(seen.size, -1)
-    information = flat.T @ (fit.precision[trial.pattern] @ further).reshape(flat.shape)
-    explained = fit.beta_root.T @ (fit.weighted_x.reshape(seen.size, -1).T @ flat)
-    sizes, directions = np.linalg.eigh(information - explained.T @ explained)
+    flat = further.reshape(seen.size, -1)  # Z
+    information = flat.T @ (fit.precision[trial.pattern] @ further).reshape(flat.shape)  # Z'WZ
+    explained = fit.beta_root.T @ (fit.weighted_x.reshape(seen.size, -1).T @ flat)  # H'Z
+    sizes, directions = np.linalg.eigh(information - explained.T @ explained)  # of Z'PZ
     is_new = sizes > _NEW * np.linalg.eigvalsh(information).max()
     directions = directions[:, is_new] / np.sqrt(sizes[is_new])
     scores = directions.T @ (flat.T @ fit.weighted_residuals.ravel())  # independent and standard normal
-    p = float(chdtrc(len(scores), scores @ scores)) if len(scores) else 1.0
+    p = float(chdtrc(len(scores), scores @ scores)) if len(scores) else 1.0  # the upper tail of chi-square
 
     name = "the mean follows the visits (p)"
     if p >= _LEVEL:
         return check(name, p, True, "")
-    shifts = (further - trial.x @ fit.beta_root @ explained) @ directions @ scores
-    errors = np.linalg.norm(trial.x @ fit.beta_root, axis=2)
+    unexplained = further - trial.x @ fit.beta_root @ explained  # Z less its regression on X
+    shifts = unexplained @ directions @ scores  # Z's estimated coefficients are directions @ scores
+    standard_errors = np.linalg.norm(trial.x @ fit.beta_root, axis=2)  # of the fitted means
     means = [f"a fitted mean at {analysis.visits.name} {listing([visit])}" for visit in analysis.visits]
     _, visit_of_outcome = np.nonzero(seen)
-    move = largest_move([means[visit] for visit in visit_of_outcome], shifts[seen], errors[seen])
+    move = largest_move([means[visit] for visit in visit_of_outcome], shifts[seen], standard_errors[seen])
     advice = (
         f"The mean does not change over the visits as the formula says ({p_text(p)}). Give each visit its own effects."
     )
@@ -67,7 +74,9 @@ def _mean_follows_the_visits(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check
 def _further_terms(analysis: RepeatedAnalysis) -> np.ndarray:
     """An effect of each visit, and its product with each baseline term whose effect the formula lets change.
 
-    They are subjects by visits by terms, each of length 1.
+    A *baseline* term is one that is constant within every subject. So ``arm * week`` gives an effect of each visit, and
+    one of the arm at each. The result is subjects by visits by terms, and each term's sum of squares is 1, or 0 if
+    nobody has it.
     """
     seen = analysis.is_seen
     names = analysis.terms.names
@@ -91,6 +100,7 @@ def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
     time = quoted(analysis.visits.name)
     if analysis.visits.name not in analysis.terms.columns:
         return {"formula": f"{left} ~ {right} + factor({time})"}
+    # The time as a whole name, and not just after an opening bracket, as it is in factor(week).
     plain_time = rf"(?<![\w(.]){re.escape(time)}(?![\w.])"
     for term in analysis.terms.groups:
         if time in term and str(analysis.visits.name) not in term.split(":"):  # it is inside a function, such as log
@@ -102,18 +112,20 @@ def _with_a_factor(analysis: RepeatedAnalysis) -> dict[str, Any] | None:
 def _no_outcome_is_wild(analysis: RepeatedAnalysis, fit: reml.Fit) -> Check:
     """Each outcome against its prediction from all the others, and the move from leaving out the furthest.
 
-    For outcome j that error is (Wr)[j] / P[j, j], and its variance is 1 / P[j, j], which gives z. Leaving the outcome
-    out shifts the coefficients by ``beta_root @ H[j]`` times the error, apart from the sign.
+    Outcome j less that prediction is (Wr)[j] / P[j, j]. This error has the variance 1 / P[j, j], and z is the error
+    over its standard deviation. Leaving the outcome out shifts the coefficients by R H[j] times the error, apart from
+    the sign.
     """
     seen = analysis.is_seen
-    h = (fit.weighted_x @ fit.beta_root)[seen]
-    precision = np.diagonal(fit.precision, axis1=1, axis2=2)[analysis.trial.pattern][seen]
-    own_precision = (precision - np.sum(h**2, axis=1)).clip(min=_NEW * precision)  # allowing for the fitted beta
+    h = (fit.weighted_x @ fit.beta_root)[seen]  # H, as outcomes by terms
+    precision = np.diagonal(fit.precision, axis1=1, axis2=2)[analysis.trial.pattern][seen]  # each W[j, j]
+    # Each P[j, j]. It would be 0 for an outcome that has a term to itself, and so is fitted exactly.
+    own_precision = (precision - np.sum(h**2, axis=1)).clip(min=_NEW * precision)
     z = fit.weighted_residuals[seen] / np.sqrt(own_precision)
     furthest = np.abs(z).argmax()
     p = 2 * len(z) * ndtr(-abs(z[furthest]))  # with Bonferroni's correction
 
-    root = analysis.back @ fit.beta_root
+    root = analysis.back @ fit.beta_root  # R for the formula's coefficients. Its rows' lengths are the standard errors
     shifts = root @ h[furthest] * z[furthest] / np.sqrt(own_precision[furthest])
     move = largest_move([repr(name) for name in analysis.terms.names], shifts, np.linalg.norm(root, axis=1))
     subject, visit = np.argwhere(seen)[furthest]

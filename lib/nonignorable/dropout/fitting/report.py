@@ -1,4 +1,9 @@
-"""What a fit says about itself: its facts and its labelled parameters."""
+"""What a result of ``dropout.fit`` says about itself: the lines above its summary, and its labelled parameters.
+
+Both are read from the `Estimates`, which hold the options as ``analysis``, and a posterior for each quantile. A *part*
+is a block of the parameters: "outcome", "random", "gap" or "dropout". ``estimates.risks.parts`` has those of the last
+two that were fitted. ``analysis.scale`` is NaN if the scale is estimated.
+"""
 
 import math
 
@@ -21,7 +26,7 @@ def facts(estimates: Estimates) -> dict[str, str]:
     if estimates.risks.parts:
         models = [f"{part.name} ~ {analysis.missing[part.name]}" for part in estimates.risks.parts]
         lines["Missingness"] = "; ".join(models)
-    else:
+    else:  # a model of missed visits was asked for but had nothing to fit, or else none was asked for
         lines["Missingness"] = "none" if analysis.missing else "ignored"
     if analysis.missing or analysis.schedule is not None or analysis.window is not None:
         lines["Visits"] = _visits(analysis)
@@ -43,6 +48,7 @@ def facts(estimates: Estimates) -> dict[str, str]:
 
 
 def _visits(analysis: Analysis) -> str:
+    """How many of all the subjects' scheduled visits had each status."""
     counts = np.bincount(analysis.attendance.status.ravel(), minlength=len(status.LETTERS))
     text = (
         f"{counts[status.OBSERVED]:,} observed, {counts[status.GAP]:,} gaps, {counts[status.DROPOUT]:,} dropouts, "
@@ -54,7 +60,10 @@ def _visits(analysis: Analysis) -> str:
 
 
 def parameters(estimates: Estimates) -> Parameters:
-    """Those of each quantile in turn."""
+    """The posterior means, covariance and draws of all the parameters, for each quantile in turn.
+
+    They are ``joint`` if the covariance between two quantiles is known, as it is from a sandwich or from one mixture.
+    """
     analysis = estimates.analysis
     labels = []
     for posterior in estimates.posteriors:
@@ -75,5 +84,6 @@ def parameters(estimates: Estimates) -> Parameters:
 
 
 def _label(part: str, tau: float, term: str) -> Label:
+    """A variance or a scale has its sandwich interval on the log scale. The exponential of a gamma is an odds ratio."""
     is_positive = part == "random" and not term.startswith("cov(")
     return Label(part, tau, term, "log" if is_positive else "identity", "odds ratio" if part in KINDS else None)

@@ -3,6 +3,10 @@
 `result_of` estimates, checks and labels. The `Result` keeps the `Estimates`, which hold the analysis and its chains,
 and hands each job to the module that does it. Its base classes supply the tables, ``impute`` and ``sweep``, and call
 the private methods whose docstrings begin "For".
+
+``estimates.posteriors`` has one posterior for each quantile. ``estimates.analysis`` holds the checked data and options.
+Its ``rows`` are sorted by subject, ``seen`` are those with an outcome, and ``order`` puts subjects back in the user's
+order. A *part* is a block of the parameters: "outcome", "random", "gap" or "dropout".
 """
 
 import warnings
@@ -71,7 +75,7 @@ class _Source:
 
     @cached_property
     def doubts(self) -> list[Check]:
-        """The evidence that its spread is wrong."""
+        """The check that covariates only shift the outcome, and do not spread it, if that failed."""
         return [row for row in population.shift_check(self.estimates) if not row.passed]
 
 
@@ -115,7 +119,8 @@ class Result(Imputing, Mixed):
     def predict(self, new_data: pd.DataFrame) -> pd.DataFrame:
         """The quantiles of a subject whose random effects are zero, a column each, on the index of ``new_data``."""
         new_data = as_frame(new_data, "new data")
-        fitted = self._surface(new_data, "outcome")(self._parameters.estimate[None])[0]
+        quantiles_given = self._surface(new_data, "outcome")  # a function, from rows of parameters to predictions
+        fitted = quantiles_given(self._parameters.estimate[None])[0]
         return pd.DataFrame(fitted, new_data.index, self._levels)
 
     def hypotheses(
@@ -142,7 +147,7 @@ class Result(Imputing, Mixed):
         # A first table, made as if the quantiles had been fitted together, shows which rows contrast two of them.
         as_if_joint = replace(self, _parameters=replace(self._parameters, joint=True))
         table = super(Result, as_if_joint).hypotheses(hypothesis, **options)
-        is_across = table["quantile"].isna()
+        is_across = table["quantile"].isna()  # such a row belongs to no one quantile
         if analysis.is_mean or analysis.is_mixture or table.attrs["part"] != "outcome" or not is_across.any():
             return super().hypotheses(hypothesis, **options)
         table[is_across] = self._as_mixture.hypotheses(hypothesis, **options)[is_across]
@@ -166,7 +171,8 @@ class Result(Imputing, Mixed):
         The chains are taken up where they stopped. Without a ``seed``, that of the fit is used.
         """
         estimates = self._estimates
-        check_count("draws", draws, 1, min(MOST_STATES, max(1, _MOST_DRAWN_EFFECTS // self.random_effects.size)))
+        affordable = max(1, _MOST_DRAWN_EFFECTS // self.random_effects.size)
+        check_count("draws", draws, 1, min(MOST_STATES, affordable))
         tables = []
         for posterior in estimates.posteriors:
             states = estimates.states(posterior, draws, seed)
@@ -199,7 +205,7 @@ class Result(Imputing, Mixed):
                 theirs = other._left_out(k, draws, seed).reindex(own.index)
                 own = (own - theirs).assign(pareto_k=np.fmax(own["pareto_k"], theirs["pareto_k"]))
             unreliable += list(own.index[own["pareto_k"] > validation.MOST_PARETO_K])
-            se = own["elpd"].std() * len(own) ** 0.5
+            se = own["elpd"].std() * len(own) ** 0.5  # of a sum over independent subjects
             rows.append((tau, own["elpd"].sum(), se, own["p_loo"].sum(), own["pareto_k"].max()))
         if unreliable:
             warn(
@@ -282,15 +288,16 @@ class Result(Imputing, Mixed):
 
     @property
     def _levels(self) -> pd.Index:
+        """The fitted quantiles, or just "mean"."""
         return self.random_effects.columns.unique("quantile")
 
     def _places(self, part: str) -> Mapping[str, int]:
         """Where each of a part's terms is among the parameters of one quantile."""
-        _, places = self._parameters.blocks(part)[0]
-        return places
+        return self._parameters.places(part)
 
     @cached_property
     def _as_mixture(self) -> "Result":
+        """The same model with ``errors="mixture"``, fitted once, for contrasts of two quantiles."""
         analysis = self._estimates.analysis
         if not analysis.has_intercept:
             raise ValueError("Two quantiles can be contrasted only with an intercept. Add one to the formula.")
@@ -379,7 +386,7 @@ class Result(Imputing, Mixed):
         return checks.further(self._estimates)
 
     def _left_out(self, k: int, draws: int, seed: int | None) -> pd.DataFrame:
-        """Each subject's row of `validation.LeftOut` at the fit's quantile number ``k``, by id."""
+        """Each subject's ``elpd, pareto_k, p_loo`` at the fit's quantile number ``k``, by id."""
         estimates = self._estimates
         left_out = validation.leave_out(estimates, estimates.posteriors[k], draws, seed)
         return pd.DataFrame(left_out._asdict(), pd.Index(list(estimates.analysis.rows.ids)))
@@ -393,7 +400,7 @@ class Result(Imputing, Mixed):
         matched = mine.reindex(theirs.index)
         if len(mine) != len(theirs) or not matched[["outcomes", "sum"]].equals(theirs[["outcomes", "sum"]]):
             raise ValueError("The two fits have different subjects or outcomes. Fit both to one frame and one outcome.")
-        if not matched.equals(theirs):
+        if not matched.equals(theirs):  # the other column counts each subject's visits that could be missed
             raise ValueError(
                 'The two fits do not predict the same missed visits. In place of missing=None use missing="1", which '
                 "also ignores the outcomes; and give both one schedule, and first() or last() in both or neither."

@@ -2,10 +2,17 @@
 
 A `TransportChain` is the default. It moves all the parameters at once along the gradient of the log posterior, which is
 Hamiltonian Monte Carlo, and carries the random effects b along with them. ``maths/transport.py`` explains both ideas. A
-`MixtureChain` is for ``errors="mixture"``, and is a Gibbs sampler. Either is warmed up, and then sampled.
+`MixtureChain` is for ``errors="mixture"``, and is a Gibbs sampler. Either is warmed up, and then sampled. The
+section "The samplers" of the reproduction page has an outline.
 
 Both take a `gibbs.Model` with a group for each subject, and give a `gibbs.State` with a precision for each group. In
 their draws sigma is a matrix, with a column for each group in a `TransportChain` and just one in a `MixtureChain`.
+
+A state holds theta, b, the precision and sigma. Theta is not the chapter's: it is only the coefficients, beta and then
+gamma. The *precision* is the inverse of Sigma, and b is random effects by subjects. A model's ``outcomes`` are y, seen,
+x and w. They are tables of visits by subjects, padded with zeros: ``seen`` is 1 at an outcome, and x and w have a table
+for each term. Its ``statuses`` count the missed visits by *cell*, which is a set of one subject's visits that share
+their chances. The first *kind* of missed visit is a gap and the second a dropout, if the model has both.
 
 In the keys of ``einsum``, i is a subject, j a visit, k a fixed term and m a random effect.
 """
@@ -61,7 +68,7 @@ class TransportChain:
     """
 
     def __init__(self, model: gibbs.Model, rng: np.random.Generator) -> None:
-        start = gibbs.Chain(model, rng)
+        start = gibbs.Chain(model, rng)  # only for its starting values
         sigma = _WIDER_START * start.state.sigma[0] if math.isnan(model.scale) else model.scale
         self.model = model
         self.rng = start.rng
@@ -76,7 +83,7 @@ class TransportChain:
 
         ``carry_on`` is told the sweeps of each stage, and can abandon the warm-up.
         """
-        if not hasattr(self, "_walker"):
+        if not hasattr(self, "_walker"):  # this is the chain's first warm-up
             self._approximation.climb(self.state)
         gradients = None
         for stage in _STAGES:
@@ -95,9 +102,10 @@ class TransportChain:
         state = self.state
         for _ in range(rounds):
             self._approximation.refine(state)
+        # The scores need these two, which are the C and the x with a tilde of the chapter's "moving along the ridge".
         centring = self._approximation.centring(state)
         within = self.model.outcomes.x - np.einsum("kmi,mji->kji", centring, self.model.outcomes.w)
-        self.tuning = gibbs.Tuning(centring, within, gram=np.empty(0), information=np.empty(0))  # for the scores
+        self.tuning = gibbs.Tuning(centring, within, gram=np.empty(0), information=np.empty(0))  # neither is needed
 
         target = self._layout.target(self._approximation.of_outcomes, self._approximation.of_statuses, state.sigma)
         if not hasattr(self, "_walker"):
@@ -134,7 +142,11 @@ class TransportChain:
         return approximation.status_scores(self.model.statuses, self._gamma, self.state.b, self.tuning.centring)
 
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
-        """At the current state: each subject's scores, and each outcome's slope in its fitted value."""
+        """At the current state: the gradient of each subject's log-likelihood, and each outcome's *slope*.
+
+        The first is parameters by subjects. A slope is the derivative of one outcome's log-likelihood in its fitted
+        value, and they are visits by subjects.
+        """
         outcomes = scores.outcome_scores(self)
         return scores.subject_scores(self, outcomes), outcomes.slope
 
@@ -149,7 +161,7 @@ class TransportChain:
         return self.state.theta[len(self.model.outcomes.x) :]
 
     def _advance(self, sweeps: int, adapt: float = 0.0) -> transport.Run:
-        """Make some sweeps, and bring ``state`` up to date."""
+        """Make some sweeps, and bring ``state`` up to date. The run has each sweep's phi and gradient, a row each."""
         run = self._walker.run(self.rng, sweeps, adapt)
         self._walker.step = min(self._walker.step, transport.LONGEST_STEP)
         self.state = self._layout.state(self._walker)
@@ -157,7 +169,12 @@ class TransportChain:
 
 
 class Layout:
-    """A model as `transport` takes it, with its subjects in tiles and its parameters in one vector."""
+    """A model as `transport` takes it, with its subjects in tiles and its parameters in one vector.
+
+    A *tile* is a block of subjects that fits the processor's cache. ``tiling.lay`` splits an array whose last axis is
+    the subjects into tiles, ``lay_cells`` does so for cells, and ``gather`` undoes ``lay``. ``coordinates`` packs
+    theta, the precisions and the sigmas into the vector phi, and unpacks them.
+    """
 
     def __init__(self, model: gibbs.Model) -> None:
         y, seen, x, w = model.outcomes
@@ -179,14 +196,16 @@ class Layout:
             tau=float(model.tau),
             scale=float(model.scale),
         )
-        gamma, row = np.nonzero(missed.u.any(axis=2))  # row 0 of u is the constant, and the rest multiply b
+        # In a cell's log odds, gamma[k] multiplies u[k, 0] + u[k, 1] b[0] + u[k, 2] b[1] + ... The sampler is given
+        # only the entries u[k, row] that are not zero in every cell.
+        k, row = np.nonzero(missed.u.any(axis=2))
         self._statuses = transport.Statuses(
             events=tiling.lay_cells(missed.events),
             at_risk=tiling.lay_cells(missed.at_risk),
-            u=tiling.lay_cells(missed.u[gamma, row]),
-            coefficient=len(x) + gamma,
-            effect=row - 1,
-            kind=missed.kind[gamma],
+            u=tiling.lay_cells(missed.u[k, row]),
+            coefficient=len(x) + k,  # its position in theta, after beta
+            effect=row - 1,  # which b it multiplies, and -1 for none
+            kind=missed.kind[k],
         )
         # Any other type or order of an array would be compiled afresh.
         self._prior = transport.Prior(
@@ -202,7 +221,11 @@ class Layout:
     def target(
         self, of_outcomes: approximation.Factor, of_statuses: approximation.Factor, sigma: np.ndarray
     ) -> transport.Target:
-        """The posterior, with an approximation that was made at each group's ``sigma``."""
+        """The posterior, with an approximation that was made at each group's ``sigma``.
+
+        A *factor* is the normal curve in each b that stands in for a subject's outcomes, or for their statuses. The
+        outcomes' *weight* is not the chapter's v. It is 1 / sigma, or 1 / sigma^2 for normal errors.
+        """
         inverse_weight = sigma[self._model.group] ** transport.power(self._model.tau)
         # The sampler multiplies the outcomes' factor by their weight as sigma moves, so it is stored for a weight of 1.
         outcome_factor = transport.Factor(*(self.tiling.lay(part * inverse_weight) for part in of_outcomes))
@@ -221,7 +244,7 @@ class Layout:
         return gibbs.State(values.theta[0], self.tiling.gather(walker.effects), values.precision[0], values.sigma[0])
 
     def information(self, walker: transport.Walker) -> np.ndarray:
-        """About phi given z, at a walker's position."""
+        """An estimate of minus the log posterior's second derivative in phi, given z, where the walker is."""
         by_subject = self.tiling.gather(walker.scores)
         prior = self._prior
         return self.coordinates.information(walker.phi, by_subject, self._model.group, prior.precision, prior.squares)
@@ -233,6 +256,9 @@ class MixtureChain:
     Given each outcome's component the errors are normal, so `gibbs` draws all but the mixture's own parameters. The
     state's theta holds the line of the *mean*. In a draw it is followed by the spread's coefficients, and then by the
     line of each quantile. Sigma is the errors' standard deviation at the average covariates.
+
+    A *line* is a vector of coefficients for the fixed terms. ``taus`` are the quantiles, and ``size`` is the rough size
+    of the errors. ``_normal`` is the Gibbs chain for normal errors, and ``_mixture`` holds the errors' parameters.
     """
 
     def __init__(self, model: gibbs.Model, rng: np.random.Generator, *, taus: Sequence[float], size: float) -> None:
@@ -277,7 +303,7 @@ class MixtureChain:
 
     def sample(self, draws: int, thin: int = 1) -> gibbs.Draws:
         """The next draws, ``thin`` sweeps apart."""
-        state = self._normal.state
+        state = self._normal.state  # whose arrays each sweep changes in place
         theta = np.empty((draws, len(state.theta)))
         precision = np.empty((draws, *state.precision.shape))
         errors = mixture.Errors(*(np.empty((draws, len(values))) for values in self._mixture.errors))
@@ -322,7 +348,7 @@ class MixtureChain:
         return self._normal.status_scores()
 
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each subject's score for each parameter of a draw, and each outcome's slope in its fitted value.
+        """Each subject's score for each parameter of a draw, and each outcome's slope, as in `TransportChain.scores`.
 
         The mixture's shape is held still. The quantiles' lines are no parameters, so their scores are 0.
         """
@@ -345,7 +371,12 @@ class MixtureChain:
         return by_subject
 
     def _sweep(self) -> None:
-        """Draw the mixture, and then everything else as for normal errors with these offsets and weights."""
+        """Draw the mixture, and then everything else as for normal errors.
+
+        Given its component, each error is normal with a known mean, its *offset*, and a known precision. So the normal
+        chain gets the outcomes less their offsets, and weights that give those precisions at its fixed scale. The
+        mixture keeps its own mean at 0, and ``move`` is what the mean's line must gain to make up for that.
+        """
         normal = self._normal
         conditional = self._mixture.sweep(self._residuals(), normal.rng)
         normal.state.theta[: len(self._x)] += conditional.move
@@ -354,6 +385,7 @@ class MixtureChain:
         normal.sample(1)
 
     def _residuals(self) -> np.ndarray:
+        """Each outcome less the subject's own line, as a flat array in the order of ``_seen``."""
         state = self._normal.state
         random_part = np.einsum("mji,mi->ji", self.model.outcomes.w, state.b).ravel()[self._seen]
         return self._y - state.theta[: len(self._x)] @ self._x - random_part

@@ -1,4 +1,8 @@
-"""Coefficients whose every contrast has its own degrees of freedom."""
+"""The coefficients of ``mmrm``, whose every contrast has its own degrees of freedom.
+
+A *contrast* is c'beta, for a vector c. The trial chapter's technical point on REML has the method. The base class holds
+the ``estimate`` of beta and its covariance ``cov``, and makes intervals and p-values from t distributions with ``df``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +19,7 @@ class Satterthwaite(Parameters):
     """A contrast's estimated variance is matched to a scaled chi-square, by its mean and its variance."""
 
     #: How ``cov`` changes over one standard error in each of some uncorrelated parameters of the outcomes' covariance.
+    #: It is those parameters by coefficients by coefficients.
     slopes: np.ndarray
 
     def degrees(self, c: np.ndarray) -> np.ndarray:
@@ -28,20 +33,29 @@ class Satterthwaite(Parameters):
         return np.divide(2 * variance**2, variance_of_variance, out=np.full(len(c), np.inf), where=variance != 0)
 
     def take(self, places: Sequence[int]) -> "Satterthwaite":
+        """The coefficients at these positions."""
         taken = super().take(places)
         assert isinstance(taken, Satterthwaite)
         return replace(taken, slopes=self.slopes[:, places][:, :, places])
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient, which is the contrast whose c is a row of the identity matrix."""
         return pd.concat([self.keys, self.linear(np.eye(len(self.estimate)), level)], axis="columns")
 
     def linear(self, c: np.ndarray, level: float, shift: np.ndarray | float = 0.0) -> pd.DataFrame:
+        """The estimate, interval and test of ``c @ beta + shift``, for each row of ``c``."""
         df = self.degrees(c)
-        columns = replace(self, df=df)._summarise(c @ self.estimate + shift, self._variances(c), None, level)
+        with_df = replace(self, df=df)
+        columns = with_df._summarise(c @ self.estimate + shift, self._variances(c), draws=None, level=level)
         return pd.DataFrame({**columns, "df": df})[["estimate", "se", "lower", "upper", "df", "p"]]
 
     def test(self) -> tuple[float, int, float]:
-        """An F test, whose denominator's degrees of freedom are Fai and Cornelius's (1996), as in R's mmrm."""
+        """That all these coefficients are 0: Wald's statistic, the count of them, and the p-value of an F test.
+
+        The denominator's degrees of freedom, df, are Fai and Cornelius's (1996), as in R's mmrm. They go beyond the
+        chapter. The square of a t with nu degrees of freedom has the mean nu / (nu - 2), and the statistic's mean is a
+        sum of those. As ``count`` times an F, it would have the mean count df / (df - 2). We equate the two.
+        """
         statistic, count, _ = super().test()
         if np.isnan(statistic):
             return statistic, count, np.nan
@@ -54,4 +68,4 @@ class Satterthwaite(Parameters):
         else:
             expected = np.sum(each / (each - 2))
             df = 2 * expected / (expected - count)
-        return statistic, count, float(fdtrc(count, df, statistic / count))
+        return statistic, count, float(fdtrc(count, df, statistic / count))  # the upper tail of F

@@ -1,4 +1,9 @@
-"""``impute`` and ``sweep``, which the results of ``fit`` and of ``mmrm`` share."""
+"""``impute`` and ``sweep``, which the results of ``fit`` and of ``mmrm`` share. The trial chapter teaches both.
+
+This file checks their arguments and puts the steps in order. A result supplies an `Imputer`, which draws the missed
+outcomes under its own model. ``completion.py`` applies the reference arm, shifts and bounds to those draws, and
+``contrast.py`` compares two groups and applies Rubin's rules. A *shift* is the chapter's delta.
+"""
 
 import itertools
 import math
@@ -28,11 +33,15 @@ class Imputing:
     """A fit from which the outcomes that were never seen can be drawn."""
 
     def _imputer(self, spread_by: Hashable | None = None) -> Imputer:
-        """``spread_by`` names a column whose groups' quantiles will be compared, so that their spreads matter."""
+        """The fit as a source of completed data.
+
+        ``spread_by`` names a column whose groups' quantiles will be compared, so that their spreads matter. The source
+        may then be a refit with that column as ``by``.
+        """
         raise NotImplementedError
 
     def _own_quantiles(self) -> Sequence[float]:
-        """The levels of the fit, with NaN for the mean."""
+        """The quantiles that were fitted, with NaN for the mean."""
         raise NotImplementedError
 
     def _visit(self, time: Any) -> tuple[int, str]:
@@ -146,8 +155,8 @@ class Imputing:
             fit's own formula adjusts. ``"1"`` asks for that on purpose.
         quantiles : float, list of float or "mean", optional
             By default those of the fit. Quantiles depend on the spread, so for them ``mmrm`` is refitted with
-            ``by=compare`` unless it has ``by`` already. So is ``fit``, if a test finds that they differ. Their
-            intervals tend to be conservative.
+            ``by=compare`` unless it has ``by`` already. So is ``fit``, if a test finds that the groups' spreads
+            differ. The intervals of quantiles tend to be conservative.
         other_delta : list of float, optional
             Shifts for the leavers whom ``where`` leaves out. Every pair of the two shifts is tried.
         level : float
@@ -168,7 +177,7 @@ class Imputing:
         check_seed(seed, n_jobs)
         assumption = Assumption(where, reference, strategy, grow, bounds)
         visit, visit_name = self._visit(time)
-        sides = contrast.sides_of(self._imputer().analysis, compare, groups)
+        sides = contrast.sides_of(self._imputer().analysis, compare, groups)  # each group's name, with its subjects
 
         imputer = self._imputer(spread_by=None if math.isnan(taus[0]) else compare)
         is_shifted = any(setting.delta for setting in settings)
@@ -176,7 +185,7 @@ class Imputing:
         between = contrast.contrast_of(imputer.analysis, completed.grid, visit, compare, sides, adjust)
 
         def analyse(setting: _Shifts) -> list[dict[str, float]]:
-            values = completed.shifted(setting.delta, setting.other_delta, visit)
+            values = completed.shifted(setting.delta, setting.other_delta, visit)  # each imputation's, at that visit
             return [{**setting._asdict(), "quantile": tau, **between.pooled(values, tau, level)} for tau in taus]
 
         rows_by_setting = in_threads(analyse, settings, n_jobs=n_jobs, what="sweep", unit="shift")
@@ -188,7 +197,7 @@ class Imputing:
 
 
 def _shifts(delta: Any, other_delta: Any, where: str | None) -> list[_Shifts]:
-    """Every pair of the two shifts."""
+    """Every pair of the two shifts, with ``delta`` changing fastest."""
     pairs = list(itertools.product(_numbers("other_delta", other_delta), _numbers("delta", delta)))
     if where is None and any(other for other, _ in pairs):
         raise ValueError('other_delta is for the leavers whom where leaves out. Give where too, such as "arm == 1".')

@@ -1,7 +1,9 @@
 """Groups whose spreads differ, in a fit that gave them one.
 
 The coefficients hardly notice that, but the quantiles of imputed outcomes do, and so do the population's. So before it
-compares those, a fit tests the groups' spreads, and is refitted with ``by`` if they differ.
+compares those, a fit tests the groups' spreads, and is refitted with ``by`` if they differ. A group's *spread*
+is its covariance Sigma of the random effects and its scale sigma of the errors. See the trial chapter's section "When
+the arms differ in spread". ``estimates.central`` is the posterior for the median or the mean, with sigma estimated.
 """
 
 import math
@@ -40,7 +42,7 @@ def most_unequal(estimates: Estimates, columns: Sequence[Hashable]) -> Hashable 
 
 
 def refit(estimates: Estimates, by: Hashable) -> Estimates:
-    """The same model with a spread for each group, fitted only as `Estimates.central` needs it."""
+    """The same model with a spread for each group, at only the median or the mean, and with its scale estimated."""
     analysis = estimates.analysis
     groups = groups_of(analysis.data, analysis.rows, by)
     return estimate(
@@ -62,9 +64,9 @@ def _groups(analysis: Analysis, name: Hashable) -> pd.Categorical | None:
     if not 1 < n_groups <= _MOST_GROUPS or sizes.min() < _LEAST_SUBJECTS:
         return None
     distinct_outcomes = pd.Series(analysis.observed).groupby(groups.codes[analysis.seen.subject]).nunique()
-    if distinct_outcomes.min() == 1:
+    if distinct_outcomes.min() == 1:  # a group with no spread at all
         return None
-    if analysis.is_mixture and not analysis.has_terms_for(groups):
+    if analysis.is_mixture and not analysis.has_terms_for(groups):  # the mixture's spread follows the formula's terms
         return None
     return groups
 
@@ -74,17 +76,19 @@ def _p_value(estimates: Estimates, groups: pd.Categorical) -> float:
 
     A subject's *score* is the gradient of their log-likelihood. For a parameter that only one group has, it is their
     score for the common parameter if they are in that group, and 0 if not. With equal spreads these have mean zero.
+    `score_test` tests that, after taking out what the scores of the fitted parameters explain.
     """
     central = estimates.central
     q = estimates.analysis.w.shape[1]
     fitted = central.means.scores.T  # subjects by parameters
-    of_covariance = fitted[:, -q * q - 1 : -1]  # the scores end with those of its entries, and then of sigma
+    of_covariance = fitted[:, -q * q - 1 : -1]  # the scores end with those of Sigma's q * q entries, and then sigma's
     of_scale = fitted[:, -1:]
     if estimates.analysis.diagonal:
-        of_covariance = of_covariance[:, np.eye(q, dtype=bool).ravel()]
-    indicators = groups.codes[:, None] == np.arange(1, len(groups.categories))
+        of_covariance = of_covariance[:, np.eye(q, dtype=bool).ravel()]  # the variances alone
+    of_spread = np.hstack([of_covariance, of_scale])
     # The first group needs no indicator, since it keeps the common parameters.
-    products = indicators[:, :, None] * np.hstack([of_covariance, of_scale])[:, None]
+    indicators = groups.codes[:, None] == np.arange(1, len(groups.categories))
+    products = indicators[:, :, None] * of_spread[:, None]  # subjects by later groups by parameters of the spread
     p = score_test(products.reshape(len(fitted), -1), fitted, correction="leverage").p
     if not estimates.analysis.is_mixture:
         return p
@@ -95,6 +99,8 @@ def _p_value_of_residuals(estimates: Estimates, indicators: np.ndarray) -> float
     """A test that the groups' residuals are equally large, at the state where a chain stopped.
 
     The mixture fits the errors' spread, so its scores show no difference, and yet its imputations pool the residuals.
+    Here a subject's *excess* takes the place of their score. It is the sum over their outcomes of |residual|, less the
+    mean of that over all outcomes. ``indicators`` is subjects by groups, without the first group.
     """
     analysis = estimates.analysis
     sizes = np.abs(estimates.lines(estimates.central.chains[0]).residuals)

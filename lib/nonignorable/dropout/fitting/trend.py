@@ -4,6 +4,9 @@ The model extends each leaver's own line to the end of the study, so a trend of 
 chapter's section "When it fails" shows. The check asks whether the outcome model needs one more term, the square of
 time. A *score test* can tell without fitting that term: if it is not needed, the derivative of each subject's
 log-likelihood in its coefficient has mean zero. Only if the test fails is the term fitted, to see how much it matters.
+
+``analysis.seen`` holds the rows with an outcome, sorted by subject. A *remedy* is the change of options that repairs a
+failed check, and its *move* is the largest shift that it causes in a coefficient, in standard errors.
 """
 
 import math

@@ -6,7 +6,8 @@ have many. And dropout at random is ignorable only under the true likelihood, so
 apart. ``errors="mixture"`` estimates the shape, and is the yardstick here.
 
 A coefficient's *shift* is its value under the mixture less that under the working likelihood. The *move* is the largest
-shift, in standard errors. Start at `checks`.
+shift, in standard errors, and it matters from `MOST_MOVE`. The chapter's section "Quantiles that fan out" shows the
+problem, but not these checks. ``analysis.scale`` is NaN unless the user fixed it. Start at `checks`.
 """
 
 import math
@@ -28,7 +29,8 @@ from nonignorable.dropout.fitting.priors import WORKING_PRIORS
 _LEAST_BIAS = 0.3
 _LEAST_Z_OF_SKEWNESS = 2.6
 _LEAST_Z_OF_DIFFERENCE = 2.0  # lenient, since the difference must also be large enough to matter
-# In standard errors. A short chain's noise inflates a difference's spread, and must not excuse a move of 1.
+# A cap on a shift's standard deviation, in standard errors. A short chain's noise inflates that, and with the cap a
+# shift of one standard error still has a z of 2.
 _MOST_SD_OF_SHIFT = 0.5
 
 
@@ -42,7 +44,10 @@ def as_mixture(analysis: Analysis) -> dict[str, Any]:
 
 
 def checks(estimates: Estimates) -> Iterator[Check]:
-    """The comparison with the mixture costs a short chain, so a median makes it only if there is a reason to."""
+    """A check of the median for skewed errors, and a comparison of all the coefficients with the mixture's.
+
+    The mixture costs a short chain, so it is fitted only if one of them needs it, and then only once.
+    """
     analysis = estimates.analysis
     if analysis.is_mixture:
         return
@@ -63,7 +68,8 @@ def checks(estimates: Estimates) -> Iterator[Check]:
 def _is_doubtful(estimates: Estimates) -> bool:
     """Whether the working likelihood can be biased even by symmetric errors.
 
-    It can be with a fixed scale, at an outer quantile, or if the fit relies on dropout being at random.
+    It can be with a fixed scale, at an outer quantile, or if the fit relies on dropout being at random. It does so if
+    it ignores missed visits although subjects' records end at different times, or if their log odds hold a ``last()``.
     """
     analysis = estimates.analysis
     if not math.isnan(analysis.scale):
@@ -84,7 +90,7 @@ def _against_mixture(estimates: Estimates, mixture: Estimates) -> Check:
     coefficient has both a large z and a large shift. Arrays are quantiles by terms.
     """
     shifts = moves.coefficients(mixture) - moves.coefficients(estimates)
-    p = shifts.shape[1]
+    p = shifts.shape[1]  # an influence is subjects by parameters, of which the first p are these coefficients
     sd_of_shifts = [
         np.linalg.norm(own.influence[:, :p] - other.influence[:, :p], axis=0)
         for own, other in zip(estimates.posteriors, mixture.posteriors, strict=True)
@@ -111,10 +117,13 @@ def _against_mixture(estimates: Estimates, mixture: Estimates) -> Check:
 def _skewness(estimates: Estimates, mixture: Callable[[], Estimates]) -> Iterator[Check]:
     """Skewed errors put the median below the mean by about a sixth of their skewness, in standard deviations.
 
-    The pilot fit estimates that distance, the mean less the median, from the errors' third moment. The fit's own
-    version is the mean of its residuals. The median's bias is the first less the second, in posterior SDs of the
-    average fitted median. With few outcomes a subject, the working likelihood finds only part of the distance. In a
-    small trial so does the mixture, so a large bias by this measure puts the answer at risk whatever the move.
+    The *pilot*, a rough least-squares fit, estimates that distance, the mean less the median, from the errors' third
+    moment. It also gives a z for their skewness, which is positive for a long right tail and 0 if there are too few
+    outcomes to tell. The fit's own version of the distance is the mean of its residuals. The median's bias is the
+    pilot's distance less the fit's, in posterior SDs of the average fitted median.
+
+    With few outcomes a subject, the working likelihood finds only part of the distance. In a small trial so does the
+    mixture, so a large bias by this measure puts the answer at risk whatever the move.
     """
     analysis = estimates.analysis
     distance, z = estimates.pilot.skewness
@@ -123,7 +132,7 @@ def _skewness(estimates: Estimates, mixture: Callable[[], Estimates]) -> Iterato
     median = estimates.posteriors[analysis.taus.index(0.5)]
     mean_terms = analysis.x.mean(axis=0)
     level = median.draws[..., : len(mean_terms)] @ mean_terms  # draws of the average fitted median
-    random_part = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)
+    random_part = (median.effects[analysis.seen.subject] * analysis.w).sum(axis=1)  # each row's w'b, at the mean b
     fitted_distance = np.mean(analysis.observed - analysis.terms.fitted_offset - random_part) - level.mean()
     bias = (distance - fitted_distance) / level.std()
     measures_disagree = bias * z < 0  # about the direction of the skewness
@@ -142,7 +151,7 @@ def _skewness(estimates: Estimates, mixture: Callable[[], Estimates]) -> Iterato
 
 
 def _move(estimates: Estimates, shifts: np.ndarray) -> Move:
-    """The intercept counts here, since its level is what sets one quantile apart from another."""
+    """The largest shift, in standard errors. The intercept counts, since it sets one quantile apart from another."""
     return largest_move(moves.names(estimates).ravel().tolist(), shifts, moves.standard_errors(estimates))
 
 
