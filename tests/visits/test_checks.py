@@ -72,6 +72,13 @@ def test_an_outlier_in_the_visit_model_is_named():
     assert_near_truth(result.update(**finding(result, "wild")["remedy"]))
 
 
+def test_the_remedy_for_a_wild_function_of_the_last_result_still_reads_the_last():
+    data = DATA.assign(y=DATA["y"].where(DATA.index != 5, 999))
+    result, _ = messages(data, intensity="I(last(y) ** 3)")
+    repaired = result.update(**finding(result, "wild")["remedy"])
+    np.testing.assert_allclose(repaired.weights, result.update(intensity="last(rank(y))").weights)
+
+
 @pytest.mark.parametrize("limit", [np.log10(400), 2.60206, np.float32(np.log10(400))])
 def test_a_limit_and_its_values_may_be_rounded_differently(limit):
     data = DATA.assign(y=DATA["y"].clip(lower=np.log10(400)))

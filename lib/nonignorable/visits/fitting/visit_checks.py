@@ -26,6 +26,7 @@ from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.columns import quoted, wild_share
 from nonignorable.visits.fitting.cox import lay_out
 from nonignorable.visits.fitting.estimation import Estimates
+from nonignorable.visits.fitting.history import reads_result
 from nonignorable.visits.fitting.history_formula import GAP, READERS
 from nonignorable.visits.fitting.moves import Mover
 from nonignorable.visits.fitting.omissions import LEVEL, WILD, Candidate
@@ -170,12 +171,14 @@ def _no_wild_term(analysis: Analysis, model: VisitModel, mover: Mover) -> Check:
 def _ranked(term: str) -> str:
     """A term with ranks in place of its values: ``last(y)`` becomes ``last(rank(y))``.
 
-    A term outside first() and last() is constant within a subject, so ``age`` can become ``first(rank(age))``.
+    Any other term is ranked whole. ``exp(last(y))`` changes from visit to visit, so its rank is read with last().
+    A constant such as ``age`` becomes ``first(rank(age))``.
     """
     function, _, rest = term.partition("(")
     if function in READERS:
         return f"{function}(rank({rest})"
-    return f"first(rank({term}))"
+    reader = "last" if reads_result(term) else "first"
+    return f"{reader}(rank({term}))"
 
 
 def no_subject_dominates(fit: Estimates) -> Check:
