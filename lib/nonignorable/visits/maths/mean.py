@@ -123,7 +123,7 @@ def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
         with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows counts as too long
             mu = _means(data, b[running])
             scores = (v * (mu - data.y)) @ data.x
-            slopes = (data.x.T * (v * variance(data.link, mu))[:, None, :]) @ data.x
+            slopes = _cross_products(data.x, v * variance(data.link, mu))
             length = np.linalg.norm(scores, axis=1)
         is_better = length < shortest_score[running]
 
@@ -143,6 +143,16 @@ def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
             converged[improved] = step_length < _LAST_STEP
         is_running[improved] = is_possible & ~converged[improved]
     return Solution(b, converged)
+
+
+def _cross_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Resamples by terms by terms: the sum over the rows of weight times x x', for each row of ``weights``."""
+    n_rows, n_terms = x.shape
+    if len(weights) <= n_terms:
+        return (x.T * weights[:, None, :]) @ x
+    # With more resamples than terms it is quicker, and takes less memory, to form each row's x x' once.
+    by_row = (x[:, :, None] * x[:, None, :]).reshape(n_rows, n_terms**2)
+    return (weights @ by_row).reshape(len(weights), n_terms, n_terms)
 
 
 def _newton_steps(scores: np.ndarray, slopes: np.ndarray) -> np.ndarray:
