@@ -32,6 +32,7 @@ def test_a_large_sample_gives_the_truth_without_a_warning(family, design, method
     errors = (table["estimate"] - pd.Series(MODELS[family].beta)).dropna() / table["se"]
     assert errors.abs().max() < 3.5
     assert "has a single visit" in str(result.summary())
+    assert ("nobody like them" in " ".join(str(result.summary()).split())) == (design == "first cut")
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
