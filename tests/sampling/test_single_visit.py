@@ -1,6 +1,7 @@
 """A stratum whose subjects are all seen only once is fitted, or refused with its name."""
 
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nonignorable
-from nonignorable import ConvergenceWarning, DataError, sampling, studies
+from nonignorable import AssumptionWarning, ConvergenceWarning, DataError, sampling, studies
 from nonignorable.sampling.paper.scenarios import MODELS, Scenario
 from nonignorable.sampling.paper.single_visit import sample
 
@@ -24,15 +25,15 @@ def drawn(family="binomial", design="ratio", n=300):
 @pytest.mark.parametrize("method", ["mixed", "weighted", "conditional"])
 @pytest.mark.parametrize("design", ["cohort", "3 levels", "first cut"])
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
-def test_a_large_sample_gives_the_truth_without_a_warning(family, design, method):
+def test_a_large_sample_gives_the_truth_and_warns_only_if_nobody_like_them_is_followed(family, design, method):
     data, stated = drawn(family, design, n=1000)
     formula = WITHIN if method == "conditional" else "y ~ t * arm"
-    result = sampling.fit(data, formula, design=stated, family=family, method=method, **COLUMNS)
+    with pytest.warns(AssumptionWarning, match="nobody like them") if design == "first cut" else nullcontext():
+        result = sampling.fit(data, formula, design=stated, family=family, method=method, **COLUMNS)
     table = result.tidy().query("part == 'outcome'").set_index("term")
     errors = (table["estimate"] - pd.Series(MODELS[family].beta)).dropna() / table["se"]
     assert errors.abs().max() < 3.5
     assert "has a single visit" in str(result.summary())
-    assert ("nobody like them" in " ".join(str(result.summary()).split())) == (design == "first cut")
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])

@@ -46,6 +46,7 @@ def _stages(fitted: Fitted) -> Iterator[list[Check]]:
     yield [*outcome_checks.huge_count(fitted), *outcome_checks.outlier(fitted)]
     if not fitted.maximised:
         return
+    yield [*follow_up.some_of_each_kind_are_followed(analysis)]
     if analysis.method in ("weighted", "marginal"):
         yield [sandwich_checks.enough_subjects(fitted), *groups_alike(fitted), *follow_up.checks(fitted)]
         return

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nonignorable._errors import p_text
-from nonignorable._inference.checks import Check, largest_move
+from nonignorable._inference.checks import Check, check, largest_move
 from nonignorable.sampling.fitting.analysis import Analysis
 from nonignorable.sampling.fitting.attendance import attendance, later_visits
 from nonignorable.sampling.fitting.families import Poisson
@@ -61,6 +61,22 @@ def checks(fitted: Fitted) -> Iterator[Check]:
         yield from _conditional_check(fitted)
     elif _needs_fixed_visits(analysis) and not _samples_every_stratum(analysis):
         yield from _check_where_weighting_is_impossible(fitted)
+
+
+def some_of_each_kind_are_followed(analysis: Analysis) -> Iterator[Check]:
+    """A failure of positivity: strata that are cut on the outcome, of which one is seen only at the first visit.
+
+    With referral, some who were followed have the same first outcome as those who were not. With cuts, none has.
+    """
+    if analysis.strata is None or analysis.strata.design.cuts is None or not analysis.strata_seen_once:
+        return
+    advice = (
+        f"Every subject in {analysis.strata_seen_once} has a single visit. The strata are cut on the outcome, so "
+        "nobody like them was followed, and the model alone says how they would have gone on. The data cannot check "
+        "that, and if it is wrong a trend can have the wrong sign."
+    )
+    n_not_followed = len(analysis.strata.seen_once(analysis.n_visits))
+    yield check("every range of the outcome is followed (strata that are not)", n_not_followed, False, advice)
 
 
 def _needs_fixed_visits(analysis: Analysis) -> bool:

@@ -97,16 +97,10 @@ def _note_on_strata_seen_once(fitted: Fitted) -> str:
     """What stands in for the follow-up that those strata lack."""
     analysis = fitted.analysis
     note = f"Every subject in {analysis.strata_seen_once} has a single visit. "
-    if analysis.strata is not None and analysis.strata.design.cuts is not None:
-        note += (
-            "The strata are cut on the outcome, so nobody like them was followed, and the model alone says how they "
-            "would have gone on. The data cannot check that, and if it is wrong a trend can have the wrong sign."
-        )
-    else:
-        note += (
-            "The fit assumes that they would have gone on like the others who have the same first outcome and "
-            "covariates, which the data cannot check."
-        )
+    note += (
+        "The fit assumes that they would have gone on as the model says, given their first outcome and covariates, "
+        "which the data cannot check."
+    )
     if analysis.given_first_outcome:
         note += " It conditions on the first outcome as well as the total, and so has no use for the ratios."
     return note
