@@ -1,7 +1,11 @@
 """How the sample was drawn, as the user states it. ``strata.py`` matches that statement to the data.
 
-A *level* is a value of the selection variable z, and a *group* a value of the column ``by``. A design with cuts keeps
-its summary in ``column`` and its rates in ``ratio``, with the strata numbered from 0 as its levels.
+A *level* is a value of the selection variable z, and a *group* a value of the column ``by``. In the chapter's
+symbols, ``cohort`` holds the N_k, and ``ratio`` is lambda, or else numbers in proportion to the rates pi_k.
+
+A design with *cuts* has no column z. It samples on a *summary* of each subject's outcomes, such as ``mean(y)``, whose
+range the cuts divide into *strata*. It keeps the summary in ``column`` and the rates in ``ratio``, and its levels are
+the strata, numbered from 0.
 """
 
 import math
@@ -13,12 +17,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-#: Of the selection variable. A judgement: a column with more is most likely a measurement, given by mistake.
+#: The most levels that z may have. A judgement: a column with more is most likely a measurement, given by mistake.
 MOST_LEVELS = 20
 _ROUNDING_OF_SHARES = 1e-6  # how far from 1 the shares of a prevalence may add up to
 
 _KINDS = ("cohort", "prevalence", "ratio")
-_WANTED = {
+_WANTED = {  # by kind, what an error message asks for
     "cohort": "a dict from each level to a positive count, such as {0: 4729, 1: 271}",
     "prevalence": "a number between 0 and 1, or a dict from each level to shares that add up to 1",
     "ratio": "a positive number, or a dict from each level to its relative sampling rate",
@@ -116,6 +120,7 @@ class Design:
     def __post_init__(self) -> None:
         if self.cuts is not None:
             _check_cuts(self.cuts)
+            # As `from_cuts` makes it, the design has a summary, rates, and no model: the outcomes fix the stratum.
             if not isinstance(self.column, str) or self.model is not None or self.ratio is None:
                 raise ValueError('Give cuts as in Design.from_cuts("mean(y)", cuts=[-1, 1], rates=[1, 0.2, 1]).')
         if not isinstance(self.model, str | None):
@@ -156,7 +161,11 @@ def stated_numbers(design: Design) -> dict[Any, dict[Any, float]]:
 
 
 def has_rates_on_one_scale(design: Design) -> bool:
-    """Whether the design gives a rate for each level of each group, and not just one ratio for each group."""
+    """Whether ``ratio`` gives a rate for each level of each group, so that one group's compare with another's.
+
+    ``{"boys": {0: 0.1, 1: 0.8}, "girls": {0: 0.05, 1: 0.4}}`` says that boys were sampled twice as often as girls.
+    ``{"boys": 8, "girls": 8}`` has the same ratio within each group, but does not say that.
+    """
     if not isinstance(design.ratio, Mapping | pd.Series):
         return False
     if design.by is None:
@@ -182,7 +191,7 @@ def _numbered(rates: Any) -> dict[int, Any]:
 
 
 def _rates_by_stratum(n_strata: int, value: Any) -> dict[Any, float]:
-    """Check one group's rates in a design with cuts."""
+    """One group's rates in a design with cuts, checked, as a dict from each stratum's number."""
     rates = list(value.values()) if isinstance(value, Mapping) else [value]
     are_valid = all(is_number(rate) and rate >= 0 for rate in rates)
     if len(rates) != n_strata or not are_valid or not any(rates):
@@ -193,8 +202,8 @@ def _rates_by_stratum(n_strata: int, value: Any) -> dict[Any, float]:
 
 
 def _numbers_by_level(kind: str, value: Any) -> dict[Any, float]:
-    """Check one group's numbers in a design with a selection variable. A single number is for the level 1."""
-    by_level: dict[Any, Any] = {}
+    """One group's numbers in a design without cuts, checked, as a dict by level. A single number is for z = 1."""
+    by_level: dict[Any, Any] = {}  # stays empty, and so is refused, if the value has none of these forms
     if isinstance(value, Mapping | pd.Series):
         by_level = dict(value.items())
     elif is_number(value) and kind == "prevalence":

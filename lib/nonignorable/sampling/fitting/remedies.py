@@ -3,6 +3,9 @@
 A test fails if its p-value is below its *size*. A *remedy* is the arguments of ``update`` that repair the fault. Its
 *move* is the largest shift that it makes in a reported coefficient, in that coefficient's standard errors. A failure
 warns only if the move is large, or if the answer is *at risk* in a way that no move measures.
+
+An `Analysis` is a model with its data, and ``run`` fits one. The *fixed* terms are the chapter's x, with coefficients
+beta. ``chdtrc(df, statistic)`` is the p-value of a chi-square statistic.
 """
 
 from collections.abc import Mapping
@@ -19,11 +22,11 @@ from nonignorable.sampling.fitting.analysis import Analysis
 from nonignorable.sampling.fitting.fitted import Fitted, run
 from nonignorable.sampling.fitting.terms import LEAST_UNEXPLAINED, in_formula
 
-#: If the true standard error is this many times the reported one, a 95% interval covers 90% of the time.
+#: If the true standard error is this many times the reported one, a 95% interval covers 90% of the time: 1.96 / 1.645.
 MOST_UNDERSTATED = 1.19
 #: With fewer subjects than this, a sandwich's intervals are too narrow. It is a rule of thumb.
 FEWEST_FOR_SANDWICH = 30
-#: One Newton step is trusted to say that a test passes if its p-value is this many times the test's size. A judgement.
+#: One Newton step is trusted to say that a test passes if its p-value is over this many times the size. A judgement.
 SCREEN_MARGIN = 3
 
 
@@ -49,23 +52,30 @@ def failed(name: str, value: float, advice: str, repair: Repair | None = None) -
 def p_for_terms(fitted: Fitted, larger: Analysis, size: float) -> float:
     """The p-value for the fixed terms that ``larger`` adds, or NaN if it cannot be fitted.
 
-    With a likelihood, one Newton step gives the score test, and the full likelihood ratio follows only if that comes
-    close to ``size``. With a sandwich, the test is Wald's.
+    With a likelihood, the statistic is twice the gain in log-likelihood (``gain_over``). To save time we first take
+    one Newton step from ``fitted``, and use the gain that a quadratic predicts. With the gradient U and information J,
+    twice that gain is U' J^-1 U, the score statistic. The full fit follows unless its p-value is well above ``size``.
+
+    The weighted and marginal methods have a sandwich and no likelihood. Their test is Wald's, b' V^-1 b, where b holds
+    the added coefficients and V is their covariance.
     """
     n_added = len(larger.fixed.names) - len(fitted.analysis.fixed.names)
     if larger.method in ("mixed", "conditional"):
-        p = chdtrc(n_added, run(larger, one_step_from=fitted).gain_over(fitted))
-        if p > SCREEN_MARGIN * size:  # not so for NaN, which also goes on to the full fit
-            return float(p)
+        score_statistic = run(larger, one_step_from=fitted).gain_over(fitted)
+        score_p = chdtrc(n_added, score_statistic)
+        if score_p > SCREEN_MARGIN * size:  # not so for NaN, which also goes on to the full fit
+            return float(score_p)
         return float(chdtrc(n_added, run(larger).gain_over(fitted)))
 
     refit = run(larger)
     if not refit.maximised:
         return np.nan
     solution = refit.solution
-    # The added terms come last. Whitening is triangular, so their whitened coefficients are 0 just when the user's are.
+    # The solution is for *whitened* terms: each is the user's term less what the earlier ones explain, rescaled.
+    # The added terms come last, so their whitened coefficients are all 0 just when the user's are.
     added = slice(solution.n_fixed - n_added, solution.n_fixed)
-    coefficients = solution.whitened_beta[added] / solution.unit  # in the units of the solution's covariance
+    # ``cov`` is for an outcome that was divided by ``unit``, which is 1 unless the outcome is normal.
+    coefficients = solution.whitened_beta[added] / solution.unit
     wald = coefficients @ np.linalg.pinv(solution.cov[added, added]) @ coefficients
     return float(chdtrc(n_added, wald))
 
@@ -101,7 +111,10 @@ def refit_with(remedy: Mapping[str, Any], fitted: Fitted) -> Fitted | None:
 
 
 def by_larger_model(remedy: Mapping[str, Any] | None, refit: Fitted | None, fitted: Fitted) -> Repair:
-    """The repair by ``refit``, whose standard errors are right. If ours are too small, that alone warns."""
+    """The repair by ``refit``, the fit of a larger model, whose standard errors we take to be right.
+
+    It warns, whatever the move, if those of ``fitted`` are too small beside them, or if ``refit`` reached no maximum.
+    """
     if refit is None:
         return Repair()
     are_too_narrow = error_ratios(refit, fitted).max() > MOST_UNDERSTATED
@@ -118,25 +131,27 @@ def by_weighting(fitted: Fitted) -> Repair:
 
 
 def as_mixed(analysis: Analysis) -> dict[str, Any]:
-    """The arguments that make a conditional fit a mixed one. There are none for a fit that has random effects.
+    """The arguments that make a conditional or marginal fit a mixed one. A fit with random effects needs none.
 
     A conditional formula such as ``y ~ t + t:arm`` has no use for ``arm`` itself, but a mixed one is biased without it.
     So we add each of the formula's variables that is constant within subjects, and that its terms do not yet span.
+    A call counts as one variable, so ``t:log(age)`` adds ``log(age)``, and ``I(t * arm)`` adds nothing.
     """
     if analysis.random:
         return {}
     rows = analysis.rows
-    own_first_row = rows.starts[rows.subject]
+    own_first_row = rows.starts[rows.subject]  # by row, its subject's first row
     formula = analysis.formula
     x = analysis.x
-    for variable in ("1", *parse(analysis.terms.text).variables):
+    for variable in ("1", *parse(analysis.terms.text).variables):  # "1" is the intercept
         term = in_formula(variable) if variable in analysis.terms.columns else variable
         columns, _ = model_matrix(term, rows)
         is_constant_within = np.array_equal(columns, columns[own_first_row])
         if not is_constant_within:
             continue
         coefficients, *_ = np.linalg.lstsq(x, columns, rcond=None)
-        if np.linalg.norm(columns - x @ coefficients) > LEAST_UNEXPLAINED * np.linalg.norm(columns):
+        is_new = np.linalg.norm(columns - x @ coefficients) > LEAST_UNEXPLAINED * np.linalg.norm(columns)
+        if is_new:
             formula += f" + {term}"
             x = np.column_stack([x, columns])
     if formula == analysis.formula:
@@ -151,7 +166,11 @@ def effective_subjects(analysis: Analysis) -> float:
 
 
 def can_weight(analysis: Analysis) -> bool:
-    """Whether weighting is a remedy. It must exist, and pass its own check, or the advice would be circular."""
+    """Whether weighting is a remedy.
+
+    The weights are 1 / rate, so they need a design with no rate of 0. They must also leave enough effective subjects,
+    or the weighted fit would fail a check of its own, and the advice would be circular.
+    """
     if analysis.strata is None or not analysis.strata.rates.all():
         return False
     return effective_subjects(analysis) >= FEWEST_FOR_SANDWICH

@@ -26,8 +26,10 @@ from nonignorable.visits.fitting.history_formula import COUNT, GAP
 from nonignorable.visits.fitting.timeline import Waits
 from nonignorable.visits.maths import mean
 
-LEVEL = 0.005  # the significance level of each test that has none of its own. See `checks` for where it comes from
-WILD = 0.98  # the share of a term's spread at which a hundredth of its values decide its coefficient. A judgement
+LEVEL = 0.005  # the significance level of each test that has none of its own. A judgement: see checks.py
+#: A term is *wild*, and not *tame*, if the furthest hundredth of its distinct values hold this share of their squared
+#: distances from the median (`wild_share`). Those few would then decide its coefficient. A judgement.
+WILD = 0.98
 
 _MOST_CATEGORIES = 10  # of a covariate whose categories are each tried. A judgement
 _NEW_INFORMATION = 1e-7  # per event, on a standardised term. Less than this is rounding
@@ -56,7 +58,8 @@ def outcome_candidates(analysis: Analysis) -> list[Candidate]:
     outcome = analysis.sample.outcome
     y = analysis.last_outcome  # by row
     y_rank = rank(y)
-    first_visit = analysis.timeline.first_row_where(analysis.timeline.is_visit)  # by row, its subject's first visit
+    # By row, the row of its subject's first visit. An entry that comes before any visit points to itself.
+    first_visit = analysis.timeline.first_row_where(analysis.timeline.is_visit)
     terms = {
         f"last({outcome})": y,
         f"last(rank({outcome}))": y_rank,
@@ -76,6 +79,7 @@ def tame_outcome_candidates(analysis: Analysis) -> list[Candidate]:
 
 
 def _covariate_candidates(rows: Rows, name: Hashable) -> list[Candidate]:
+    """A numeric covariate itself, or an indicator for each category but the first. Too many categories give none."""
     column = rows.frame[name].array
     if not isinstance(column, pd.Categorical):
         return [Candidate(str(name), quoted(name), rows.values(name))]
@@ -89,7 +93,10 @@ def _covariate_candidates(rows: Rows, name: Hashable) -> list[Candidate]:
 
 
 def limit_candidates(analysis: Analysis) -> list[Candidate]:
-    """Whether the last outcome was at a limit. Such a value stands for all beyond it, and may be a kind apart."""
+    """Whether the last outcome was at a limit. Such a value stands for all beyond it, and may be a kind apart.
+
+    The indicator is of the lowest outcome, or the highest. If the limit varies by row, it misses those at other limits.
+    """
     sample = analysis.sample
     y = analysis.last_outcome
     distinct = np.unique(y)
@@ -111,7 +118,10 @@ def count_candidate(analysis: Analysis) -> Candidate:
 
 
 def gap_candidate(analysis: Analysis) -> Candidate:
-    """The time since the last visit. Within a risk set it differs from minus that visit's time only by a constant."""
+    """The time since the last visit, which at time t is t less that visit's time.
+
+    Everyone in a risk set has the same t, so it cancels from the partial likelihood, and we leave it out.
+    """
     return Candidate(GAP, GAP, -analysis.timeline.times)
 
 
@@ -127,17 +137,19 @@ def left_out(analysis: Analysis, cox: CoxFit, candidates: list[Candidate], by_pe
     waits = pieces.waits
     added = [candidate.values[waits.row] for candidate in candidates]
     if len(edges):
+        # A column for each period: the last outcome, measured from its median, during that period and 0 outside it.
         last = analysis.last_outcome[waits.row]
         for period in range(len(edges) + 1):
             added.append(np.where(pieces.section == period, last - np.median(last), 0.0))
 
-    fitted_terms = history.h[pieces.origin] @ cox.back  # rescaled as in the fit, so that cox.alpha belongs to them
+    # The fit replaced the user's terms h by combinations of them, h @ back, and cox.alpha holds their coefficients.
+    fitted_terms = history.h[pieces.origin] @ cox.back
     h = np.column_stack([fitted_terms, *map(_standardised, added)])
     data = lay_out(waits, h, analysis.rows.subject, history.stratum, cox.event_weights)
     tests = _score_tests(data, cox.alpha, analysis.rows.n_subjects)
     strongest = int(np.argmax([test.statistic for test in tests]))
     n_tests = sum(test.df for test in tests)  # a term that could be tested has 1 degree of freedom, and any other 0
-    p = min(1.0, n_tests * tests[strongest].p) if n_tests else 1.0
+    p = min(1.0, n_tests * tests[strongest].p) if n_tests else 1.0  # Bonferroni's correction
 
     formula = history.formula
     if strongest < len(candidates):
@@ -189,7 +201,8 @@ def _score_tests(data: CoxData, alpha: np.ndarray, n_subjects: int) -> list[Scor
     """A test of each added term, alone. The fitted terms come first in ``data``, and have the coefficients ``alpha``.
 
     With the chapter's S_i and J divided into fitted (f) and added (a) parts, u_i = S_ia - J_af J_ff^-1 S_if.
-    A term that the fitted ones already span is not tested, and has 0 degrees of freedom.
+    The term's *new information* is J_aa - J_af J_ff^-1 J_fa. If that is 0, the fitted terms already span it, so it is
+    not tested, and has 0 degrees of freedom.
     """
     fitted = slice(0, len(alpha))
     added = slice(len(alpha), None)
@@ -203,7 +216,8 @@ def _score_tests(data: CoxData, alpha: np.ndarray, n_subjects: int) -> list[Scor
     scores = residuals[:, added] - residuals[:, fitted] @ slopes
     new_information = np.diag(information)[added] - (information[fitted, added] * slopes).sum(axis=0)
 
-    is_new = new_information > _NEW_INFORMATION * len(data.intervals.visits)
+    n_events = len(data.intervals.visits)
+    is_new = new_information > _NEW_INFORMATION * n_events
     has_scores = np.linalg.norm(scores, axis=0) > _NO_SCORES
     scores[:, ~(is_new & has_scores)] = 0  # `score_test` gives a column of zeros 0 degrees of freedom
     return [score_test(column[:, None]) for column in scores.T]
@@ -219,12 +233,13 @@ def _thirds(history: History) -> np.ndarray:
 
 
 def _period_cuts_in_use(analysis: Analysis) -> np.ndarray:
+    """The ``periods`` that the user gave. A remedy keeps them, since other terms may use them."""
     periods = analysis.call.arguments["periods"]
     return np.empty(0) if periods is None else np.asarray(periods, dtype=float)
 
 
 def _short_number_between(low: float, high: float) -> float:
-    """The middle of two numbers, in the fewest digits that keep it between them."""
+    """The middle of two numbers, in the fewest digits that keep it between them. ``low`` if no float is between."""
     for digits in range(1, _MOST_DIGITS + 1):
         rounded = float(f"{(low + high) / 2:.{digits}g}")
         if low < rounded < high:
