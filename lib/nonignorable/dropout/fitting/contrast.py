@@ -68,7 +68,8 @@ def pool(
     ----------
     estimates, standard_errors : array-like or pandas.DataFrame
         A value from each completed data set or, for several parameters, a row from each. Pool on a scale on which the
-        estimates are nearly normal: a log odds ratio, say, and not the ratio.
+        estimates are nearly normal: a log odds ratio, say, and not the ratio. The columns of two frames are matched by
+        name if they have the same names, and otherwise by position.
     df : float, optional
         The degrees of freedom that the analysis would have with complete data, such as the subjects less the
         coefficients. They give Barnard and Rubin's (1999) adjustment for small samples. By default they are infinite.
@@ -78,7 +79,8 @@ def pool(
     Returns
     -------
     pandas.DataFrame
-        ``estimate, se, df, lower, upper, p``, with a row for each parameter. The columns of a frame become the index.
+        ``estimate, se, df, lower, upper, p``, with a row for each parameter. If there are several, the columns of
+        ``estimates`` become the index.
 
     Examples
     --------
@@ -131,10 +133,11 @@ def _rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float, lev
 def _error_of_limit(estimates: np.ndarray, variances: np.ndarray, row: dict[str, float]) -> float:
     """The Monte Carlo error of the limit that is nearer zero, from each imputation's influence on it.
 
-    The limit is estimate + multiplier * sqrt(total variance). Both the estimate and the total variance are means over
-    the imputations. So by the delta method the limit varies as the mean of ``influence`` does, whose error is its SD
-    over the root of m. The total variance is the mean of the variances, plus (1 + 1 / m) times the variance between the
-    estimates, which is the mean of ``part_of_variance``.
+    That limit of the interval decides the tipping point. It is estimate + multiplier * sqrt(total variance), and we
+    take the multiplier as fixed. The total variance is the mean of the m variances, plus (1 + 1 / m) times the variance
+    between the estimates. That sum equals the mean of ``part_of_variance``, so it is a mean over the imputations, as
+    the estimate is. The derivative of its root is 1 / (2 se). So by the delta method the limit varies as the mean of
+    ``influence`` does, whose error is its SD over the root of m.
     """
     if not row["se"]:
         return 0.0
@@ -150,6 +153,7 @@ def sides_of(analysis: Scheduled, compare: Hashable, groups: Sequence[Any] | Non
     """From the name of each of the two groups to its subjects' numbers. The one to subtract comes first."""
     values = groups_of(analysis.data, analysis.rows, compare)
     levels = list(values.categories)
+    # Their places among the levels. A label that matches none has a negative place.
     chosen = np.arange(len(levels)) if groups is None else match_labels(groups, levels)
     if len(set(chosen)) != 2 or len(chosen) != 2 or (chosen < 0).any():
         raise ValueError(f"Column {compare!r} has {listing(levels, 12)}. Choose two with groups=(reference, other).")
@@ -164,7 +168,7 @@ def visit_at(analysis: Scheduled, time: Any) -> tuple[int, str]:
     times = analysis.attendance.times
     time = times[-1] if time is None else time
     if isinstance(time, numbers.Real):
-        scheduled, wanted = same_times(times, float(time))
+        scheduled, wanted = same_times(times, float(time))  # equal, if they differ only by rounding
         if (scheduled == wanted).any():
             visit = int(np.argmax(scheduled == wanted))
             return visit, f"{analysis.time} {times[visit]:g}"
@@ -179,7 +183,11 @@ def contrast_of(
     sides: dict[str, np.ndarray],
     adjust: str | None,
 ) -> Contrast:
-    """Check the terms to adjust for, and evaluate them at the visit."""
+    """Check the terms to adjust for, and evaluate them at the visit.
+
+    ``grid`` has a row for every scheduled visit of each subject in turn. ``visit`` is from `visit_at`, and ``sides``
+    from `sides_of`. An ``adjust`` of None or "1" means no adjustment, but None warns if the fit itself adjusts.
+    """
     first, second = sides.values()
     if adjust is not None and not isinstance(adjust, str):
         raise ValueError(f'adjust must be terms such as "base + factor(site)", not {adjust!r}.')
@@ -199,9 +207,8 @@ def contrast_of(
         is_outcome = name in columns_in(analysis.outcome) and not _is_baseline(analysis, name)
         if name == compare or is_outcome:
             raise ValueError(f"adjust cannot use {name!r}, which is being compared. Give only the covariates.")
-    # The grid has a row for every scheduled visit of each subject in turn.
     at_visit = grid.iloc[np.append(first, second) * len(analysis.attendance.times) + visit]
-    require(analysis, at_visit, names, "adjust")
+    require(analysis, at_visit, names, "adjust")  # refuses values that are missing there
     rows = check_rows(at_visit, subject=None, time=None, other=names)
     x, terms = model_matrix(adjust, rows)
     if "Intercept" not in terms.names:
@@ -225,4 +232,5 @@ def _baseline_covariates(analysis: Scheduled, compare: Hashable) -> list[str]:
 
 
 def _is_baseline(analysis: Scheduled, name: Hashable) -> bool:
+    """Whether the column is constant within every subject."""
     return analysis.rows.frame[name].groupby(analysis.rows.subject).nunique().max() <= 1

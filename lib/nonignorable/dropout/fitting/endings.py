@@ -45,7 +45,7 @@ def bias(estimates: Estimates) -> Iterator[Check]:
 
 
 def last_visit(estimates: Estimates) -> Iterator[Check]:
-    """Whether such gaps show in the model of dropout. Where that matters, `bias` has said so."""
+    """Whether such gaps show in the model of dropout. Where that matters, it is for `bias` to warn."""
     p = _test(estimates)
     if math.isnan(p):
         return
@@ -56,6 +56,7 @@ def last_visit(estimates: Estimates) -> Iterator[Check]:
     passed = p >= _LEVEL
     move = None if passed else _move(estimates)
     name = "gaps at the last visit do not pass for dropout (p)"
+    # This at_risk is no count of visits. False says that a failure is not in itself a threat to the estimates.
     yield check(name, p, passed, advice, remedy=_remedy(estimates.analysis), move=move, at_risk=False)
 
 
@@ -63,6 +64,7 @@ def _move(estimates: Estimates) -> Move:
     """The largest move of a coefficient of the median or the mean, or else a move of size NaN.
 
     It is not measured if missed visits are few, if the chains did not converge, or if `_test` does not apply.
+    ``central.mixed`` says of each parameter whether its chains converged.
     """
     central = estimates.central
     gaps, dropouts = estimates.risks.events.sum(axis=1)
@@ -70,7 +72,7 @@ def _move(estimates: Estimates) -> Move:
     has_many = dropouts >= _MANY_DROPOUTS or gaps >= _MANY_GAPS * middle_visits
     if not has_many or not central.mixed.all() or math.isnan(_test(estimates)):
         return Move()
-    outcome = estimates.scaling.parts[0]
+    outcome = estimates.scaling.parts[0]  # the outcome's terms, and the map from the sampler's scale to the user's
     p = len(outcome.terms)  # the outcome's coefficients come first among the parameters
     before = central.draws[..., :p].mean(axis=(0, 1))
     after = outcome.back @ _theta_allowing_for_gaps(estimates)[:p] + outcome.shift  # on the user's scale
@@ -82,13 +84,14 @@ def _test(estimates: Estimates) -> float:
 
     A subject's scores are their observed less expected dropout at that visit, times 1 and each random effect. The p is
     NaN if no gap can pass for a dropout, if the model has those terms already, or if the chains were too short.
+    Their length is counted in *snapshots*, the states over which the scores are averaged.
     """
     is_last = omitted.ambiguous_visits(estimates)[:1]  # one row that marks the last scheduled visit, or no row
     if not len(is_last) or estimates.central.n_snapshots < omitted.LEAST_SNAPSHOTS:
         return math.nan
     if _last_visit_term(estimates.analysis) in estimates.analysis.missing["dropout"]:
         return math.nan
-    _, excess_dropouts = omitted.excesses(estimates)
+    _, excess_dropouts = omitted.excesses(estimates)  # (observed less expected) times (1, b), as 1 + q by visits
     scores = omitted.by_subject(estimates, is_last, excess_dropouts)
     fitted_scores = estimates.central.means.scores.T  # of the parameters that were estimated, which the test allows for
     return score_test(scores, fitted_scores, correction="leverage").p
@@ -115,23 +118,23 @@ def _theta_allowing_for_gaps(estimates: Estimates) -> np.ndarray:
         gap, leaving = chain.chances()[:, cell]
         only_gaps = (1 - leaving) * gap**visits_missed
         # Each was a run of gaps with the chance only_gaps / (only_gaps + leaving).
-        stayed = rng.random(len(cell)) * (only_gaps + leaving) < only_gaps
-        chain.recount(_as_gaps(central.model.statuses, cell[stayed], visits_missed[stayed]))
+        was_gaps = rng.random(len(cell)) * (only_gaps + leaving) < only_gaps
+        chain.recount(_as_gaps(central.model.statuses, cell[was_gaps], visits_missed[was_gaps]))
         draws.append(chain.sample(_DRAWS_PER_ROUND, thin=min(central.thin, moves.MOST_THIN)).theta)
     return np.mean(draws[_DISCARDED_ROUNDS:], axis=(0, 1))
 
 
-def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, gaps: np.ndarray) -> gibbs.Statuses:
-    """The counts, with so many gaps in place of the dropout in each of these cells.
+def _as_gaps(recorded: gibbs.Statuses, cell: np.ndarray, run_length: np.ndarray) -> gibbs.Statuses:
+    """The counts, with a run of gaps in place of the dropout in each of these cells.
 
-    Both arrays are 2 by cells. ``events`` counts the gaps and then the dropouts. ``at_risk`` counts all the visits, and
-    then those at which a dropout was possible.
+    The counts are 2 by cells. ``events`` counts the gaps and then the dropouts. ``at_risk`` counts all the visits, and
+    then those at which a dropout was possible. The run's first visit was the dropout's, so both its rows have that one.
     """
     events = recorded.events.copy()
-    events[0, cell] += gaps
+    events[0, cell] += run_length
     events[1, cell] -= 1
     at_risk = recorded.at_risk.copy()
-    at_risk[0, cell] += gaps - 1  # the later visits, at which only a gap was possible
+    at_risk[0, cell] += run_length - 1  # the later visits, at which only a gap was possible
     return recorded._replace(events=events, at_risk=at_risk)
 
 

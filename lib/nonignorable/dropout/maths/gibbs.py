@@ -2,7 +2,11 @@ r"""A Gibbs sampler for quantile regression with random effects that are shared 
 
 The model of Yuan and Yin (2010), Biometrics 66:105, section 2. The outcome is x'beta + w'b plus an asymmetric Laplace
 error of scale sigma, and b is normal. Each of two kinds of missed visit has log odds, against an attended one, that
-are linear in gamma and linear in b. The coefficients beta and gamma together are called theta.
+are linear in gamma and linear in b. The coefficients beta and gamma together are called theta. With both kinds, the
+first is the chapter's gap and the second its dropout.
+
+The default chain of ``dropout.fit`` is not this one, but takes its containers and its starting values from here. This
+one reruns the paper's simulations, and is a part of the chain for ``errors="mixture"``.
 
 A sweep, in `_sweeps`, draws sigma, the outcomes' weights v, the random effects, theta, and the precision of b in turn.
 These are the chapter's six steps, but that its steps 4 and 5 are one move of theta. A *precision* is the inverse of a
@@ -50,8 +54,10 @@ _step = register_jitable(no_cpython_wrapper=True, **_OPTIONS)
 # These tuning values are judgements. None changes the posterior.
 _FIRST_SIGMA_DIVISOR = 30  # sigma starts this far below the residuals' spread, so that b first follows each subject
 _FIRST_STAGE = 0.3  # the share of the warm-up that ignores the statuses
-_LATER_STAGES = (0.4, 0.3)  # the shares of the rest, each after a new tuning
-_OVERSHOOT = 0.5  # of a normal conditional's mode, as a share of the distance to it, which offsets the drag of b
+_LATER_STAGES = (0.4, 0.3)  # the other stages' shares of the warm-up. Each starts with a new tuning
+# Without statuses, theta's proposal is centred beyond its conditional mode, by this share of the distance to it. That
+# offsets the likeness of successive draws, which comes from theta's dependence on b.
+_OVERSHOOT = 0.5
 _KEEP_POWER = 3  # of a uniform variable, so that most proposals for theta keep little of its present value
 _MOST_NEWTON_STEPS = 50
 _NEAR_THE_MODE = 0.5  # a Newton step's squared length in standard errors, below which gamma is a good enough start
@@ -67,7 +73,7 @@ class Outcomes(NamedTuple):
     """The observed outcomes, as visits by subjects and padded with zeros. Build it with `outcomes`."""
 
     y: np.ndarray
-    seen: np.ndarray  #: 1, or 0 in the padding
+    seen: np.ndarray  #: 1, or 0 in the padding. For normal errors with a fixed scale, it may hold weights
     x: np.ndarray  #: one such table per fixed term
     w: np.ndarray  #: and per random term
 
@@ -76,10 +82,10 @@ class Statuses(NamedTuple):
     """Visits that could be missed, in *cells* of one subject and one set of covariates. Build it with `statuses`."""
 
     subject: np.ndarray
-    u: np.ndarray  #: gamma[k] multiplies u[k, 0] + u[k, 1] b[0] + u[k, 2] b[1] + ...
+    u: np.ndarray  #: gammas by 1 + q by cells: gamma[k] multiplies u[k, 0] + u[k, 1] b[0] + u[k, 2] b[1] + ...
     kind: np.ndarray  #: whose log odds each gamma belongs to: 0 or 1
-    events: np.ndarray  #: missed visits of each kind
-    at_risk: np.ndarray  #: all the visits, and those of them at which the second kind was possible
+    events: np.ndarray  #: 2 by cells: the missed visits of each kind
+    at_risk: np.ndarray  #: 2 by cells: all the visits, and those of them at which the second kind was possible
 
 
 class Prior(NamedTuple):
@@ -119,7 +125,8 @@ class Tuning(NamedTuple):
     """What the warm-up learns. It changes how fast the chain mixes, and never what it converges to.
 
     When beta moves, each b moves against it, so that the subject's own line stays nearly where it was. The chapter's
-    technical point "moving along the ridge" has the formulas. ``centring`` is its C, and ``within`` its x with a tilde.
+    technical point "moving along the ridge" has the formulas. ``centring`` is its C transposed, and ``within`` its x
+    with a tilde.
     """
 
     centring: np.ndarray  #: p by q by subjects. When beta moves by a step, b moves by -step @ centring
@@ -331,6 +338,9 @@ def draw_weights(
     variable is one of the two roots t of (t - centre)^2 = 2 scatter t, where ``scatter`` holds a squared normal
     variable. It is the larger with probability larger / (larger + centre). Normal errors need no draw: their weight is
     1 / sigma^2.
+
+    The chapter's technical point "the random variance" has the same quadratic on another scale. Its omega, m and
+    2 sigma^2 z^2, each multiplied by tau (1 - tau) / (2 sigma), are t, ``centre`` and ``scatter``. And v is 1 / omega.
     """
     r = r.ravel()
     seen = seen.ravel()
@@ -341,7 +351,7 @@ def draw_weights(
         return 0.0
 
     # The random numbers are drawn first, so that the loop of arithmetic vectorises.
-    normal = np.ones(len(r))
+    normal = np.ones(len(r))  # not zeros, which would give 0 / 0 in the padding, where r is 0
     uniform = np.zeros(len(r))
     for j in range(len(r)):
         if seen[j]:
@@ -360,7 +370,12 @@ def draw_weights(
 
 @_kernel
 def status_likelihood(missed: Statuses, gamma: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """By cell: the log-likelihood, the chance of the first kind given not the second, and that of the second."""
+    """By cell: the log-likelihood, the chance of the first kind given not the second, and that of the second.
+
+    A subject's cells add up to the log of the chapter's status factor S. With the log odds eta0 and eta1, each missed
+    visit adds its own eta. Every visit takes away log(1 + e^eta0), which is ``first_log_total``. One at which the
+    second kind was possible also takes away ``second_log_total``, and the two make log(1 + e^eta0 + e^eta1).
+    """
     u = missed.u
     events = missed.events
     at_risk = missed.at_risk
@@ -496,6 +511,7 @@ def _draw_coefficients(
     step = standard_move.copy()
     _backward(root, step)
 
+    # The rise in the log posterior, and its gradient at the proposal. All but the statuses is exactly quadratic.
     theta, b = _moved(state, step.ravel(), tuning.centring)
     proposed_cells = status_likelihood(missed, theta[p:], b)
     for c in range(cells.shape[1]):
@@ -650,7 +666,7 @@ def tune(model: Model, state: State) -> Tuning:
     group = _groups(model)
     precisions = state.precision.reshape(-1, len(w), len(w))
     balance = 1 if math.isnan(model.tau) else model.tau * (1 - model.tau)
-    outcome_information = balance / state.sigma[0] ** 2
+    outcome_information = balance / state.sigma[0] ** 2  # Fisher's, in one outcome, about its fitted value
 
     w_by_subject = w.transpose(2, 0, 1)
     shrunk = np.linalg.solve(w_by_subject @ w.T + precisions[group] / outcome_information, w_by_subject @ x.T)
@@ -759,7 +775,7 @@ def _by_cell(missed: Statuses, b: np.ndarray) -> np.ndarray:
 
 @_step
 def _softplus(eta: float) -> tuple[float, float]:
-    """log(1 + e^eta) and its derivative, without overflow."""
+    """log(1 + e^eta) and its derivative, which is the chance that has the log odds eta. Neither overflows."""
     lesser_odds = math.exp(-abs(eta))
     value = max(eta, 0.0) + math.log(1 + lesser_odds)
     derivative = (1.0 if eta > 0 else lesser_odds) / (1 + lesser_odds)
