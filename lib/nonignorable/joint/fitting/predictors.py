@@ -5,6 +5,10 @@ its columns multiply. ``groups`` maps each term of a formula to its coefficients
 
 `compare` offers a likelihood ratio test only if one model is nested in the other. It learns that from ``spans``: for
 each part of the model, columns whose linear combinations that part can fit. Fits of a different ``form`` never nest.
+
+An *association* is a marker's coefficient in the survival model, such as the chapter's beta_x. A *naive* fit takes the
+readings as exact, and has no model of the marker. ``fitted.labels`` names each row of ``tidy()`` by a (part, term), and
+a *place* is a position among them. The part "outcome" has, for each cause, its associations and then its covariates.
 """
 
 from collections.abc import Hashable, Mapping
@@ -29,7 +33,10 @@ _EARLIEST = 1e-9  # Of a typical time. It stands in for a follow-up of length 0,
 
 @dataclass(frozen=True, kw_only=True)
 class MarkerPredictor(Predictor):
-    """One marker's mean path. Among several, a coefficient's name starts with its marker's."""
+    """One marker's mean path. Among several, a coefficient's name starts with its marker's.
+
+    It inherits ``terms``, which is the right side of the marker's formula, and ``outcome``, which is the marker's name.
+    """
 
     analysis: Analysis
 
@@ -64,7 +71,10 @@ class SurvivalPredictor(Predictor):
         return groups
 
     def matrix(self, new_data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The model matrix and offset. A marker whose columns are absent is taken as 0, and so is held fixed."""
+        """The model matrix, with a column for each of `names`, and an offset of zeros.
+
+        A marker whose columns are absent from ``new_data`` is taken as 0, and so is held fixed in a difference.
+        """
         analysis = self.analysis
         given = [k for k, marker in enumerate(analysis.markers) if set(columns_in(marker.name)) & set(new_data)]
         associations = [marker.association for marker in analysis.markers]
@@ -75,10 +85,12 @@ class SurvivalPredictor(Predictor):
 
         x = np.zeros((len(new_data), len(self.names)))
         x[:, 0] = 1
+        # If any marker is given, each has one association, its value. So marker k has column 1 + k.
         for k in given:
             marker = analysis.markers[k]
             rows = check_rows(new_data, subject=None, time=None, outcome=marker.name)
             x[rows.position, 1 + k] = marker.outcome.values(rows)
+        # The covariates fill the last columns, without their own intercept.
         if analysis.z.size and analysis.covariates:
             x[:, -analysis.z.shape[1] :] = analysis.covariates.matrix(new_data)[:, 1:]
         return x, np.zeros(len(new_data))
@@ -98,12 +110,16 @@ def predictors(analysis: Analysis, fitted: Fitted, marker: int, cause: int) -> d
 
 
 def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
-    """What the log-likelihood gives a chance to, and the spans that tell whether one model lies within another."""
+    """The data whose density is the likelihood, and the spans that tell whether one model lies within another.
+
+    Each span is a frame, whose index lets `compare` match its rows with those of another fit.
+    """
     n = len(analysis.end)
     ids = pd.Index(analysis.rows.ids, dtype=object)
     follow_up = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
     # The associations and the errors' covariances have no columns to span, so they are matched by name.
-    named = _terms_at(fitted, fitted.association_places[0])
+    # In an identity matrix with the names as its index, one set lies within another just if its span does.
+    named = _terms_at(fitted, fitted.association_places[0])  # Every cause has the same associations.
     named += [term for _, term in fitted.labels if term.endswith(": error)")]
     spans = {
         "covariates": pd.DataFrame(np.column_stack([np.ones(n), analysis.z]), ids),
@@ -120,6 +136,7 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     markers = [analysis.markers[k] for k in order]
     visits = pd.MultiIndex.from_arrays([ids[people.who], people.time])
     observed = pd.DataFrame(np.hstack([people.y[:, order], follow_up.to_numpy()[people.who]]), visits)
+    # Each marker has a block of rows, one for each visit. Its x is visits by terms, and x @ random is the random ones.
     readings = pd.MultiIndex.from_tuples([(k, *visit) for k, visit in product(range(len(markers)), visits)])
     spans["marker"] = pd.DataFrame(block_diag(*(marker.x for marker in markers)), readings)
     spans["random"] = pd.DataFrame(block_diag(*(marker.x @ marker.random for marker in markers)), readings)
@@ -141,7 +158,10 @@ def _prefixed_groups(formula: Terms | None, prefix: str) -> dict[str, tuple[str,
 
 
 def _baseline_span(analysis: Analysis) -> np.ndarray:
-    """The functions of time that the baseline combines, at the ends of follow-up."""
+    """Subjects by the functions of time that the baseline combines, at the ends of follow-up.
+
+    With knots, these are the steps or the spline's basis. Otherwise they are 1 and log t, or just 1 for an exponential.
+    """
     baseline = terms.baseline_of(analysis, analysis.end[analysis.cause > 0])
     clock = baseline.clock(np.maximum(analysis.end, _EARLIEST * baseline.unit)).T
     if analysis.has_knots:

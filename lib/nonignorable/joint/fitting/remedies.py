@@ -5,6 +5,10 @@ offered only if it raises the likelihood. The others can be made only once.
 
 A *term* is a tuple of its factors' texts, such as ``("t", "arm")`` for t:arm, and the intercept is ``()``. Markers are
 numbered k, from 0. A function returns None where its remedy cannot be made.
+
+A marker's *mean path* is the chapter's w(t)'gamma. Its terms are called ``fixed``, and are written in ``marker.right``,
+the right side of its formula. The ``random`` terms must be linear combinations of them. A *shape* is a function of
+time, such as ``t`` or the natural spline ``ns(t, 4)``, and a *bend* is what ``ns(t, 2)`` adds to a straight line.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,7 +35,7 @@ class Remedy(NamedTuple):
 
 
 def spline_baseline(analysis: Analysis) -> Remedy:
-    """A baseline that can take any smooth shape, and any level."""
+    """A baseline that can take any smooth shape, and can absorb a constant factor as an intercept does."""
     changes: dict[str, Any] = {"baseline": "spline"}
     if analysis.knots is not None:
         changes["knots"] = None
@@ -48,16 +52,20 @@ def other_link(analysis: Analysis) -> Remedy:
 
 
 def entry_at_first_measurement(analysis: Analysis) -> Remedy | None:
-    """None if somebody was first measured at their event, or if that would bring somebody's entry forward."""
+    """Follow-up that starts at each subject's first measurement, which the call asks for by naming the time as entry.
+
+    None if somebody was first measured at their event, or before the entry that they have now.
+    """
     has_event = analysis.cause > 0
     entry = np.maximum(analysis.first_times, 0)
     if (entry >= analysis.end)[has_event].any() or (entry < analysis.start).any():
         return None
     changes: dict[str, Any] = {"entry": analysis.time}
+    # The origin is the time at which the survival model starts. Its default depends on the entries, and it must stay.
     default_origin = origin.choose(None, analysis.histories.time, entry, analysis.end, has_event)
     if default_origin != analysis.origin:
         changes["origin"] = analysis.origin
-    if analysis.method == "em":
+    if analysis.method == "em":  # EM has no late entry.
         changes["method"] = "direct"
     return Remedy(changes, replace(analysis, entry=entry))
 
@@ -141,7 +149,10 @@ def _one_bend(analysis: Analysis) -> str:
 
 
 def _reshaped(analysis: Analysis, terms: list[Term], shape: str) -> list[Term]:
-    """An intercept, ``shape``, and the terms with ``shape`` in place of each function of time."""
+    """An intercept, ``shape``, and the terms with ``shape`` in place of each function of time.
+
+    So t + t:arm becomes 1 + shape + shape + shape:arm. A repeated term does no harm.
+    """
     reshaped: list[Term] = [(), (shape,)]
     for term in terms:
         reshaped.append(tuple(shape if _is_of_time(analysis, factor) else factor for factor in term))

@@ -2,6 +2,10 @@
 
 The search works on parameters theta, for which the data were centred and scaled. ``fitted.report`` turns rows of theta
 into rows of the estimates in ``tidy()``. With J its Jacobian, the delta method gives them the covariance J cov J'.
+
+Each estimate has a label (part, term). The parts are "outcome" (the chapter's betas), "baseline" (alpha), "marker"
+(gamma) and "random" (Sigma, and the errors' variances). An estimate is *undetermined* if it belongs to a group without
+events. ``resamples.draws`` has a row of theta for each resample of the bootstrap.
 """
 
 from collections.abc import Sequence

@@ -2,8 +2,12 @@
 
 A resample is a ``count`` of how often each subject is drawn. It may have no maximum, as when a group loses all its
 events, and a search would then stop wherever the slope became slight. `_Judge` finds those, and they count as failed.
-Theta holds the parameters on the search's scale. L, which is part of it, is the square root of the random effects'
-covariance.
+Theta holds the parameters on the search's *working* scale, and ``fitted.cov`` is its covariance. L, which is part of
+it, is the lower triangular square root of the random effects' covariance.
+
+The *kernel* is the sample's log-likelihood under one *rule*: the nodes and weights of its integrals (the chapter's
+step 4). An *objective* is the same for a resample. Its ``search`` takes a start, a guess at the inverse information
+and a tolerance. It returns a `bfgs.Maximum`, and the objective with its nodes where the search left them.
 """
 
 from dataclasses import dataclass
@@ -22,14 +26,17 @@ _MOST_NUDGE = 0.1  # On the working scale. See `_off_the_boundary`.
 # A resample that keeps less than this share of the information in some direction may have no maximum, and is examined.
 # It is a judgement, and a generous one, since the examination decides.
 _SUSPECT_INFORMATION = 0.02
-# A rule that follows theta was checked near the estimate. Beyond this many standard errors it is checked again, and
+# The general kernel's rule was checked near the estimate. Beyond this many standard errors it is checked again, and
 # the next rule must give the same log-likelihood to within the second limit. Both are judgements.
 _FAR = 4
 _MOST_LOGLIK_CHANGE = 0.1
 
 
 def resample(fitted: Fitted, n_boot: int, seed: int | None, n_jobs: int) -> Resamples:
-    """The working parameters of each resample, or NaN for one that has no maximum."""
+    """The working parameters of each resample, or NaN for one that has no maximum.
+
+    All are NaN if the fit itself has no covariance, or has a parameter that the data do not determine.
+    """
     if np.isnan(fitted.cov).any() or fitted.undetermined.any():
         return Resamples(np.full((n_boot, len(fitted.theta)), np.nan))
     start = _off_the_boundary(fitted)
@@ -51,7 +58,7 @@ def resample(fitted: Fitted, n_boot: int, seed: int | None, n_jobs: int) -> Resa
 
 
 def _off_the_boundary(fitted: Fitted) -> np.ndarray:
-    """The estimate, with each diagonal entry of L up to a standard error away from zero.
+    """The estimate, with each diagonal entry of L kept off zero by its standard error, or at most `_MOST_NUDGE`.
 
     The score of such an entry vanishes with the entry, so a search that started at zero would stay there.
     """
@@ -74,14 +81,14 @@ class _Judge:
         """Whether the resample's scores hardly vary along some direction of the survival model.
 
         The sum of the scores' outer products estimates the resample's information. In units of the fit's own standard
-        errors it would be the identity, so each eigenvalue is the share of the information that is kept.
+        errors it would be about the identity, so each eigenvalue is the share of the information that is kept.
         """
         standardised = maximum.scores[:, self._survival] @ self._survival_root
         shares_kept = np.linalg.eigvalsh((standardised.T * objective.count) @ standardised)
         return bool(shares_kept[0] < _SUSPECT_INFORMATION)
 
     def examined(self, maximum: bfgs.Maximum, objective: Objective) -> bfgs.Maximum:
-        """Go on to full accuracy, and hold the maximum to the standard of the fit's own."""
+        """Search on to full accuracy. As for the fit itself, it converges only if no direction is all but flat."""
         with np.errstate(all="ignore"):
             maximum, objective = objective.search(maximum.theta, None, bfgs.TOLERANCE)
             information = objective.information(maximum.theta)
@@ -97,10 +104,12 @@ class _Judge:
         if distances[self._survival].max() <= _FAR:
             return False
         loglik, _ = self._finer(maximum.theta)
-        return not abs(count @ loglik - maximum.loglik) < _MOST_LOGLIK_CHANGE
+        is_confirmed = abs(count @ loglik - maximum.loglik) < _MOST_LOGLIK_CHANGE  # False for NaN.
+        return not is_confirmed
 
     @cached_property
     def _survival(self) -> slice:
+        """Where the effects on survival and the baselines' parameters stand in theta."""
         return self.fitted.kernel.model.survival_places
 
     @cached_property

@@ -2,6 +2,10 @@
 
 Both kinds rest on one fact: the cumulative hazard over a stretch of time is minus the log chance of surviving it.
 `prediction.risks` gives that chance from a subject's readings, averaged over what they leave unknown of the path.
+
+`Result.residuals` says how to read them. The histories have a row for each visit, sorted by the subject's number
+``who`` and then by time. A subject is at risk from ``start`` to ``end``, and their ``cause`` is 0 if they were
+censored. A *naive* fit takes the readings as exact.
 """
 
 import numpy as np
@@ -24,14 +28,16 @@ def cox_snell(analysis: Analysis, fitted: Fitted) -> np.ndarray:
     """Each subject's hazard of any event, given the measurements so far, summed over their time at risk."""
     people = analysis.histories
     # A stretch of time follows each measurement, up to the next or to the end.
-    next_time = np.append(people.time[1:], 0)
-    next_time[analysis.rows.starts[1:] - 1] = analysis.end
+    last_rows = analysis.rows.starts[1:] - 1
+    next_time = np.roll(people.time, -1)
+    next_time[last_rows] = analysis.end
 
     # One more comes before the first, if the subject was at risk by then. A naive fit looks ahead to that measurement.
     waiting = np.flatnonzero(analysis.start < analysis.first_times)
     first_time = analysis.first_times[waiting]
     known_while_waiting = first_time if analysis.is_naive else np.full(len(waiting), -np.inf)  # No readings.
 
+    # These are by stretch. One that is over before the subject's entry has stop <= start, and adds no hazard.
     who = np.append(people.who, waiting)
     known_until = np.append(people.time, known_while_waiting)
     start = np.maximum(np.append(people.time, analysis.start[waiting]), analysis.start[who])
@@ -46,5 +52,5 @@ def cox_snell(analysis: Analysis, fitted: Fitted) -> np.ndarray:
 
 
 def _log_survival(chances: np.ndarray) -> np.ndarray:
-    """From chances at one time, by subject."""
+    """The log chance of no event. ``chances`` is subjects by one time by (no event, and then each cause)."""
     return np.log(np.maximum(chances[:, 0, 0], _LEAST_CHANCE))

@@ -1,4 +1,13 @@
-"""What ``joint.fit`` returns, and the way to it from an `Analysis`."""
+"""What ``joint.fit`` returns, and the way to it from an `Analysis`, which is `result_of`.
+
+A `Result` holds the checked data and options as an `Analysis`, and the maximum of the likelihood as a `Fitted`. Most
+methods check their arguments and hand those two to the module that does the work. `Mixed` supplies what is shared with
+other results, such as ``summary`` and ``hypotheses``, and calls the private methods near the end of the class.
+
+A *naive* fit takes the readings as exact, and has no model of the marker. An *association* is a marker's coefficient in
+the survival model, such as the chapter's beta_x. The *origin* is the time at which that model starts. The decorators
+from `_released` accept the names that arguments had in earlier releases.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -150,6 +159,7 @@ class Result(Mixed):
                 for marker in analysis.markers
             ]
             standard = replace(analysis, method="carry_forward", markers=tuple(exact))
+        # The changes are those to the user's call, so that update() on the new result starts from the right one.
         return self._derive(result_of(standard, check=False), **changes, check=False)
 
     def sweep(

@@ -2,8 +2,12 @@
 
 A score test asks whether the likelihood would rise if a further coefficient were freed from 0, and so needs no refit.
 A term f(t) in the log rate has the score sum(f(t) * d loglik / d log rate) over a subject's time nodes. A term f in a
-marker's mean has a score proportional to sum(f * residual) over their readings. Every function of time is one of its
-rank, so that no test depends on units or on a few late times. Each array of scores is subjects by terms.
+marker's mean has a score proportional to sum(f * residual) over their readings. A bend or a drift is a function of the
+rank of time, so that its test does not depend on units or on a few late times.
+
+These tests go beyond the chapter. The *time nodes* are those of its step 4, and a *residual* is a reading less the
+subject's expected path given all their data, or NaN for a blank. Markers are numbered k from 0, and ``who`` is the
+subject's number for each reading or node. Each array of scores is subjects by terms.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from nonignorable.joint.fitting import prediction
 from nonignorable.joint.fitting.analysis import Analysis
 from nonignorable.joint.fitting.fitted import Fitted
 
-#: Of each test, so that together they fail a right model about once in forty.
+#: The p below which each test fails, so that together they fail a right model about once in forty.
 SIZE = 0.004
 #: With fewer events, the scores of a changing effect are so skewed that their test rejects far too often, and a spline
 #: moves the effects by chance alone.
@@ -45,7 +49,11 @@ def p_value(omitted: np.ndarray, fitted: np.ndarray) -> float:
 
 
 def of_survival(analysis: Analysis, fitted: Fitted) -> SurvivalScores:
-    """The scores of terms in the rank of time among each cause's events."""
+    """The scores of terms in the rank of time among each cause's events.
+
+    For each cause, ``nodes.level`` is d loglik / d log rate at each time node, and ``nodes.time`` counts from the
+    model's origin. ``nodes.association`` has a row for each of the markers' effects: each node's share of its score.
+    """
     n = len(analysis.end)
     centred_z = analysis.z - analysis.z.mean(axis=0)
     bends = []
@@ -60,6 +68,7 @@ def of_survival(analysis: Analysis, fitted: Fitted) -> SurvivalScores:
             # A covariate is constant in time, so the score of covariate * rank is the covariate times that of rank.
             drifts += [linear * column for column in centred_z.T if _is_widely_shared(column[has_event])]
             drifts += [sum_by_subject(association * rank, nodes.who, n) for association in nodes.association]
+    # Unlike column_stack, reshape takes an empty list.
     return SurvivalScores(np.reshape(bends, (-1, n)).T, np.reshape(drifts, (-1, n)).T)
 
 
@@ -81,7 +90,7 @@ def of_covariates(analysis: Analysis, fitted: Fitted, k: int) -> np.ndarray:
 def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariances: np.ndarray) -> np.ndarray:
     """The score of a correlation between neighbouring errors, which is their expected product given all the data.
 
-    ``covariances`` are those of each subject's random effects.
+    ``covariances`` is subjects by q by q: the covariance C of all the markers' q random effects, given all the data.
     """
     marker = analysis.markers[k]
     residuals = prediction.marker_residuals(analysis, fitted, k)
@@ -92,8 +101,8 @@ def of_serial_correlation(analysis: Analysis, fitted: Fitted, k: int, covariance
     later = seen[1:][are_neighbours]
 
     # The residuals are from the expected path. What is unknown of the path adds the covariance of its two values.
-    w = marker.x @ marker.random
-    own = prediction.effects_of(analysis, k)
+    w = marker.x @ marker.random  # visits by this marker's random terms
+    own = prediction.effects_of(analysis, k)  # Their slice among the q.
     covariance_by_pair = covariances[:, own, own][who[later]]
     # For each pair j of neighbours, w_later' C w_earlier. The indices a and b run over the random terms.
     path_covariance = np.einsum("ja,jab,jb->j", w[later], covariance_by_pair, w[earlier])
@@ -124,7 +133,7 @@ def _centred_rank(values: np.ndarray, among: np.ndarray) -> np.ndarray:
     knots = np.unique(ordered[np.linspace(0, len(ordered) - 1, _RANK_KNOTS).astype(int)])
     n_below = np.searchsorted(ordered, knots)
     n_up_to = np.searchsorted(ordered, knots, side="right")
-    shares = (n_below + n_up_to) / 2 / len(ordered)
+    shares = (n_below + n_up_to) / 2 / len(ordered)  # Ties count as half below.
     return np.interp(values, knots, shares - 0.5)
 
 
@@ -134,6 +143,7 @@ def _beyond(columns: np.ndarray, present: np.ndarray) -> np.ndarray:
     scaled = columns / np.where(lengths > 0, lengths, 1)
     basis = np.linalg.qr(present).Q
     added = scaled - basis @ (basis.T @ scaled)
+    # The columns of added @ axes are at right angles, and their squared lengths are the eigenvalues.
     squares, axes = np.linalg.eigh(added.T @ added)
     is_new = squares > _NEGLIGIBLE_SQUARE
     return added @ (axes[:, is_new] / np.sqrt(squares[is_new]))

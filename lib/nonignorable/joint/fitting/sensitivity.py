@@ -2,6 +2,9 @@
 
 An association is a marker's coefficient in the survival model, which is the chapter's beta_x. The sweep holds it at
 multiples of its estimate, and maximises over all else. So ``loglik`` traces its profile likelihood.
+
+Theta holds the parameters on the search's scale, and ``fitted.report`` turns rows of it into the estimates of
+``tidy()``. The associations' ``places`` are their positions among those estimates.
 """
 
 from collections.abc import Sequence
@@ -32,6 +35,7 @@ def sweep(analysis: Analysis, fitted: Fitted, factors: Sequence[float], level: f
         raise ValueError(f"A sweep starts from the estimated association, and this fit has none. {fitted.problems[0]}")
 
     # Each association is a linear function of theta, so its values at the unit vectors are its coefficients.
+    # So `held` is theta by associations, and each refit keeps theta @ held equal to `values`.
     places = fitted.association_places.ravel()
     held = fitted.report(np.eye(len(fitted.theta)))[:, places]
 

@@ -5,6 +5,11 @@ The search stops near that limit, where the likelihood is flat along a few known
 
 This is what a logistic regression calls *separation*. `flat_directions` finds those directions from the covariates
 alone. A baseline *has a level* if it can absorb a constant factor, and so acts as an intercept.
+
+This goes beyond the chapter. ``analysis.z`` is subjects by covariates, and ``analysis.cause`` is 0 for censoring or
+else counts from 1. ``labels`` names each row of ``tidy()`` by a (part, term). The part "outcome" has a block for each
+cause, which ends with its covariates. A matrix of ``directions``, or ``flat``, has a column for each flat direction,
+as a change in the search's parameters.
 """
 
 from typing import NamedTuple
@@ -55,6 +60,7 @@ def flat_directions(analysis: Analysis) -> list[Direction]:
         is_separated = _separated(columns, has_event=analysis.cause == cause + 1)
         if not is_separated.any():
             continue
+        # Each change is one in the coefficients of the scaled columns, and is turned into one in those of z.
         for change in _unseen_by(columns[~is_separated]).T:
             change[np.abs(change) < _ROUNDING] = 0
             covariates = change[-z.shape[1] :] / scale
@@ -97,6 +103,7 @@ def undetermined(analysis: Analysis, labels: list[tuple[str, str]], directions: 
         is_unknown[covariates] |= direction.covariates != 0
         if direction.level:
             prefix = prefixes(analysis.causes)[direction.cause]
+            # A constant factor changes a parametric baseline's alpha1, or else every value of log r0.
             is_level = [term.startswith((f"{prefix}log(alpha1)", f"{prefix}log(r0)")) for _, term in labels]
             is_unknown |= (parts == "baseline") & is_level
     return is_unknown
@@ -130,8 +137,9 @@ def _separated(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
     from scipy import sparse  # These are slow to import, and most fits do not need them.
     from scipy.optimize import linprog
 
-    # A linear program lowers as many distinct rows as it can. Its variables are the free changes, and then each row's
-    # fall, which counts up to 1.
+    # The columns of `free` are the changes of coefficients that leave every event's rate alone. A mixture u of them
+    # changes the log rate of another subject by row @ u. A linear program lowers as many distinct rows as it can:
+    # maximise the sum of the falls, where row @ u + fall <= 0 and 0 <= fall <= 1. Its variables are u and the falls.
     rounded = (columns[~has_event] @ free).round(_DECIMALS)
     distinct, row_of_subject = np.unique(rounded, axis=0, return_inverse=True)
     n_rows, n_free = distinct.shape
@@ -149,6 +157,7 @@ def _separated(columns: np.ndarray, has_event: np.ndarray) -> np.ndarray:
 
 def _unseen_by(rows: np.ndarray) -> np.ndarray:
     """Orthonormal columns that span the changes of coefficients which none of these rows would notice."""
+    # QR's triangle has the same null space as the rows, and is small however many they are.
     return null_space(np.linalg.qr(rows, mode="r"), rcond=_RANK_TOLERANCE)
 
 

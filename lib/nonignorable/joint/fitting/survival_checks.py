@@ -1,9 +1,14 @@
 """Checks of the survival model: its baseline and its link.
 
-Each yields rows of ``check()``. The `Reported` that they take holds the analysis and its fit, and measures a failed
+Each gives rows of ``check()``. The `Reported` that they take holds the analysis and its fit, and measures a failed
 row's *move*: how far its remedy shifts the reported estimates, in standard errors. Two kinds of term may be missing,
 and `score_tests` gives their scores. A *bend* is a term in time in the log baseline, and a *drift* is the product of
 an effect with time. A test fails if its p is below ``SIZE``. A row that is not ``at_risk`` warns only if it moves.
+
+A *remedy* holds the ``changes`` to the call that would repair a failure, and the ``analysis`` that they would make.
+``reported.refit_with`` fits it, and returns that fit with its move, or None if it cannot be fitted. ``one_step``
+estimates a move without a refit, by one Newton step from the missing terms' scores. A move's ``size`` is that of the
+largest shift, and it warns from ``MOST_MOVE`` up. A row is made by ``check(name, value, passed, advice)``.
 """
 
 from collections.abc import Iterator
@@ -19,7 +24,7 @@ from nonignorable.joint.fitting.moves import Reported, rough_fit
 from nonignorable.joint.fitting.score_tests import MANY_EVENTS, SIZE
 
 # These are judgements. The study joint-warnings shows how they do on designs that played no part in setting them.
-_SIZE_IF_MOVED = 0.2  # Of the baseline's test, where a spline also moves an effect.
+_SIZE_IF_MOVED = 0.2  # The p below which the baseline fails, where a spline also moves an effect.
 _SUSPECT_P = 0.03  # A score test's p, below which the spline baseline is worth fitting.
 _SUSPECT_MOVE = 0.35  # One step's move, above which the spline is worth fitting, since one step may fall short.
 _CLEARLY_BETTER = 6  # A gain in AIC that a wrong link seldom makes by chance.
@@ -58,7 +63,11 @@ def omitted_terms(reported: Reported) -> Iterator[Check]:
 
 
 def other_link(analysis: Analysis, fitted: Fitted) -> Iterator[Check]:
-    """An odds ratio is no hazard ratio, so their gap is no move. Without a drift, the choice is the analyst's."""
+    """Whether the other link has a clearly lower AIC. There is no row if it cannot be fitted.
+
+    A failure never warns. An odds ratio is no hazard ratio, so their gap is no move, and without a drift the choice is
+    the analyst's.
+    """
     remedy = remedies.other_link(analysis)
     other = rough_fit(remedy.analysis)
     if other is None:
@@ -94,10 +103,10 @@ def _baseline_fits(reported: Reported, p: float, bends: np.ndarray) -> Check:
     if not analysis.has_knots:  # Steps do not lie within a spline, and so keep their score test.
         p = _likelihood_ratio_p(reported.fitted, spline.fitted)
     moves_an_effect = has_many_events and spline.move.size >= MOST_MOVE
-    size = _SIZE_IF_MOVED if moves_an_effect else SIZE
-    if SIZE <= p < size:
+    least_p = _SIZE_IF_MOVED if moves_an_effect else SIZE
+    if SIZE <= p < least_p:
         advice += f" The evidence is weak (p = {p:.2g}), but the effects rest on the form, so report both fits."
-    row = check(name, p, p >= size, advice)
+    row = check(name, p, p >= least_p, advice)
     return row if row.passed else reported.with_move(row, remedy)
 
 
@@ -125,6 +134,7 @@ def _effects_are_proportional(reported: Reported, p: float, drifts: np.ndarray) 
 
 
 def _likelihood_ratio_p(fitted: Fitted, larger: Fitted) -> float:
+    """The chi-squared tail beyond twice the rise in the log-likelihood."""
     df = len(larger.theta) - len(fitted.theta)
     return float(chdtrc(df, max(0, 2 * larger.rise_from(fitted))))
 

@@ -3,6 +3,10 @@
 `Rows` holds the visits by subject and time, and subject i has those from ``starts[i]`` up to ``starts[i + 1]``.
 Its ``baseline`` gives a column's one value for each subject, and refuses a column that changes. Its ``refuse`` raises
 a `DataError` that names the subjects, if any row is marked.
+
+`Histories` holds each visit's subject number, time and readings, and each subject's *constants*: the columns that do
+not change over time. Two helpers turn labels into numbers from 0. ``factorize`` gives each row's code, or -1 for a
+blank, and the distinct labels. ``match_labels(a, b)`` gives the position in b of each label in a, or -1 if it has none.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -166,7 +170,8 @@ def follow_up(
 ) -> tuple[Rows, np.ndarray | None, np.ndarray]:
     """The rows with their times made comparable, and the start and end of each subject's follow-up.
 
-    If ``entry`` is the column ``time``, each subject starts at their first measurement.
+    The start is None without ``entry``. If ``entry`` is the column ``time``, each subject starts at their first
+    measurement, or at 0 if that is later.
     """
     rows = _with_same_times(rows, [time, duration] if entry is None else [time, duration, entry])
     times = rows.values(time)
@@ -223,7 +228,8 @@ def events(
     cause = match_labels(pd.Series(status), known_codes)
 
     is_instant = (time_at_risk == 0) & (cause > 0)
-    when = "time 0 of follow-up" if rows.values(duration).all() else "time 0"
+    has_zero_duration = not rows.values(duration).all()  # If not, such an event is at the time of a late entry.
+    when = "time 0" if has_zero_duration else "time 0 of follow-up"
     rows.refuse(
         is_instant[rows.subject],
         f"Column {duration!r} has an event at {when}",

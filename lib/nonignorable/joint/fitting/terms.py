@@ -28,7 +28,7 @@ from nonignorable.joint.maths.baselines import Flexible, Parametric
 Baseline = Parametric | Flexible
 
 _USUAL_KNOTS = 5  # A convention, which allows a few bends.
-_MOST_KNOTS = 30  # More is surely a mistake, and each knot adds a panel to every integral.
+_MOST_KNOTS = 30  # More is surely a mistake, and each knot adds a set of nodes to every integral over time.
 _ROUNDING = 1e-8  # In columns that are scaled to a mean square of 1.
 _INSTANT = 1e-30  # Of a typical time. It stands in for a follow-up of length 0, whose log has no value.
 
@@ -178,7 +178,7 @@ def labels(
     trajectories: Sequence[Trajectory],
     correlated: Sequence[Sequence[int]] = (),
 ) -> list[tuple[str, str]]:
-    """The part and term of each parameter.
+    """The part and term of each parameter, which name its row in ``tidy()``.
 
     ``effects`` names one cause's coefficients in the survival model. ``correlated`` holds the numbers of each pair of
     markers whose errors are correlated.

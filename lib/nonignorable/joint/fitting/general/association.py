@@ -3,6 +3,9 @@
 All three are linear in the path's coefficients, so each is the same sum with other terms: the terms themselves, their
 derivatives, or their integrals. `basis` gives those. `association_of` reads the user's text, such as
 "value + value:arm", into the *kind* of each column and the covariate that multiplies it.
+
+The extensions page derives this under "Value, slope and area". A `Trajectory` is the chapter's w(t), and its
+``at(people, who, t)`` is terms by times: column j is for the subject numbered ``who[j]`` at the time ``t[j]``.
 """
 
 import re
@@ -19,7 +22,8 @@ from nonignorable.joint.fitting.terms import Trajectory
 
 KINDS = ("value", "slope", "area")
 _FORM = 'Each term must be one of value, slope and area, perhaps times covariates, as in "value + slope + value:arm".'
-# A column of the right form is multiplied by just its own kind's number. No product of these primes is another of them.
+# To learn a column's kind, `association_of` sets each kind to its *mark* in place of 1. A column of the right form is
+# then multiplied by just that mark. They are primes, so that a product such as value:slope matches none.
 _MARKS = {"value": 2.0, "slope": 3.0, "area": 5.0}
 _ROUNDING = 1e-9  # Relative, in such a product.
 
@@ -42,11 +46,11 @@ class Association:
     """One marker's columns in the survival model."""
 
     names: tuple[str, ...]
-    kinds: tuple[str, ...]
+    kinds: tuple[str, ...]  #: by column, one of `KINDS`
     terms: Terms | None  #: with each kind set to 1, these are the columns' multipliers; None if they are all 1
 
     def multipliers(self, constants: pd.DataFrame) -> np.ndarray:
-        """Subjects by columns."""
+        """Subjects by columns: what multiplies the value, slope or area. ``constants`` has a row for each subject."""
         if self.terms is None:
             return np.ones((len(constants), len(self.names)))
         return self.terms.matrix(constants.assign(**dict.fromkeys(KINDS, 1.0)))
@@ -126,12 +130,16 @@ def _slope(path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray) 
 
 
 def _area(path: Trajectory, people: Histories, who: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The integral from 0. Each subject's times must be together and ascend, with short gaps."""
+    """The integral from 0. Each subject's times must be together and ascend, with short gaps.
+
+    The gap that ends at each time is integrated by the Gauss-Legendre rule, whose nodes on (-1, 1) are moved on to it.
+    The area is then the running total over the subject's gaps.
+    """
     is_subjects_first = np.diff(who, prepend=-1) != 0
     gap = np.where(is_subjects_first, t, np.diff(t, prepend=0))
     within_gaps = t[:, None] - gap[:, None] * (1 - _GAP_NODES) / 2
     values = path.at(people, who.repeat(_NODES_IN_GAP), within_gaps.ravel())
-    over_gaps = values.reshape(len(values), -1, _NODES_IN_GAP) @ _GAP_WEIGHTS * gap / 2
+    over_gaps = values.reshape(len(values), -1, _NODES_IN_GAP) @ _GAP_WEIGHTS * gap / 2  # terms by times
     running_totals = pd.DataFrame(over_gaps.T).groupby(is_subjects_first.cumsum()).cumsum()
     return running_totals.to_numpy().T
 

@@ -1,10 +1,16 @@
-"""The general model as the driver takes it: how to search a likelihood whose rule follows theta, and two stages.
+"""The search for the general model's maximum, and the two-stage method.
+
+A *kernel* is one sample's log-likelihood, with the methods that the fit, its checks and its forecasts call. The
+*general* model is that of the extensions page. `likelihood` does its arithmetic, so most methods here only hand on.
 
 Each subject's grid for the random effects, or *rule*, is planned for one theta. A rule that *follows* theta is planned
 afresh at each evaluation. It is always accurate, but jumps a little whenever a grid gains a node. A *fixed* rule is
 smooth, as the last steps of a search and the information need, but is accurate only nearby. `GeneralKernel.search`
 uses one and then the other. Theta holds the parameters on the search's scale, and ``count`` says how often each subject
 counts.
+
+``rule_number`` is another matter: it picks the fineness of all the integrals from `likelihood.RULES`. An *elapsed*
+analysis counts time from the start of the survival model. L is the square root of the random effects' covariance.
 """
 
 from collections.abc import Callable
@@ -76,7 +82,11 @@ class GeneralKernel(Kernel):
     def search(
         self, theta: np.ndarray, inverse: np.ndarray | None, tolerance: float, on_step: OnStep = no_progress
     ) -> tuple[bfgs.Maximum, Self]:
-        """Come near with a rule that follows theta. If more is wanted, finish with a fixed rule, which is smooth."""
+        """Come near with a rule that follows theta. If more is wanted, finish with a fixed rule, which is smooth.
+
+        ``inverse`` is a guess at the inverse information, and ``tolerance`` is a squared distance from the maximum, in
+        standard errors. The kernel that is returned has the rule with which to go on.
+        """
         following = replace(self, likelihood=replace(self.likelihood, rule=None))
         if tolerance >= _LIMIT_OF_FOLLOWING:
             return following._maximise(theta, inverse, tolerance, _PATIENCE, on_step), following
@@ -89,14 +99,15 @@ class GeneralKernel(Kernel):
         last = fixed._maximise(first.theta, first.inverse, tolerance, patience, on_step)
         if last.converged:
             return last, fixed
-        # Where the covariance is singular, L can turn at no cost, and leave a fixed rule behind.
+        # Where the covariance LL' is singular, many L give the same. The search can drift among them, far from the
+        # theta for which the rule was fixed. So finish with a rule that follows, as closely as that can.
         last = following._maximise(first.theta, first.inverse, _LIMIT_OF_FOLLOWING, patience, on_step)
         return last, following.fixed_at(last.theta)
 
     def _maximise(
         self, theta: np.ndarray, inverse: np.ndarray | None, tolerance: float, patience: int, on_step: OnStep
     ) -> bfgs.Maximum:
-        """BFGS, which is ended by NaN after ``patience`` evaluations with no clear rise."""
+        """A quasi-Newton search. After ``patience`` evaluations with no clear rise it is given NaN, which ends it."""
         best = -np.inf
         n_idle = 0
 
@@ -133,6 +144,7 @@ class GeneralKernel(Kernel):
 
     @property
     def log_jacobian(self) -> float:
+        """Each reading was divided by its marker's unit, so its density in the user's units is divided by that too."""
         if not self.model.trajectories:
             return 0.0
         n_readings = np.count_nonzero(~np.isnan(self.analysis.histories.y), axis=0)
@@ -234,9 +246,10 @@ class TwoStageKernel(GeneralKernel):
             given = markers.posterior(self._measurements, marker_theta)
         except np.linalg.LinAlgError:
             return likelihood.impossible(n, len(marker_theta))
+        # The scores take the derivatives of the follow-up's log-likelihood, which this stage leaves out.
         no_follow_up = np.zeros((*given.centre.shape, 1 + self.model.q))
         scores = markers.scores(self._measurements, marker_theta, given, no_follow_up)
-        return given.loglik[:n], scores[:n]
+        return given.loglik[:n], scores[:n]  # After these n, the late entrants stand a second time: see `Likelihood`.
 
     def _second_stage(self, marker_theta: np.ndarray) -> Likelihood:
         """The likelihood of survival, with the paths that this first stage gives."""
@@ -249,6 +262,7 @@ def _constant_rates(model: Model, analysis: Analysis) -> np.ndarray:
     parts = [np.zeros(model.effect_places.stop)]
     for cause, baseline in enumerate(model.baselines, start=1):
         n_events = max(np.count_nonzero(analysis.cause == cause), _FEWEST_EVENTS)
+        # start(level) is the alpha for a rate of about exp(level) in each of the baseline's units of time.
         parts.append(baseline.start(np.log(n_events / time_at_risk * baseline.unit)))
     return np.concatenate(parts)
 

@@ -6,6 +6,12 @@ given their measurements. `rates.lines` turns those into log rates. `grids.plan`
 
 Given the measurements, a subject's coefficients are ``centre + spread @ v``, with v standard normal (the chapter's xi).
 A *rule* is a grid for v, on axes that are turned to suit the subject. The ``given`` posterior is that of step 3.
+
+The extensions page has the model. For cause c, the log rate is log r0_c(t) + beta_c'(columns - reference). Those
+columns are the *associations* (the markers' values, slopes or areas) and the covariates, and ``reference`` is where
+they are centred. The integral over time is a sum over *nodes*, which lie in *panels* between breaks such as knots.
+Theta holds the parameters on the search's *working* scale. Only the method "direct" is *joint*: two stages take each
+path as known at its ``centre``, and a *naive* method takes the readings as exact.
 """
 
 from dataclasses import dataclass, replace
@@ -60,7 +66,9 @@ class Averaged(NamedTuple):
     """The likelihood of the follow-up, given the measurements."""
 
     state: State
-    loglik: np.ndarray
+    loglik: np.ndarray  #: by subject, log E g, where g is the likelihood if the path were known
+    #: Of ``loglik``, with respect to the `rates.Rates`. ``log_base`` is causes by nodes, ``effect`` is subjects by
+    #: causes by rows of ``data.x``, and ``coefficients`` is subjects by terms by 1 + q, for the centre and the spread.
     derivatives: rates.Derivatives
 
     def coefficient_moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +78,7 @@ class Averaged(NamedTuple):
         centre = self.state.rates.centre
         if not self.state.rates.spread.size:
             return centre, given.spread @ given.spread.mT
-        moments = markers.moments(given, self.derivatives.coefficients)
+        moments = markers.moments(given, self.derivatives.coefficients)  # By subject, the mean of (1, v)(1, v)'.
         mean_v = moments[:, 0, 1:]
         covariance_of_v = moments[:, 1:, 1:] - mean_v[:, :, None] * mean_v[:, None]
         mean = centre + (given.spread @ mean_v[:, :, None])[:, :, 0]
@@ -78,9 +86,14 @@ class Averaged(NamedTuple):
 
 
 def state_at(model: Model, data: FollowUp, theta: np.ndarray, given: markers.Posterior | None = None) -> State:
-    """``given`` is the markers' posterior at this theta, if it is already known."""
+    """The pieces of each log rate. ``given`` is the markers' posterior at this theta, if it is already known.
+
+    ``log_base`` is all that does not depend on the markers, with the log of the node's weight in the integral. An
+    association is a sum over some rows of ``data.x``, each times a coefficient of the subject's path. ``term`` says
+    which coefficient a row takes, and ``membership`` (rows by associations) gives the row its association's beta.
+    """
     n = len(data.cause)
-    beta = model.beta(theta)
+    beta = model.beta(theta)  # causes by (associations, and then covariates)
     beta_associations = beta[:, : model.n_associations]
     beta_covariates = beta[:, model.n_associations :]
 
@@ -97,7 +110,7 @@ def state_at(model: Model, data: FollowUp, theta: np.ndarray, given: markers.Pos
     else:
         if given is None:
             given = markers.posterior(data.measurements, theta[model.slices.marker])
-        centre = given.centre + model.origin_coefficients
+        centre = given.centre + model.origin_coefficients  # This undoes the centring of the markers.
     spread = np.empty((*centre.shape, 0))
     if given is not None and model.method == "direct":
         spread = given.spread
@@ -116,7 +129,7 @@ def state_at(model: Model, data: FollowUp, theta: np.ndarray, given: markers.Pos
 def plan(
     model: Model, data: FollowUp, state: State, fineness: Fineness, outlived: np.ndarray | None = None
 ) -> grids.Rule:
-    """Each subject's grid for their random effects. ``outlived`` is as in `grids.plan`."""
+    """Each subject's grid for their random effects. In a forecast, they survived ``outlived`` of their nodes."""
     return grids.plan(
         rates.lines(state.rates),
         data.starts,
@@ -207,10 +220,12 @@ class Likelihood:
         subject = np.append(np.arange(self.n), self.late)[data.who]
         sign = np.where(data.who < self.n, 1.0, -1.0)
         reference = model.reference[: model.n_associations, None]
+        # A typical size of each association's beta, which frees its score from the marker's units.
         working_unit = np.abs(np.diag(model.back))[: model.n_associations, None]
 
         increments = []
         for d_level, d_columns in zip(derivatives.log_base, derivatives.effect_by_node, strict=True):
+            # As in `_effect_scores`, but by node.
             d_associations = model.columns.membership.T @ d_columns - reference * d_level
             increments.append(Increments(subject, data.time, sign * d_level, sign * working_unit * d_associations))
         return increments
@@ -259,13 +274,13 @@ def likelihood_of(
 ) -> Likelihood:
     """Under one of the `RULES`. ``measurements`` are those of the same likelihood under another, if it is at hand."""
     n = len(analysis.end)
-    late = np.flatnonzero(analysis.start)
+    late = np.flatnonzero(analysis.start)  # Times count from the origin, so all the others start at 0.
     people = analysis.histories
     if len(late):
         # Only a joint fit averages over the population at entry. The others use the subject's own path there too.
         known_until = np.full(n + len(late), np.inf)
         if model.method == "direct":
-            known_until[n:] = -np.inf
+            known_until[n:] = -np.inf  # So these copies keep no readings.
         people = people.take(np.append(np.arange(n), late), known_until)
 
     fineness = RULES[rule_number]
@@ -277,7 +292,7 @@ def likelihood_of(
         cause=np.append(analysis.cause, np.zeros(len(late), dtype=int)),
         breaks=entry[:, None],  # Both integrals then have the same nodes before entry, so that their errors cancel.
         size=fineness.short_nodes if has_short_panels else fineness.nodes,
-        graded=rule_number > 0,
+        graded=rule_number > 0,  # The finer rules crowd further nodes towards 0, where r0 may be infinite.
         measurements=measurements,
     )
     return Likelihood(model, data, late, fineness)

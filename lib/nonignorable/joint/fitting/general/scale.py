@@ -3,6 +3,10 @@
 The search does best if a change of 1 is large for every parameter. So each marker is centred and scaled, and the
 columns of the survival model are centred at a ``reference`` and made uncorrelated. ``whiten`` does the latter, and its
 matrix ``back`` turns working coefficients into the user's. Start at `model_of`.
+
+The survival model's columns are the *associations* (the markers' values, slopes or areas) and then the covariates. A
+*trajectory* is a marker's terms w(t), and a *naive* method has none, since it takes the readings as exact. An *elapsed*
+analysis counts time from the start of the survival model. Theta holds the parameters on the working scale.
 """
 
 from dataclasses import replace
@@ -39,8 +43,11 @@ def model_of(analysis: Analysis) -> tuple[Model, np.ndarray]:
     if data.measurements is not None:
         marker_theta = markers.start(data.measurements)
         coefficients = markers.posterior(data.measurements, marker_theta).centre + model.origin_coefficients
-    columns_at_end = data.x[:, data.starts[1:] - 1].T
-    associations = (columns_at_end * coefficients[:, model.columns.term]) @ model.columns.membership
+    # Each row of data.x is the value, slope or area of one term of a path, by time node. Multiply it by the subject's
+    # coefficient of that term (1 in a naive fit), and add up those that are members of the same association.
+    last_nodes = data.starts[1:] - 1
+    products = data.x[:, last_nodes].T * coefficients[:, model.columns.term]
+    associations = products @ model.columns.membership  # subjects by associations
     at_end = np.column_stack([associations, data.z])[analysis.end > 0]
 
     # They are centred only if the baseline can absorb the change.
@@ -108,7 +115,7 @@ def _trajectory(analysis: Analysis, k: int, association: Association, typical_ti
 
 
 def _correlated_pairs(analysis: Analysis) -> np.ndarray:
-    """`Model.pairs`: the markers that were measured together often enough."""
+    """2 by pairs: the numbers of the markers that were measured together often enough to correlate their errors."""
     if analysis.errors != "correlated":
         return np.empty((2, 0), dtype=int)
     seen = (~np.isnan(analysis.histories.y)).astype(float)
@@ -117,12 +124,13 @@ def _correlated_pairs(analysis: Analysis) -> np.ndarray:
 
 
 def _check_size(analysis: Analysis) -> None:
+    """Refuse EM, and a model with too many random effects or causes."""
     if analysis.method == "em":
         raise ValueError(
             'method="em" is the paper\'s, for the value of one marker, one kind of event and no late entry. '
             'Use method="direct", which finds the same maximum.'
         )
-    q = sum(max(len(marker.random_names), 1) for marker in analysis.markers)
+    q = sum(max(len(marker.random_names), 1) for marker in analysis.markers)  # A naive marker counts as 1.
     if q > MOST_RANDOM:
         raise DataError(
             f"There are {q} random effects in all, and the limit is {MOST_RANDOM}. Use fewer markers, or name fewer "

@@ -6,6 +6,11 @@ On the working scale the markers and the survival model's columns are centred an
 any parameter. `scale` chooses it. A matrix ``back`` turns working coefficients into the user's, and an array of
 ``places`` gives positions in theta or in the list. With "y1 ~ t * arm" and "y2 ~ t", the list is y1's intercept and t,
 y2's intercept and t, and then y1's arm and t:arm. So ``term_places`` is [0, 1, 4, 5] and [2, 3].
+
+The extensions page has the model. An *association* is what of a path acts on the event: its value, slope or area. A
+*naive* method takes the readings as exact. The integral over time is a sum over *nodes*, in *panels* between breaks.
+Theta holds each cause's beta, each cause's alpha, gamma, the lower triangle of L, and the errors' parameters, where
+LL' is the random effects' covariance. `fitting.kernel.Model` describes the methods that have no docstring here.
 """
 
 from dataclasses import dataclass
@@ -33,7 +38,11 @@ class Slices(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """An association, such as a slope, is a sum with a column for each term of its marker's path."""
+    """An association, such as a slope, is a sum with a column for each term of its marker's path.
+
+    For "y ~ t" and "value + slope", the columns are the two terms and their derivatives. So ``term`` is [0, 1, 0, 1].
+    The first two are members of the value, and the last two of the slope.
+    """
 
     term: np.ndarray  #: by column, that term's place in the list
     membership: np.ndarray  #: columns by associations: 1 where the column is the association's
@@ -48,9 +57,9 @@ class FollowUp(NamedTuple):
     starts: np.ndarray  #: subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``
     who: np.ndarray  #: by node, the subject
     time: np.ndarray  #: by node
-    log_weight: np.ndarray  #: by node
+    log_weight: np.ndarray  #: by node, in the integral. A subject's last node is their end, with a log weight of 0
     x: np.ndarray  #: `Columns` by nodes
-    clocks: list[np.ndarray]  #: for each cause's baseline
+    clocks: list[np.ndarray]  #: by cause, the functions of time that its baseline reads, by nodes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +125,7 @@ class Model:
 
     def _listed(self, by_marker: list[np.ndarray]) -> np.ndarray:
         """Each marker's values for its terms, put in the order of the list."""
+        # The places say where each value goes. Their argsort is the reverse: which value comes to each place.
         return np.concatenate(by_marker)[np.argsort(np.concatenate(self.term_places))]
 
     # Where the parameters stand
@@ -156,7 +166,7 @@ class Model:
         breaks: np.ndarray | None = None,
         measurements: markers.Measurements | None = None,
     ) -> FollowUp:
-        """Follow-up from 0 to ``end``, in panels of ``size`` nodes. ``graded`` is as in `time_nodes`.
+        """Follow-up from 0 to ``end``, in panels of ``size`` nodes. ``graded`` crowds further nodes towards 0.
 
         Panels end at the knots, and at each subject's row of ``breaks``. ``measurements`` saves gathering them again.
         """
@@ -167,7 +177,7 @@ class Model:
             by_subject = np.column_stack([breaks, by_subject])
         cut_who = everyone.repeat(by_subject.shape[1])
         cut_time = by_subject.ravel()
-        if self.method == "carry_forward":
+        if self.method == "carry_forward":  # The rate jumps at each reading.
             cut_who = np.append(cut_who, people.who)
             cut_time = np.append(cut_time, people.time)
 
@@ -213,6 +223,7 @@ class Model:
         values = np.full(len(t), self.origins[k])
         has_reading = np.isin(who, seen.who)
         if has_reading.any():
+            # Under "last_value" it is the last reading of all, which is the latest at an infinite time.
             read_at = t if self.method == "carry_forward" else np.full(len(t), np.inf)
             values[has_reading] = seen.y[terms.latest_rows(seen, who[has_reading], read_at[has_reading]), k]
         return values[None]
@@ -254,6 +265,7 @@ class Model:
         return block_diag(*(unit * path.random_back for unit, path in zip(self.units, self.trajectories, strict=True)))
 
     def report(self, theta: np.ndarray) -> np.ndarray:
+        """Rows of theta as rows of estimates on the user's scale, in the order of `labels`."""
         beta = self.beta(theta)
         parts = [beta.reshape(len(theta), -1)]
         for cause, baseline in enumerate(self.baselines):
@@ -268,13 +280,18 @@ class Model:
         for places, unit, trajectory in zip(self.term_places, self.units, self.trajectories, strict=True):
             parts.append(unit * gamma[:, places] @ trajectory.back.T)
         root = self.random_back @ working.lower
-        parts.append((root @ root.mT)[:, np.tri(self.q, dtype=bool)])
+        parts.append((root @ root.mT)[:, np.tri(self.q, dtype=bool)])  # The lower triangle of Sigma, by rows.
         errors = working.errors * np.outer(self.units, self.units)
         one, other = self.pairs
         parts += [errors.diagonal(axis1=1, axis2=2), errors[:, one, other]]
         return np.hstack(parts)
 
     def direction(self, change: Direction, size: int) -> np.ndarray:
+        """A change in the user's log baseline and covariates' effects, as a change in theta, of length ``size``.
+
+        The working baseline holds at the reference, so its level also takes up the effects' change there.
+        ``start`` is linear in the level, and so turns a change in that into one in alpha.
+        """
         beta = np.zeros((len(self.baselines), len(self.reference)))
         beta[change.cause, self.n_associations :] = change.covariates
         level = change.level + self.reference @ beta[change.cause]
@@ -284,6 +301,10 @@ class Model:
         return theta
 
     def least_spread(self, theta: np.ndarray) -> float:
+        """The least standard deviation of any mixture of the random effects, as a share of the errors'.
+
+        It is the least singular value of L in those units, and is 0 if their covariance is singular.
+        """
         if not self.trajectories:
             return np.inf
         working = self.unpack(theta)

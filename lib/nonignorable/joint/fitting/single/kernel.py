@@ -3,6 +3,12 @@
 This wraps `maths.likelihood` as a `Kernel`. Theta holds the parameters on the search's scale, and ``count`` says how
 often each subject counts. A forecast is a ratio of two likelihoods: that of being censored at the later time, over that
 of being censored at the earlier. So its derivatives come from their scores.
+
+A *kernel* is one sample's log-likelihood under one *rule*: the nodes and weights of the chapter's step 4, from
+`terms.RULES`. An *elapsed* analysis counts time from the start of the survival model. `likelihood.evaluate` takes a
+`Problem`, which holds the arrays, and returns a `Value`. By subject, its ``marker`` is log p(y), its ``survival`` is
+log E g, and its ``scores`` are the derivatives of their sum. Its ``mean`` is that of the random effects given all the
+data, and ``model.random_back`` puts those on the user's scale.
 """
 
 from collections.abc import Callable
@@ -92,7 +98,10 @@ class SingleKernel(Kernel):
     def search(
         self, theta: np.ndarray, inverse: np.ndarray | None, tolerance: float, on_step: OnStep = no_progress
     ) -> tuple[bfgs.Maximum, Self]:
-        """By EM if the user chose it. EM cannot keep to the span of an ``inverse``, so a search with one is direct."""
+        """By EM if the user chose it, unless there is a guess at the ``inverse`` information.
+
+        A guess may hold some parameters fixed, by giving them no variance. Only the direct search can respect that.
+        """
         if self.model.method == "em" and inverse is None:
             return em.maximise(self.data, theta, on_step), self
         return super().search(theta, inverse, tolerance, on_step)
@@ -123,6 +132,7 @@ class SingleKernel(Kernel):
 
     @property
     def log_jacobian(self) -> float:
+        """Each reading was divided by the marker's unit, so its density in the user's units is divided by that too."""
         if not self.model.trajectory:
             return 0.0
         return float(-len(self.subjects.y) * np.log(self.model.unit))
@@ -144,6 +154,7 @@ class SingleKernel(Kernel):
         return back @ _covariances(self.data, value) @ back.T
 
     def increments(self, theta: np.ndarray) -> list[Increments]:
+        # By time node: the derivative of the log-likelihood in log r, and the node's share of the score of beta_x.
         level, association = likelihood.evaluate(self.data, theta, by_node=True).by_node
         nodes = self.model.nodes(self.subjects.people, self.analysis.end, self.rule_number)
         who = np.repeat(np.arange(len(self.count)), np.diff(nodes.starts))
@@ -171,12 +182,13 @@ class SingleKernel(Kernel):
         assert model.trajectory is not None
         alive = self._alive_at(people, since[:, None])
         who = np.arange(people.n).repeat(times.shape[1])
-        x = model.trajectory.at(people, who, times.ravel()).T.reshape(*times.shape, -1)
-        w = x[..., : model.q]
+        x = model.trajectory.at(people, who, times.ravel()).T.reshape(*times.shape, -1)  # subjects by times by terms
+        w = x[..., : model.q]  # The random terms come first.
 
         def moments(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with np.errstate(all="ignore"):
                 value = likelihood.evaluate(alive, theta, keep_posterior=True)
+            # The path is x'gamma + w'b, so its mean is x'gamma + w'E(b), and its variance is w' cov(b) w.
             mean = x @ theta[model.slices.gamma] + (w * value.mean[:, None]).sum(axis=-1)
             variance = ((w @ _covariances(alive, value)) * w).sum(axis=-1)
             return model.origin + model.unit * mean[..., None], model.unit**2 * variance[..., None]
@@ -204,7 +216,11 @@ class _Resample(Objective):
 
 
 def _covariances(data: Problem, value: Value) -> np.ndarray:
-    """Each subject's covariance of the working random effects, given the measurements and the follow-up."""
+    """Each subject's covariance of the working random effects, given the measurements and the follow-up.
+
+    The effects are a centre plus ``spread @ v``, where v runs over the grid's ``points`` (the chapter's xi).
+    ``value.posterior`` is subjects by points, and holds the weights of the candidate paths, as in the chapter's step 5.
+    """
     points = likelihood.hermite(data.n_hermite, data.q).points
     q, n_points = points.shape
     products = (points[:, None] * points).reshape(q * q, n_points)
@@ -215,14 +231,18 @@ def _covariances(data: Problem, value: Value) -> np.ndarray:
 
 
 def _chances(alive: Problem, theta: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The chances of living and of dying from each subject's first time to each later one, and their derivatives."""
+    """The chances of living and of dying from each subject's first time to each later one, and their derivatives.
+
+    ``alive`` is from `_alive_at`, for ``n`` subjects. The chances are subjects by later times by (living, dying), and
+    the derivatives have a further axis for theta. The readings' part of the score cancels in the difference.
+    """
     with np.errstate(all="ignore"):
         value = likelihood.evaluate(alive, theta)
         log_survival = value.survival.reshape(n, -1)
         scores = value.scores.reshape(n, -1, len(theta))
         # Where even the first time is out of reach in double precision, the event is at hand.
         log_ratio = np.nan_to_num(log_survival[:, 1:] - log_survival[:, :1], nan=-np.inf)
-        log_ratio = np.minimum(log_ratio, 0)
+        log_ratio = np.minimum(log_ratio, 0)  # The integrals' errors must not take a chance above 1.
         living = np.exp(log_ratio)
         slopes = np.nan_to_num(living[..., None] * (scores[:, 1:] - scores[:, :1]))
     dying = -np.expm1(log_ratio)

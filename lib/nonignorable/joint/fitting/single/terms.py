@@ -1,10 +1,13 @@
 """The paper's model on a working scale: from histories to the likelihood's arrays, and from its parameters back.
 
-The symbols are those of `nonignorable.joint.maths.likelihood`: p terms in the path, of which q are random.
+The path, or *trajectory*, has p terms, of which the first q are random. Their effects have the covariance LL', which is
+the chapter's Sigma. A *naive* method takes the readings as exact, and has no trajectory. The integral over time is a
+sum over *nodes*, in *panels* between breaks, and a *rule* says how many nodes it and the Gauss-Hermite grid have.
 
 On the working scale the marker and the covariates are centred and scaled, and the terms are uncorrelated, so that 1 is
 a large change in any parameter. A matrix ``back`` turns working coefficients into the user's. A baseline *has a level*
 if it can absorb a constant factor, which is what centring needs. Start at `model_of`.
+`fitting.kernel.Model` describes the methods that have no docstring here.
 """
 
 from dataclasses import dataclass
@@ -51,7 +54,7 @@ class Slices(NamedTuple):
     alpha: slice
     gamma: slice
     lower: slice  #: the lower triangle of L, by rows
-    log_error: slice
+    log_error: slice  #: the log of the errors' variance
 
 
 class Subjects(NamedTuple):
@@ -116,14 +119,14 @@ class Model:
     # From histories to arrays
 
     def sample(self, analysis: Analysis) -> Subjects:
-        """The subjects of the fit, whose terms are already known."""
+        """The subjects of the fit, whose terms at each reading have already been worked out."""
         x = analysis.markers[0].x
         if self.trajectory:
             x = x @ self.trajectory.back
         return self._scaled(analysis.histories, x, analysis.z)
 
     def subjects(self, people: Histories) -> Subjects:
-        """Any subjects."""
+        """Any subjects, such as those of a forecast."""
         x = np.empty((len(people.who), 0))
         if self.trajectory:
             x = self.trajectory.at(people, people.who, people.time).T
@@ -147,7 +150,11 @@ class Model:
         return time_nodes(terms.positive_ends(end, self.baseline), size, (cut_who, cut_time), graded=rule_number > 0)
 
     def problem(self, subjects: Subjects, end: np.ndarray, event: np.ndarray, rule_number: int) -> likelihood.Problem:
-        """The likelihood's arrays for follow-up to ``end``, under one of the `RULES`."""
+        """The likelihood's arrays for follow-up to ``end``, under one of the `RULES`.
+
+        Subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``. At each, the working marker is ``known``
+        plus the subject's coefficients times ``x``, which is terms by nodes. In a naive fit all of it is known.
+        """
         people = subjects.people
         starts, t, weight = self.nodes(people, end, rule_number)
         who = np.repeat(np.arange(people.n), np.diff(starts))
@@ -157,6 +164,7 @@ class Model:
             x = self.trajectory.at(people, who, t)
         else:
             x = np.empty((0, len(t)))
+            # Under "last_value" it is the last reading of all, which is the latest at an infinite time.
             read_at = t if self.method == "carry_forward" else np.full(len(t), np.inf)
             known += subjects.y[terms.latest_rows(people, who, read_at)]
         return likelihood.Problem(
@@ -193,6 +201,7 @@ class Model:
         return self.unit * self.trajectory.random_back if self.trajectory else np.empty((0, 0))
 
     def report(self, theta: np.ndarray) -> np.ndarray:
+        """Rows of theta as rows of estimates on the user's scale, in the order of `labels`."""
         places = self.slices
         beta = np.hstack([theta[:, places.beta_x] / self.unit, theta[:, places.beta_z] @ self.z_back.T])
         # The working baseline holds at the origins of the marker and the covariates, and the user's at their zeros.
@@ -201,18 +210,27 @@ class Model:
         if self.trajectory:
             gamma = self.unit * theta[:, places.gamma] + self.origin * self.trajectory.constant
             root = self.random_back @ self._lower(theta)
-            covariances = (root @ root.mT)[:, np.tri(self.q, dtype=bool)]
+            covariances = (root @ root.mT)[:, np.tri(self.q, dtype=bool)]  # The lower triangle of Sigma, by rows.
             error_variance = self.unit**2 * np.exp(theta[:, places.log_error])
             parts += [gamma @ self.trajectory.back.T, covariances, error_variance]
         return np.hstack(parts)
 
     def direction(self, change: Direction, size: int) -> np.ndarray:
+        """A change in the user's log baseline and covariates' effects, as a change in theta, of length ``size``.
+
+        The working baseline holds at ``z_origin``, so its level also takes up the effects' change there.
+        ``start`` is linear in the level, and so turns a change in that into one in alpha.
+        """
         theta = np.zeros(size)
         theta[self.slices.beta_z] = np.linalg.solve(self.z_back, change.covariates)
         theta[self.slices.alpha] = self.baseline.start(change.level + self.z_origin @ change.covariates)
         return theta
 
     def least_spread(self, theta: np.ndarray) -> float:
+        """The least standard deviation of any mixture of the random effects, as a share of the errors'.
+
+        It is the least singular value of L in those units, and is 0 if their covariance is singular.
+        """
         if not self.trajectory:
             return np.inf
         error_sd = np.exp(theta[self.slices.log_error].item() / 2)
@@ -259,6 +277,7 @@ def _scale_of_covariates(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0), np.empty((0, 0))
     names = analysis.covariates.names
     if analysis.has_level:
+        # Whitening after a column of ones centres the others, so the rest of `back` whitens z less its mean.
         _, back = whiten(np.column_stack([np.ones(len(z)), z]), names, "survival model")
         return z.mean(axis=0), back[1:, 1:]
     _, back = whiten(z, names[1:], "survival model")
