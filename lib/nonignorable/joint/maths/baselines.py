@@ -1,7 +1,13 @@
 r"""Baselines for the model of Xiong, He and Yi (2014): each gives log r0 and its derivatives.
 
 Under proportional odds r0 is the slope of the baseline odds, :math:`(1 - S_0)/S_0`. Under proportional hazards it is
-the baseline hazard. ``unit`` is a typical time, which keeps the working parameters ``alpha`` near zero.
+the baseline hazard. ``unit`` is a typical time, which keeps the working parameters ``alpha`` near zero. These are what
+the search moves. They are not the chapter's alpha1 and alpha2, whose logs `Parametric.report` gives.
+
+The two classes are used alike. ``clock`` works out, once, the functions of time that do not depend on alpha. Calling
+the baseline on those gives log r0, at each step of the search. ``start`` gives the search its first alpha, and
+``report`` turns its last into the numbers that ``names`` labels. A fit may centre its markers and covariates. The
+``shift`` of ``report`` is the log of the factor that carries the baseline back to where they are all 0.
 
 This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -22,13 +28,14 @@ import numpy as np
 class Parametric:
     """A distribution built on ``H = exp(alpha[0]) * (t / unit) ** exp(alpha[1])``.
 
-    H is the log-logistic's odds and the Weibull's cumulative hazard. The exponential has no ``alpha[1]``.
+    H is the log-logistic's odds and the Weibull's cumulative hazard. The power ``exp(alpha[1])`` is the *shape*, and
+    is the chapter's alpha2. The exponential is the Weibull of shape 1, and has no ``alpha[1]``.
     """
 
     form: str  #: the distribution: "exponential", "weibull" or "loglogistic"
     odds: bool  #: whether the link is proportional odds
     unit: float
-    knots = np.empty(0)
+    knots = np.empty(0)  # It has no knots, but a caller may ask either class for them.
 
     @property
     def names(self) -> list[str]:
@@ -63,22 +70,25 @@ class Parametric:
         # First take r0 to be the slope of H, which is H * shape / t. Its log has the derivative 1 in alpha[0].
         log_r0 = log_power - log_time + (alpha[0] + log_shape - np.log(self.unit))
         derivatives = np.ones((len(alpha), len(log_time)))
-        if not self.has_level:
+        if not self.has_level:  # The link needs the slope of a function of H, so the chain rule adds a factor.
             h = np.exp(alpha[0] + log_power)
-            if self.odds:  # H is a cumulative hazard, and the odds are exp(H) - 1.
+            if self.odds:  # H is a cumulative hazard, and the odds are exp(H) - 1. The factor is exp(H).
                 log_r0 += h
                 derivatives[0] += h
-            else:  # H is the odds, and the cumulative hazard is log(1 + H).
+            else:  # H is the odds, and the cumulative hazard is log(1 + H). The factor is 1 / (1 + H).
                 log_r0 -= np.log1p(h)
                 derivatives[0] -= h / (1 + h)
-        if has_shape:  # alpha[1] enters as log_shape, and through log H, whose derivative in it is log_power.
+        if has_shape:
+            # alpha[1] enters as log_shape, which gives the 1 that is there already. It also enters through log H, whose
+            # derivative in it is log_power. The derivative of log r0 in log H is the same as that in alpha[0].
             derivatives[1] += derivatives[0] * log_power
         return log_r0, derivatives
 
     def report(self, alpha: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
         """The logs of the paper's parameters, with ``shift`` added to log H. ``alpha`` may have several rows.
 
-        The paper's alpha1 is a rate in the log-logistic, and a time in the others.
+        The paper's alpha1 is a rate in the log-logistic, H = (alpha1 * t) ** alpha2. In the others it is a time, and
+        H = (t / alpha1) ** alpha2.
         """
         log_shape = alpha[..., 1:]
         shape = 1.0 if self.form == "exponential" else np.exp(log_shape)
@@ -97,8 +107,8 @@ class Flexible:
     form: str  #: "steps" or "spline"
     knots: np.ndarray
     unit: float
-    origin: float = 0.0  #: added to each time in ``names``, for a clock that does not start at 0
-    has_level = True
+    origin: float = 0.0  #: the user's time at t = 0. It is added to each time in ``names``
+    has_level = True  # Adding a constant to every alpha multiplies r0 by a constant, as an intercept does.
 
     @property
     def names(self) -> list[str]:
@@ -112,9 +122,9 @@ class Flexible:
         return np.full(len(self.names), level)
 
     def clock(self, t: np.ndarray) -> np.ndarray:
-        """The basis functions that alpha multiplies, by times."""
+        """Basis functions by times. Each function is multiplied by its entry of alpha."""
         if self.form == "steps":
-            step = np.searchsorted(self.knots, t)
+            step = np.searchsorted(self.knots, t)  # The number of knots strictly before each time.
             every_step = np.arange(len(self.knots) + 1)
             return (step == every_step[:, None]).astype(float)
         from scipy.interpolate import CubicSpline  # It is slow to import, and most fits do not need it.
@@ -123,7 +133,8 @@ class Flexible:
         spline = CubicSpline(np.log(self.knots), np.eye(len(self.knots)), axis=1, bc_type="natural")
         inside = np.log(np.clip(t, self.knots[0], self.knots[-1]))
         beyond = np.log(t) - inside
-        return np.ascontiguousarray(spline(inside) + spline(inside, nu=1) * beyond)
+        slope = spline(inside, nu=1)
+        return np.ascontiguousarray(spline(inside) + slope * beyond)
 
     def __call__(self, alpha: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log r0 at each time, and its derivatives as alpha by times."""

@@ -5,6 +5,10 @@ chance comes from a Cox model of censoring, and without covariates it is Kaplan-
 subject's influence, through those weights too. Written to judge forecasts from the model of Xiong, He and Yi (2014),
 but any risk score will do. Given the covariates, censoring must not depend on the score or on the outcome.
 
+The practice page uses this under "Are the forecasts any good?". The window runs from its landmark to its horizon, and
+a *case* has its D = 1. The standard errors go beyond that page. A subject's *influence* is the slope of the statistic
+in how many times that subject is counted.
+
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
 Of four subjects, one is censored at time 2, and the two who are left each stand for one and a half.
@@ -46,7 +50,11 @@ class _Cox(NamedTuple):
 
 
 class Window:
-    """Subjects who are all at risk at the start. ``case`` marks those ``event``s that are of the cause of interest.
+    """Subjects who are all at risk at the start, and their weights.
+
+    ``end`` is the time at which each one's follow-up ends. ``event`` is True if it ends in an event of any cause, and
+    ``case`` if that is the cause of interest. The attribute ``case`` keeps only those inside the window. ``weight`` is
+    exp(cumulative hazard of censoring), which is one over the chance of staying uncensored, or is 0 for a lost subject.
 
     An event at the horizon is inside the window, and an event comes before a censoring at the same time. Censoring may
     depend on the ``covariates``, which have a row for each subject. A subject censored before the horizon is *lost*.
@@ -59,8 +67,10 @@ class Window:
         self.case = case & (end <= horizon)
         self._is_lost = ~event & (end < horizon)
         loss_times, self._n_lost = np.unique(end[self._is_lost], return_counts=True)
-        # Each subject could have been lost at this many of those times: all before their end, and their own.
+        # A subject is *exposed* at the times of loss when they could have been lost: all those before their end, and
+        # their own if they are lost. These are always the first so many, so a count says which they are.
         self._n_exposures = np.searchsorted(loss_times, end) + self._is_lost
+        self._own_loss = self._n_exposures[self._is_lost] - 1  # By lost subject, their time's index in loss_times.
         self._n_at_risk = self._sum_at_risk(np.ones(n))
         self._x = np.empty((n, 0)) if covariates is None else _standardised(covariates)
         self._ratio = self._hazard_ratios()
@@ -77,7 +87,8 @@ class Window:
             return Estimate(0.0, 0.0)
         shares = self.weight / self.weight.sum()
         mean = shares @ values
-        return Estimate(float(mean), self._standard_error(shares * (values - mean)))
+        slopes = shares * (values - mean)  # The derivative in each subject's log weight.
+        return Estimate(float(mean), self._standard_error(slopes))
 
     def auc(self, risk: np.ndarray) -> Estimate:
         """The chance that a case has a higher ``risk`` than a control, who is anyone else. A tie counts as a half."""
@@ -92,23 +103,24 @@ class Window:
 
     def _sum_at_risk(self, values: np.ndarray) -> np.ndarray:
         """At each time of a loss, the sum over those who could have been lost then."""
+        # Entry 0 of the count is of those who were never exposed. The rest are at risk up to their last exposure.
         by_last_exposure = np.bincount(self._n_exposures, values, len(self._n_lost) + 1)[1:]
         return by_last_exposure[::-1].cumsum()[::-1]
 
     def _sum_while_exposed(self, values: np.ndarray) -> np.ndarray:
-        """For each subject, the sum over the times at which they could have been lost."""
+        """For each subject, the sum over the times at which they were exposed. ``values`` has a row for each time."""
         before_any = np.zeros((1, *values.shape[1:]))
         return np.concatenate([before_any, values.cumsum(axis=0)])[self._n_exposures]
 
     def _hazard_ratios(self) -> np.ndarray:
-        """Each subject's hazard of censoring over the average subject's, by Newton's method."""
+        """Each subject's exp(x'beta), their hazard of censoring over that at the mean of x, by Newton's method."""
         beta = np.zeros(self._x.shape[1])
         for _ in range(_MOST_STEPS):
             cox = self._cox(np.exp(self._x @ beta))
             score = cox.residuals.sum(axis=0) - _PRIOR_PRECISION * beta
             step = np.linalg.solve(cox.information, score)
             length = np.linalg.norm(step)
-            beta += step / max(length, 1)
+            beta += step / max(length, 1)  # A step is at most 1 long, lest it overshoot.
             if length < _LEAST_STEP:
                 break
         return np.exp(self._x @ beta)
@@ -124,13 +136,13 @@ class Window:
         mean_x = np.empty((len(total), x.shape[1]))
         for j, column in enumerate(x.T):
             mean_x[:, j] = self._sum_at_risk(ratio * column) / total
-        breslow_steps = self._n_lost / total
+        breslow_steps = self._n_lost / total  # The baseline hazard that goes with the partial likelihood.
         expected_losses = ratio * self._sum_while_exposed(breslow_steps)
 
+        # Everyone has the part of the residual from their expected losses. The lost also have the observed part.
         expected_mean_x = ratio[:, None] * self._sum_while_exposed(breslow_steps[:, None] * mean_x)
         residuals = expected_mean_x - expected_losses[:, None] * x
-        own_loss = self._n_exposures[self._is_lost] - 1
-        residuals[self._is_lost] += x[self._is_lost] - mean_x[own_loss]
+        residuals[self._is_lost] += x[self._is_lost] - mean_x[self._own_loss]
         information = (x.T * expected_losses) @ x - (mean_x.T * self._n_lost) @ mean_x
         return _Cox(residuals, information + _PRIOR_PRECISION * np.eye(x.shape[1]), mean_x)
 
@@ -148,18 +160,18 @@ class Window:
     def _through_baseline(self, d_baseline: np.ndarray) -> np.ndarray:
         """What one more loss at each time would do, times each subject's observed less expected losses then."""
         total = self._sum_at_risk(self._ratio)
-        n_kept = np.maximum(self._n_at_risk - self._n_lost, 1)
+        n_kept = np.maximum(self._n_at_risk - self._n_lost, 1)  # Not 0, even when all who are at risk are lost.
         # A baseline step is -log(1 - n_lost / n_at_risk) * n_at_risk / total. This uses its slope in n_lost.
         per_loss = self._sum_at_risk(d_baseline) / total * self._n_at_risk / n_kept
         observed = np.zeros(len(d_baseline))
-        observed[self._is_lost] = per_loss[self._n_exposures[self._is_lost] - 1]
+        observed[self._is_lost] = per_loss[self._own_loss]
         expected = self._ratio * self._sum_while_exposed(per_loss * self._n_lost / total)
         return observed - expected
 
     def _through_coefficients(self, d_baseline: np.ndarray) -> np.ndarray:
         """The statistic's slope in the coefficients, times each subject's influence on those."""
         cox = self._cox(self._ratio)
-        # A coefficient raises the subject's own ratio by their x, and lowers each baseline step by the mean of x.
+        # In the coefficients, the log of a subject's ratio has the slope x, and that of a baseline step has -mean_x.
         own_x = self._sum_while_exposed(self._baseline_steps)[:, None] * self._x
         mean_x = self._sum_while_exposed(self._baseline_steps[:, None] * cox.mean_x)
         d_coefficients = d_baseline @ (own_x - mean_x)

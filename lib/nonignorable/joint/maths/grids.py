@@ -10,9 +10,12 @@ however many markers there are. So `plan` takes three steps for each subject.
 3. Add nodes one at a time to the axis with the largest error. Most axes keep a single node.
 
 In the loops, i is a subject, j one of their rates (cause c at node k is j = k * causes + c), and d and e are axes.
+Unsigned indices let the compiler vectorise a loop.
 
-Here v is the chapter's xi. A *time node* is a term of the integral R of the rates, and is what ``lines``, ``starts``
-and ``outlived`` count. The grid's nodes, which ``sizes`` counts, are values of v.
+The page "Joint models: beyond the paper" gives the idea under "Several markers", where v is called xi. There are two
+kinds of node. A *time node* is a time in the sum that stands for R, the integral of the rates, and is what ``lines``,
+``starts`` and ``outlived`` count. A *rate* here includes its time node's weight, so R is a plain sum of rates. The
+grid's nodes, which ``sizes`` counts, are values of v along one axis. A *point* takes one node from each axis.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -40,13 +43,14 @@ _MOST_LOG_RATE = 200.0  # Keeps exp finite at a wild trial step of the search.
 _MOST_NEWTON_STEPS = 40
 _LEAST_SQUARED_STEP = 1e-3
 _MOST_DEVIATIONS = 3  # A rate's mean is capped at its value this many standard deviations out. It is a judgement.
+_CENSORED = -1  # In place of the index of an event's rate.
 
 
 class Rule(NamedTuple):
     """By subject, a grid for v."""
 
     axes: np.ndarray  #: subjects by q by q: its directions, as the columns of an orthogonal matrix
-    mode: np.ndarray  #: subjects by q: its middle, along those
+    mode: np.ndarray  #: subjects by q: its middle, measured along those directions, so that v is ``axes @ mode``
     sizes: np.ndarray  #: subjects by q: its number of nodes along each
 
 
@@ -65,7 +69,8 @@ def plan(
     ``lines`` is 1 + q by nodes by causes: each log rate at v = 0, with the log of its node's weight, and then its
     slopes in v. Subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``, and the last is the end of
     follow-up. ``cause`` is 0 for censoring, or else counts from 1. ``odds`` is False if the rates are hazards.
-    For a forecast, ``outlived`` says how many of their nodes each subject is known to have survived.
+    For a forecast, ``outlived`` says how many of their nodes each subject is known to have survived. Only those bear
+    on the mode, but the axes and sizes serve the later nodes too.
     """
     n = len(cause)
     q = len(lines) - 1
@@ -85,18 +90,21 @@ def plan(
     if q == 0:
         return Rule(np.empty((n, 0, 0)), mode, sizes)
 
-    # The compiled code takes all the rates in one row, in which each subject's start at their `first`.
+    # The compiled code takes the lines as 1 + q by rates. Subject i's rates start at first[i]. The next n_rates[i] add
+    # up to R, and then come those at the end of follow-up, one for each cause.
     flat = np.ascontiguousarray(lines, dtype=float).reshape(1 + q, -1)
     first = n_causes * starts[:-1].astype(np.int64)
     n_rates = n_causes * n_inner.astype(np.int64)
-    event = np.where(cause > 0, n_rates + cause - 1, -1).astype(np.int64)
-    at_mode = flat[0].copy()
-    _find_modes(flat, first, n_causes * outlived.astype(np.int64), n_rates, event, odds, at_mode, mode)
+    n_outlived = n_causes * outlived.astype(np.int64)
+    event = np.where(cause > 0, n_rates + cause - 1, _CENSORED).astype(np.int64)
+    at_mode = flat[0].copy()  # Each log rate at v = 0, until the next line moves it.
+    _find_modes(flat, first, n_outlived, n_rates, event, odds, at_mode, mode)
 
     importance = np.zeros(flat.shape[1])
     mean_square = np.zeros((n, q, q))
     _weigh_rates(flat, first, n_rates, at_mode, importance, mean_square)
     # The axes are the principal components of the rates' slopes. eigh lists the least important first.
+    # It can fail on an entry that is not finite, so such an entry is set to 0.
     ascending = np.linalg.eigh(np.nan_to_num(mean_square, posinf=0, neginf=0)).eigenvectors
     axes = ascending[:, :, ::-1].copy()
 
@@ -116,15 +124,18 @@ def _find_modes(
     """Move ``mode`` from 0 by Newton's method, and ``log_rate`` along with it.
 
     The log posterior is the event's log rate, plus the log of survival through R, less v'v / 2. Its gradient is the
-    event's slope - fall * dR/dv - v, where ``fall`` is 1 for hazards and (1 + event) / (1 + R) for odds.
+    event's slope - fall * dR/dv - v, where ``fall`` is 1 for hazards and (1 + delta) / (1 + R) for odds. As in the
+    chapter, delta is 1 for an event and 0 for censoring.
 
-    Subject i's rates start at ``first[i]``. Counting from there, ``event[i]`` is that of their event, or is -1.
+    Subject i's rates start at ``first[i]``, and R is the sum of the first ``n_outlived[i]`` of them. Counting from
+    there, ``event[i]`` is the index of their event's rate, or is `_CENSORED`.
     """
     n, q = mode.shape
     rate = np.empty(len(log_rate))
     step = np.empty(q)
     curvature = np.empty((q, q))
     for i in range(n):
+        has_event = event[i] != _CENSORED
         outlived = range(np.uint64(first[i]), np.uint64(first[i] + n_outlived[i]))
         for _ in range(_MOST_NEWTON_STEPS):
             integral = 0.0
@@ -134,7 +145,7 @@ def _find_modes(
             # How fast the log-likelihood falls as the integral grows.
             fall = 1.0
             if odds:
-                fall = (2 if event[i] >= 0 else 1) / (1 + integral)
+                fall = (2 if has_event else 1) / (1 + integral)
 
             # Set `step` to the gradient of the log posterior, and `curvature` to minus its second derivatives.
             # Under the odds link this overstates the curvature, which only shortens the steps.
@@ -142,7 +153,7 @@ def _find_modes(
                 d_integral = 0.0
                 for j in outlived:
                     d_integral += rate[j] * lines[1 + d, j]
-                d_event = lines[1 + d, first[i] + event[i]] if event[i] >= 0 else 0.0
+                d_event = lines[1 + d, first[i] + event[i]] if has_event else 0.0
                 step[d] = d_event - fall * d_integral - mode[i, d]
                 for e in range(d + 1):
                     second = 0.0
@@ -152,19 +163,22 @@ def _find_modes(
                     curvature[e, d] = fall * second
                 curvature[d, d] += 1  # The standard normal's own.
 
-            squared_length = _solve(curvature, step)
+            squared_length = _solve(curvature, step)  # Now `step` is Newton's step.
             for d in range(q):
                 move = step[d] / max(1.0, math.sqrt(squared_length))
                 mode[i, d] += move
                 for j in range(np.uint64(first[i]), np.uint64(first[i] + n_rates[i])):
                     log_rate[j] += move * lines[1 + d, j]
-            if not squared_length > _LEAST_SQUARED_STEP:
+            if not squared_length > _LEAST_SQUARED_STEP:  # Written so that NaN stops it too.
                 break
 
 
 @_compiled
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> float:
-    """Replace ``vector`` by the solution of the system, by Gauss-Jordan elimination, and return its squared length."""
+    """Replace ``vector`` by the solution of the system, and return its squared length.
+
+    This is Gauss-Jordan elimination, which overwrites ``matrix``. That is positive definite, so no rows need swapping.
+    """
     q = len(vector)
     for d in range(q):
         for e in range(q):
@@ -192,12 +206,14 @@ def _weigh_rates(
     """Fill in each rate's ``importance``, and each subject's ``mean_square`` of the slopes, weighted by it.
 
     A rate matters as much as its mean, until so much has gone before it that few survive to meet it. So its
-    importance is mean / (1 + the earlier rates + mean), which under the odds link is the risk at its time node.
+    importance is mean / (1 + the earlier rates + mean), which under the odds link is the risk at its time node
+    for those who reach it. ``mean_square[i]`` is the sum over the rates of importance * s s', with s a rate's q slopes.
+    ``log_rate`` is at the mode.
     """
     n, q, _ = mean_square.shape
     for i in range(n):
         own = range(np.uint64(first[i]), np.uint64(first[i] + n_rates[i]))
-        gone_before = 1.0
+        gone_before = 1.0  # 1 + the earlier rates.
         for j in own:
             variance = 0.0
             for d in range(q):
@@ -228,7 +244,7 @@ def _choose_sizes(
 
     As a rule of thumb, each node divides the error from a rate of slope s by 1 + 2 / s**2, or by 1 + 1 / s if more.
     An axis's error is the sum over the rates of their importance, divided so once for each node. Each fit checks
-    the result against a finer rule.
+    the result against a finer rule. In this function j counts from the subject's first rate.
     """
     n, q = sizes.shape
     shrinkage = np.empty((q, n_rates.max()))  # What a node multiplies each rate's error by.
@@ -238,7 +254,7 @@ def _choose_sizes(
         for d in range(q):
             total = 0.0
             for j in range(n_rates[i]):
-                slope = 0.0
+                slope = 0.0  # Of this log rate, along the turned axis d.
                 for e in range(q):
                     slope += lines[1 + e, np.uint64(first[i] + j)] * axes[i, e, d]
                 shrinkage[d, j] = min(slope**2 / (2 + slope**2), abs(slope) / (1 + abs(slope)))
@@ -252,7 +268,7 @@ def _choose_sizes(
             for d in range(q):
                 if error[d] > error[worst]:
                     worst = d
-            if not error[worst] > tolerance:
+            if not error[worst] > tolerance:  # Written so that NaN stops it too.
                 break
             with_one_more = n_points // sizes[i, worst] * (sizes[i, worst] + 1)
             if with_one_more > most_points or sizes[i, worst] == _MOST_NODES:

@@ -16,11 +16,15 @@ Some letters differ from the chapter's:
 =======================  ==========================================================
 Here                     In the chapter
 =======================  ==========================================================
+``x``, ``w``             both are w(t), since there every term is random
 ``Lu``, with ``L``       the random effects b, with a square root of their Sigma
 ``centre``, ``spread``   their posterior mean m, and the square root of C (step 3)
 ``v``, ``omega``         the Gauss-Hermite nodes xi, and their weights (step 4)
 ``probability``          the weights v of the candidate paths (step 5)
 =======================  ==========================================================
+
+A *measurement* is the chapter's reading, and a *time node* is a time in the sum that stands for R. X and W hold x and w
+at one subject's measurements, a row for each.
 
 In the loops, i is a subject, k a time node, g a point of the grid, a and b are terms, and d and e are axes of v.
 A name ``d_x`` is the derivative of the follow-up's log-likelihood with respect to x. Unsigned indices let the compiler
@@ -61,7 +65,7 @@ _MOST_LOG_FACTOR = 100.0
 class Problem(NamedTuple):
     """The data. Each subject has time nodes for the integral of r, and then one more at the end of follow-up."""
 
-    gram: np.ndarray  #: by subject, the cross products of (x, y) over the measurements
+    gram: np.ndarray  #: subjects by p + 1 by p + 1: (X, y)'(X, y). Its first q rows and columns are W'W
     size: np.ndarray  #: by subject, the number of measurements, as floats
     z: np.ndarray  #: subjects by covariates
     event: np.ndarray  #: by subject, 1.0 for an event and 0.0 if censored
@@ -82,10 +86,10 @@ class Value(NamedTuple):
 
     marker: np.ndarray  #: the log density of the measurements
     survival: np.ndarray  #: the log-likelihood of the follow-up, given the measurements
-    scores: np.ndarray  #: the derivatives of their sum
-    centre: np.ndarray  #: the mean of the random effects Lu, given the measurements
-    spread: np.ndarray  #: a square root of their covariance
-    mean: np.ndarray  #: their mean given the follow-up too
+    scores: np.ndarray  #: subjects by parameters: the derivatives of ``marker + survival`` in theta
+    centre: np.ndarray  #: subjects by q: the mean of the random effects Lu, given the measurements
+    spread: np.ndarray  #: subjects by q by q: a square root of their covariance
+    mean: np.ndarray  #: subjects by q: their mean given the follow-up too
     posterior: np.ndarray  #: if asked for, the probability of each point ``centre + spread @ node``, given both
     #: If asked for, the derivative with respect to log r at each time node, and below it that node's score of beta_x.
     by_node: np.ndarray = _NO_NODES
@@ -124,6 +128,7 @@ def hermite(size: int, q: int) -> Grid:
     """The grid with ``size`` nodes along each of ``q`` axes."""
     axis, weight = np.polynomial.hermite_e.hermegauss(size)
     weight = weight / weight.sum()
+    # q by points: which node each point takes on each axis. Reversing the rows makes the first axis change fastest.
     node_numbers = np.indices((size,) * q).reshape(q, size**q)[::-1]
     return Grid(axis, np.ascontiguousarray(axis[node_numbers]), weight[node_numbers].prod(axis=0))
 
@@ -133,7 +138,8 @@ def evaluate(data: Problem, theta: np.ndarray, keep_posterior: bool = False, *, 
     p = len(data.x)
     q = data.q
     alpha_start = 1 + data.z.shape[1]
-    marker_start = len(theta) - (p + q * (q + 1) // 2 + 1) if p else len(theta)
+    n_marker_parameters = p + q * (q + 1) // 2 + 1 if p else 0  # gamma, L and the log of the error variance
+    marker_start = len(theta) - n_marker_parameters
     beta_x = theta[0]
     beta_z = theta[1:alpha_start]
     alpha = theta[alpha_start:marker_start]
@@ -164,7 +170,8 @@ def take(data: Problem, who: np.ndarray) -> Problem:
     """The subjects numbered ``who``, who may repeat."""
     lengths = np.diff(data.starts)[who]
     starts = np.append(0, lengths.cumsum())
-    nodes = np.arange(starts[-1]) + np.repeat(data.starts[who] - starts[:-1], lengths)
+    old_less_new = data.starts[who] - starts[:-1]  # By chosen subject, how far their nodes' numbers change.
+    nodes = np.arange(starts[-1]) + np.repeat(old_less_new, lengths)
     by_subject = {name: getattr(data, name).take(who, axis=0) for name in ("gram", "size", "z", "event")}
     by_node = {name: getattr(data, name).take(nodes, axis=-1) for name in ("log_weight", "x", "known", "clock")}
     return data._replace(starts=starts, **by_subject, **by_node)
@@ -177,9 +184,9 @@ def take(data: Problem, who: np.ndarray) -> Problem:
 def marker_posterior(gram: np.ndarray, size: np.ndarray, theta: np.ndarray, q: int) -> Posterior:
     """The normal distribution of each subject's random effects. ``theta`` is only the marker's part, from gamma on.
 
-    With the residuals r = y - x'gamma and W the random terms, let shift = spread' W'r / variance. Then the mean of Lu
-    is spread @ shift, and -2 log p(y) = size * log(2 pi variance) + log det P + r'r / variance - shift'shift. P is the
-    posterior precision of u. These are the formulas of the chapter's "Completing the square".
+    With the residuals res = y - X gamma, let shift = spread' W'res / variance. Then the mean of Lu is spread @ shift,
+    and -2 log p(y) = size * log(2 pi variance) + log det P + res'res / variance - shift'shift. P is the posterior
+    precision of u. These are the formulas of the chapter's "Completing the square", where res is y with a tilde.
     """
     n = len(gram)
     p = gram.shape[1] - 1
@@ -226,13 +233,14 @@ def _orthonormalise(gram: np.ndarray, precision: float, root: np.ndarray, spread
     """Turn one subject's ``root`` from I, and ``spread`` from L, into those of `Posterior`.
 
     The posterior precision of u is P = I + L'W'WL / variance. Gram-Schmidt in the inner product of P gives columns
-    with root' P root = I, and so root root' is the covariance. Returns the determinant of P.
+    with root' P root = I, and so root root' is the covariance. Each step is done to ``spread`` too, which so stays
+    L @ root. Returns the determinant of P, which is the product of the columns' squared lengths before scaling.
     """
     q = len(root)
     determinant = 1.0
     for d in range(q):
         for e in range(d + 1):
-            product = 0.0
+            product = 0.0  # root[:, d]' P root[:, e]
             for a in range(q):
                 product += root[a, d] * root[a, e]
                 for b in range(q):
@@ -254,7 +262,8 @@ def _orthonormalise(gram: np.ndarray, precision: float, root: np.ndarray, spread
 def _residuals(gram: np.ndarray, coefficients: np.ndarray, x_residual: np.ndarray) -> float:
     """One subject's sum of squared residuals from the path with the coefficients c, from their cross products.
 
-    ``x_residual`` receives X'(y - Xc), and the sum of squares is y'y - c'X'y - c'X'(y - Xc).
+    ``x_residual`` receives X'(y - Xc), and the sum of squares is y'y - c'X'y - c'X'(y - Xc). Only the first p
+    ``coefficients`` are read.
     """
     p = len(x_residual)
     squares = gram[p, p]
@@ -270,7 +279,7 @@ def _residuals(gram: np.ndarray, coefficients: np.ndarray, x_residual: np.ndarra
 def marker_path(
     starts: np.ndarray, x: np.ndarray, known: np.ndarray, gamma: np.ndarray, centre: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
-    """At each time node, the marker at the subject's centre (row 0), and its slope along each axis of v."""
+    """1 + q by time nodes: the marker at v = 0 (row 0), and its slope along each axis d of v (row 1 + d)."""
     n, q = centre.shape
     path = np.zeros((1 + q, len(known)))
     for i in range(n):
@@ -300,10 +309,14 @@ def survival_integral(
     """Average each subject's likelihood of the follow-up over the grid.
 
     ``log_base`` is log r0 plus the log of each time node's weight, so that R is a plain sum of rates. ``linear`` is
-    beta_z'z. ``axis``, ``grid`` and ``omega`` are the fields of a `Grid`.
+    beta_z'z. ``axis``, ``grid`` and ``omega`` are a `Grid`'s axis, points and weights. ``path`` is from `marker_path`.
 
-    Returns the log of each average; its derivatives with respect to ``beta_x * path``; and the posterior probability of
-    each point, for every subject if ``keep`` and otherwise for the last alone.
+    Returns three arrays:
+
+    - ``loglik``, the log of each average;
+    - ``d_log_rate``, its derivatives with respect to ``beta_x * path``, and of that shape. So row 0 is the posterior
+      mean of the derivative in a time node's log rate, and row 1 + d is that of the same derivative times v[d];
+    - ``posterior``, the probability of each point, for every subject if ``keep`` and otherwise for the last alone.
     """
     n = len(event)
     q, n_points = grid.shape
@@ -312,7 +325,7 @@ def survival_integral(
     posterior = np.empty((n if keep else 1, n_points))
     rate = np.empty((np.max(starts[1:] - starts[:-1]), n_points))  # one subject's nodes by points
     d_integral = np.empty((1 + q, n_points))  # by point, the derivative in its R; then that times each axis of v
-    factors = np.ones(len(axis))
+    factors = np.ones(len(axis))  # exp(slope * node) along one axis. A middle node is 0, so its factor stays 1.
     for i in range(n):
         first = starts[i]
         end = starts[i + 1] - first - 1  # The subject's node at the end of follow-up.
@@ -321,6 +334,7 @@ def survival_integral(
             log_rate = log_base[first + k] + linear[i] + beta_x * path[0, first + k]
             rate[k, 0] = math.exp(min(log_rate, _MOST_LOG_RATE))
             # The exponential of a sum is a product, so the whole grid needs only a few exponentials for each axis.
+            # The first n_filled points cover the axes before d. Block j becomes a copy of them, times factors[j].
             n_filled = 1
             for d in range(q):
                 slope = beta_x * path[1 + d, first + k]
@@ -399,13 +413,15 @@ def _survival_scores(
 ) -> np.ndarray:  # fmt: skip
     """Fill in the ``scores`` of beta and alpha.
 
-    Returns subjects by terms by 1 + q: the derivatives with respect to each term's centre, and its row of the spread.
+    ``path`` is from `marker_path`, and ``d_log_rate`` from `survival_integral`. Returns ``d_effects``, which is
+    subjects by terms by 1 + q: the derivatives with respect to each term's coefficient at v = 0, and then with respect
+    to its row of the spread.
     """
     n, n_covariates = z.shape
     d_effects = np.zeros((n, len(x), len(path)))
     for i in range(n):
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
-        d_level = 0.0
+        d_level = 0.0  # With respect to a constant added to all the subject's log rates, as beta_z'z is.
         for k in nodes:
             d_level += d_log_rate[0, k]
         for j in range(n_covariates):
@@ -437,8 +453,10 @@ def _marker_scores(
 
     Each score is the posterior mean of the score that we would have if u were known, as in the chapter's step 5. Let
     s be that score for a term's coefficient: the sum of term * error / variance over the visits, plus the follow-up's
-    part. Then gamma has the score E(s), and L[a, b] has E(s[a] * u[b]). The log variance has
-    (E(sum of squared errors) / variance - size) / 2.
+    part, whose mean is in ``d_effects`` (see `_moments`). Then gamma has the score E(s), and L[a, b] has
+    E(s[a] * u[b]). The log variance has (E(sum of squared errors) / variance - size) / 2.
+
+    ``u``, ``root``, ``centre`` and ``spread`` are the fields of `Posterior`, and so are given the measurements alone.
     """
     n, q = u.shape
     p = gram.shape[1] - 1
@@ -510,9 +528,10 @@ def _moments(spread: np.ndarray, d_effects: np.ndarray, moments: np.ndarray) -> 
 
 @_compiled
 def _further_squares(gram: np.ndarray, spread: np.ndarray, x_residual: np.ndarray, moments: np.ndarray) -> float:
-    """The posterior mean of the sum of squared errors, less the sum of squared residuals r from the centre.
+    """The posterior mean of the sum of squared errors, less the sum of squared residuals from the path at v = 0.
 
-    With S the spread, the errors are r - WSv. Expanding their square leaves -2 r'WS E(v) + E(v'S'W'WSv).
+    With res for those residuals and S for the spread, the errors are res - WSv. Expanding their square leaves
+    -2 res'WS E(v) + E(v'S'W'WSv). ``x_residual`` is X'res, and ``moments`` is from `_moments`.
     """
     q = len(spread)
     total = 0.0
@@ -531,7 +550,7 @@ def _term_times_error(
 ) -> float:
     """The posterior mean of: term ``a`` times the error, summed over the visits, times that ``entry`` of (1, v).
 
-    The errors are r - W @ spread @ v, so the sum is ``x_residual[a] - gram[a] @ spread @ v``.
+    As in `_further_squares` the errors are res - WSv, so the sum is ``x_residual[a] - gram[a, :q] @ spread @ v``.
     """
     q = len(spread)
     total = x_residual[a] * moments[0, entry]

@@ -1,7 +1,9 @@
 """Nodes and weights for integrals over each subject's follow-up, as in equation 4 of Xiong, He and Yi (2014).
 
 A *panel* is a stretch of one subject's follow-up that has a Gauss-Legendre rule of its own. The chapter explains the
-substitution under "The integral over time".
+substitution under "The integral over time". An integral is then the sum of weight times integrand over the nodes.
+Each subject also gets one last node, at the end of follow-up, where the likelihood needs the rate of an event. That
+node is no part of the integral, so the example leaves it out. A *graded* rule has an extra short panel at time 0.
 
 This file runs alone, with NumPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -21,7 +23,8 @@ import numpy as np
 
 # Within a panel, t is a power of the Gauss-Legendre variable, which crowds the nodes towards the panel's start.
 _USUAL_POWER = 2
-# The graded panel is a short one at 0. Its power makes t ** -0.9 a polynomial, as in the example. Both are judgements.
+# The graded panel takes this share of what would be the subject's first panel. Its power turns the example's
+# t ** -0.9 dt into a polynomial in that variable. Both are judgements.
 _GRADED_POWER = 30
 _GRADED_SHARE = 1 / 32
 
@@ -30,8 +33,8 @@ class TimeNodes(NamedTuple):
     """Each subject's rule, followed by one more node at the end of their follow-up, with weight 1."""
 
     starts: np.ndarray  #: subject i has the nodes from ``starts[i]`` up to ``starts[i + 1]``
-    time: np.ndarray
-    weight: np.ndarray
+    time: np.ndarray  #: by node, with all the subjects' nodes in one row
+    weight: np.ndarray  #: by node
 
 
 def time_nodes(
@@ -39,33 +42,37 @@ def time_nodes(
 ) -> TimeNodes:
     """Rules on (0, ``end[i]``), with ``size`` nodes in each panel.
 
-    ``cuts`` holds subjects and times at which the integrand is not smooth, where a new panel starts.
+    ``cuts`` is two arrays of one length: subjects' numbers, and times at which their integrands are not smooth. A new
+    panel starts at each.
     ``graded`` adds a panel whose nodes crowd towards 0, for an integrand that is infinite there.
     """
     n = len(end)
     who, low = _panels(end, cuts, graded)
     # A panel ends where the next starts, or else at the end of follow-up.
     is_subjects_last = np.diff(who, append=n) > 0
-    high = np.where(is_subjects_last, end[who], np.roll(low, -1))
+    next_low = np.roll(low, -1)
+    high = np.where(is_subjects_last, end[who], next_low)
     width = (high - low)[:, None]
 
     unit_nodes, unit_weights = _unit_rules(size)
-    which_rule = ((low == 0) & graded).astype(int)
-    time = low[:, None] + unit_nodes[which_rule] * width
+    which_rule = ((low == 0) & graded).astype(int)  # By panel: 1 for the graded rule, and 0 for the usual.
+    time = low[:, None] + unit_nodes[which_rule] * width  # Panels by nodes.
     weight = unit_weights[which_rule] * width
 
     # Put each subject's end of follow-up after their last panel.
-    stops = size * np.searchsorted(who, np.arange(n), side="right")
-    starts = np.append(0, stops + np.arange(1, n + 1))
+    n_panels_so_far = np.searchsorted(who, np.arange(n), side="right")  # Those of subjects 0 to i.
+    stops = size * n_panels_so_far
+    n_ends_so_far = np.arange(1, n + 1)
+    starts = np.append(0, stops + n_ends_so_far)
     return TimeNodes(starts, np.insert(time.ravel(), stops, end), np.insert(weight.ravel(), stops, 1.0))
 
 
 def _panels(end: np.ndarray, cuts: tuple[np.ndarray, np.ndarray] | None, graded: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each panel's subject and the time at which it starts, in order."""
+    """Each panel's subject and the time at which it starts, sorted by subject and then by time."""
     everyone = np.arange(len(end))
     who = everyone
     low = np.zeros(len(end))
-    first_cut = end.copy()
+    first_cut = end.copy()  # By subject, where the first panel would end without grading.
     if cuts is not None:
         cut_who, cut_time = cuts
         inside = (cut_time > 0) & (cut_time < end[cut_who])
@@ -79,6 +86,7 @@ def _panels(end: np.ndarray, cuts: tuple[np.ndarray, np.ndarray] | None, graded:
     order = np.lexsort([low, who])
     who = who[order]
     low = low[order]
+    # A cut that is given twice starts only one panel. The -1 is under every subject and time, so the first is kept.
     is_distinct = (np.diff(who, prepend=-1) > 0) | (np.diff(low, prepend=-1) > 0)
     return who[is_distinct], low[is_distinct]
 

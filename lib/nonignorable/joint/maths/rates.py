@@ -6,7 +6,14 @@ has q independent standard normal entries. So at every time node each log rate i
 intercept and slopes. Once the likelihood has been averaged over v, `chain_rule` turns the derivatives with respect to
 those lines into derivatives with respect to what made them.
 
-In the loops, i is a subject, k a time node, c a cause and a a column of x. Unsigned indices let a loop be vectorised.
+A *time node* is a time at which the integral of the rate is evaluated. A *term* is an entry of the chapter's w(t), for
+any of the markers, and has one coefficient. A *column* of x is the value, slope or area of one term. For example, let
+the path be U0 + U1 t, and let its value and its slope have the effects f and g. The log rate then gains
+f (U0 + U1 t) + g U1, so x can have the columns (1, t, 1), with ``term`` (0, 1, 1) and ``effect`` (f, f, g).
+See "Value, slope and area" on the page "Joint models: beyond the paper".
+
+In the loops, i is a subject, k a time node, c a cause and a a column of x. An ``entry`` of a line is 0 for its
+intercept, and 1 + d for its slope along axis d of v. Unsigned indices let a loop be vectorised.
 
 In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi. A name ``d_x`` is
 the derivative of the log-likelihood with respect to x.
@@ -37,9 +44,9 @@ class Rates(NamedTuple):
     log_base: np.ndarray  #: causes by nodes: all that does not depend on the markers
     x: np.ndarray  #: columns by nodes: the value, slope or area of a term of a path
     term: np.ndarray  #: by column, the number of the coefficient that it multiplies
-    effect: np.ndarray  #: causes by columns
-    centre: np.ndarray  #: subjects by terms
-    spread: np.ndarray  #: subjects by terms by q
+    effect: np.ndarray  #: causes by columns: the beta that multiplies the column
+    centre: np.ndarray  #: subjects by terms: the coefficients at v = 0
+    spread: np.ndarray  #: subjects by terms by q: their slopes in v, which are 0 for a term that is not random
 
 
 class Derivatives(NamedTuple):
@@ -63,7 +70,7 @@ def lines(rates: Rates) -> np.ndarray:
 
 
 def chain_rule(rates: Rates, d_lines: np.ndarray, by_node: bool = False) -> Derivatives:
-    """From the derivatives with respect to `lines`, which have its shape."""
+    """The derivatives with respect to ``rates``, from ``d_lines``: those with respect to each number from `lines`."""
     rates = _checked(rates)
     coefficients = _coefficients(rates)
     n_causes, n_nodes = rates.log_base.shape
@@ -77,14 +84,15 @@ def chain_rule(rates: Rates, d_lines: np.ndarray, by_node: bool = False) -> Deri
 
     effect_by_node = np.empty((*rates.effect.shape, 0))
     if by_node:
-        at_nodes = np.repeat(coefficients[:, rates.term], np.diff(rates.starts), axis=0)
+        at_nodes = np.repeat(coefficients[:, rates.term], np.diff(rates.starts), axis=0)  # Nodes, columns, 1 + q.
         # For each cause c, column a and node k, sum over the 1 + q entries d of a line.
         effect_by_node = np.einsum("cdk,kad->cak", by_cause, at_nodes) * rates.x
-    return Derivatives(by_cause[:, 0], d_effect, d_coefficients, effect_by_node)
+    d_log_base = by_cause[:, 0]  # log_base is simply added to each intercept.
+    return Derivatives(d_log_base, d_effect, d_coefficients, effect_by_node)
 
 
 def _coefficients(rates: Rates) -> np.ndarray:
-    """Subjects by terms by 1 + q. Each coefficient is its row here, times (1, v)."""
+    """Subjects by terms by 1 + q. Each coefficient is its 1 + q entries here, times (1, v)."""
     return np.ascontiguousarray(np.concatenate([rates.centre[:, :, None], rates.spread], axis=2), dtype=float)
 
 
@@ -117,17 +125,17 @@ def _add_markers(
     starts: np.ndarray, x: np.ndarray, term: np.ndarray, effect: np.ndarray, coefficients: np.ndarray, out: np.ndarray
 ) -> None:
     """Add the markers' part of each line to ``out``, which is causes by 1 + q by nodes."""
-    n_causes, n_rows, _ = out.shape
+    n_causes, n_entries, _ = out.shape
     for i in range(len(coefficients)):
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for c in range(n_causes):
             for a in range(len(term)):
-                for row in range(n_rows):
-                    factor = effect[c, a] * coefficients[i, term[a], row]
+                for entry in range(n_entries):
+                    factor = effect[c, a] * coefficients[i, term[a], entry]
                     if factor == 0:  # As for a term that is not random.
                         continue
                     for k in nodes:
-                        out[c, row, k] += factor * x[a, k]
+                        out[c, entry, k] += factor * x[a, k]
 
 
 @_compiled
@@ -140,14 +148,14 @@ def _sum_over_nodes(
     There each line gained factor * x, with factor = effect * coefficient. So the factor's derivative is the sum of
     d_lines * x over the nodes, and each of its two parts gets that times the other.
     """
-    n_causes, n_rows, _ = d_lines.shape
+    n_causes, n_entries, _ = d_lines.shape
     for i in range(len(coefficients)):
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for c in range(n_causes):
             for a in range(len(term)):
-                for row in range(n_rows):
+                for entry in range(n_entries):
                     d_factor = 0.0
                     for k in nodes:
-                        d_factor += d_lines[c, row, k] * x[a, k]
-                    d_effect[i, c, a] += d_factor * coefficients[i, term[a], row]
-                    d_coefficients[i, term[a], row] += d_factor * effect[c, a]
+                        d_factor += d_lines[c, entry, k] * x[a, k]
+                    d_effect[i, c, a] += d_factor * coefficients[i, term[a], entry]
+                    d_coefficients[i, term[a], entry] += d_factor * effect[c, a]

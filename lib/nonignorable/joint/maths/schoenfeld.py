@@ -4,6 +4,14 @@ The test is the score test of Grambsch and Therneau (1994), Biometrika 81:515, a
 time, as R's ``cox.zph(coxph(..., ties="breslow"), transform="identity")`` computes it. Xiong, He and Yi (2014) draw
 these residuals in their Figure 1. The data are intervals (start, stop] over which the covariate is constant.
 
+At each event, the *residual* is the x of whoever had it, less the mean of x among those at risk, who are weighted by
+exp(beta * x). With V for the variance of x among them, and each sum taken over the events:
+
+- the estimate beta makes sum(residual) zero;
+- a *scaled* residual is beta + residual / mean(V);
+- the test refers sum(trend * residual) ** 2 / sum(trend ** 2 * V) to chi-squared with 1 degree of freedom. Here trend
+  is the event's time, less the mean of those times weighted by V.
+
 This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
 
 >>> stop, x = np.array([1.0, 2, 3, 4, 5, 6]), np.array([1.0, 0, 1, 1, 0, 0])
@@ -31,10 +39,11 @@ class Schoenfeld(NamedTuple):
 
 
 def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.ndarray) -> Schoenfeld:
-    """Fit the Cox model and test it. ``event`` is True for the intervals that end in one."""
-    events = np.flatnonzero(event)[np.argsort(stop[event], kind="stable")]
+    """Fit the Cox model and test it. Each array is by interval, and ``event`` is True for those that end in one."""
+    in_time_order = np.argsort(stop[event], kind="stable")
+    events = np.flatnonzero(event)[in_time_order]
     times = stop[events]
-    x = x - x.mean()
+    x = x - x.mean()  # This changes no result, and keeps exp(beta * x) from overflowing.
     # An interval is at risk for the events from number `enters` up to, but not including, number `leaves`.
     enters = np.searchsorted(times, start, side="right")
     leaves = np.searchsorted(times, stop, side="right")
@@ -42,6 +51,7 @@ def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.nda
     def sum_at_risk(values: np.ndarray) -> np.ndarray:
         """By event, the sum over the intervals that leave after it, less those that enter after it."""
         net_leaving = np.bincount(leaves, values, len(times) + 1) - np.bincount(enters, values, len(times) + 1)
+        # Event k needs the sum of the entries from k + 1 on, so drop the first and add up from the far end.
         return net_leaving[1:][::-1].cumsum()[::-1]
 
     def residuals(beta: float) -> tuple[np.ndarray, np.ndarray]:
@@ -62,4 +72,6 @@ def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.nda
     # The score of an effect x * time is trend @ residual. Centring the times allows for beta having been estimated.
     trend = times - np.average(times, weights=variance)
     statistic = (trend @ residual) ** 2 / (trend**2 @ variance)
-    return Schoenfeld(beta, times, beta + residual / variance.mean(), float(chdtrc(1, statistic)))
+    scaled = beta + residual / variance.mean()
+    p_value = float(chdtrc(1, statistic))  # The upper tail of chi-squared.
+    return Schoenfeld(beta, times, scaled, p_value)

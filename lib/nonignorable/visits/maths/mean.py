@@ -6,7 +6,9 @@ Rosenheck (2004), JRSS B 66:791, and Buzkova and Lumley (2007), Canadian Journal
 R's ``geeglm`` does with the same weights and the family gaussian, binomial or poisson. Only the mean is modelled, so
 the logit link also serves a proportion, and the log link any outcome that cannot be negative.
 
-``x`` is rows by terms, ``y`` holds the outcomes, ``v`` their weights and ``b`` the coefficients.
+A *row* of the data is a visit. ``x`` is rows by terms, ``y`` holds the outcomes, ``v`` their weights and ``b`` the
+coefficients. The left side of the equations is the *score*. A bootstrap passes ``weights``, which is resamples by rows:
+one ``v`` for each resample.
 
 This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -35,15 +37,15 @@ class Data(NamedTuple):
 
     x: np.ndarray
     y: np.ndarray
-    offset: np.ndarray
+    offset: np.ndarray  #: by row, a known part of the linear predictor, such as the log of a count's exposure
     link: str  #: one of `LINKS`
 
 
 class Solution(NamedTuple):
     """Where Newton's method stopped. If a coefficient is infinite it does not converge, and b points that way."""
 
-    b: np.ndarray
-    converged: np.ndarray
+    b: np.ndarray  #: by term from `solve`, and resamples by terms from `_newton`
+    converged: np.ndarray  #: one truth value from `solve`, and one for each resample from `_newton`
 
 
 def inverse_link(link: str, linear_predictor: np.ndarray) -> np.ndarray:
@@ -81,7 +83,7 @@ def solve(data: Data, v: np.ndarray) -> Solution:
 
 
 def refit(data: Data, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The coefficients under each row of ``weights``, for a bootstrap. They are NaN where the fit fails."""
+    """Resamples by terms: the coefficients under each resample's ``weights``. They are NaN where the fit fails."""
     solutions = _newton(data, weights, start)
     return np.where(solutions.converged[:, None], solutions.b, np.nan)
 
@@ -97,18 +99,27 @@ def information(data: Data, v: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _means(data: Data, b: np.ndarray) -> np.ndarray:
+    """Each row's mu. If ``b`` is resamples by terms, this is resamples by rows."""
     return inverse_link(data.link, b @ data.x.T + data.offset)
 
 
 def _rough_fit(data: Data) -> np.ndarray:
-    """A start: least squares on the link's scale, with each y moved half-way to the middle so as to be finite there."""
+    """A start: least squares on the link's scale, with each y moved half-way to the middle so as to be finite there.
+
+    The middle is 1/2 under the logit link, and the mean of y under the log link.
+    """
     linked = logit((data.y + 0.5) / 2) if data.link == "logit" else np.log((data.y + data.y.mean()) / 2)
     b, *_ = np.linalg.lstsq(data.x, linked - data.offset, rcond=None)
     return b
 
 
 def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
-    """Newton's method for all the rows of ``weights`` at once. A step that makes the score longer is halved."""
+    """Newton's method for all the resamples at once.
+
+    A step is kept only if it makes the score, as a vector, shorter than ever before. Otherwise b goes half-way back,
+    and is judged again. A resample stops running when it converges, or when its slope is singular. One whose weights
+    are not finite never starts.
+    """
     n_resamples = len(weights)
     b = np.tile(start, (n_resamples, 1))
     last_step = np.zeros_like(b)
@@ -125,7 +136,7 @@ def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
             scores = (v * (mu - data.y)) @ data.x
             slopes = _cross_products(data.x, v * variance(data.link, mu))
             length = np.linalg.norm(scores, axis=1)
-        is_better = length < shortest_score[running]
+        is_better = length < shortest_score[running]  # by running resample; a length of NaN is not better
 
         overshot = running[~is_better]
         last_step[overshot] /= 2
@@ -135,7 +146,7 @@ def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
         shortest_score[improved] = length[is_better]
         last_step[improved] = _newton_steps(scores[is_better], slopes[is_better])
         step_length = np.abs(last_step[improved]).max(axis=1)
-        is_possible = np.isfinite(step_length)
+        is_possible = np.isfinite(step_length)  # by improved resample
         b[improved[is_possible]] += last_step[improved[is_possible]]
         if data.link == "identity":  # the equations are linear, so one step solves them
             converged[improved] = is_possible
@@ -146,7 +157,7 @@ def _newton(data: Data, weights: np.ndarray, start: np.ndarray) -> Solution:
 
 
 def _cross_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Resamples by terms by terms: the sum over the rows of weight times x x', for each row of ``weights``."""
+    """Resamples by terms by terms: the sum over the rows of weight times x x'."""
     n_rows, n_terms = x.shape
     if len(weights) <= n_terms:
         return (x.T * weights[:, None, :]) @ x
@@ -156,8 +167,8 @@ def _cross_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _newton_steps(scores: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Resamples by terms, with NaN where the slope is singular."""
-    eigenvalues = np.linalg.eigvalsh(slopes)
+    """Resamples by terms: minus the inverse of the slope times the score, or NaN where the slope is singular."""
+    eigenvalues = np.linalg.eigvalsh(slopes)  # each resample's, from the least to the greatest
     is_regular = eigenvalues[:, 0] > _SINGULAR * eigenvalues[:, -1]
     steps = np.full(scores.shape, np.nan)
     steps[is_regular] = -np.linalg.solve(slopes[is_regular], scores[is_regular, :, None])[..., 0]

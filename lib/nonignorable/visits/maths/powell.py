@@ -12,6 +12,10 @@ F is piecewise linear and not convex. As in the chapter's "Technical point: find
 - a *kink* is a place on an edge where a row's fitted value meets its y or a limit, so that the slope of F changes;
 - a *descent* goes downhill from vertex to vertex until no edge leads lower. It ends at a local minimum.
 
+A *row* of the data is a visit, and the *plane* is the fitted values x'b. A row's *speed* along an edge is the rate at
+which its fitted value changes. A *resample* is one set of weights, and q numbers the quantiles. A ``tilt`` is a vector
+that turns F(b) into F(b) - tilt'b. It has nothing to do with the tilt of a sensitivity analysis.
+
 The file has five parts, each of which uses those after it: the problem, the search for the lowest minimum, refits for
 a bootstrap, looking along whole edges, and one descent. They share a file so that it can be copied.
 
@@ -34,15 +38,15 @@ from numba.extending import register_jitable
 
 _CACHE = __name__.startswith("nonignorable.")  # a cache is tied to the name of its module, so a copy keeps none
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}  # sums in any order
-_kernel = njit(cache=_CACHE, nogil=True, **_ARITHMETIC)
-_inside_kernel = register_jitable(**_ARITHMETIC)  # for what only a kernel calls
+_compiled = njit(cache=_CACHE, nogil=True, **_ARITHMETIC)
+_compiled_helper = register_jitable(**_ARITHMETIC)  # for what only compiled code calls
 
 # Tolerances. Each is a judgement: well above the rounding of double precision, and well below anything reported.
 _JITTER = 1e-8  # the noise that breaks ties between outcomes, in units of their spread
 _UNTIE = 1e-6  # the relative change in a weight that breaks ties between slopes
 _PARALLEL = 1e-11  # a row whose fitted value moves less than this along an edge does not move
 _LEVEL_SLOPE = 1e-11  # a slope of F under this share of the total weight counts as level
-_LOWER = 1 - 1e-10  # a value of F is lower than another only if it is under this multiple of it
+_CLEARLY_UNDER = 1 - 1e-10  # a value of F is lower than another only if it is under this multiple of it
 _LEAST_SPREAD = 1e-4  # of the outcomes, as a share of their interquartile range
 _WILD_DISTANCE = 1000  # in spreads of the fitted values. No plane that the search tries goes so far
 _ANY_RISE = 1e-300  # the least rise in slope that a step asks for, so that it goes at least to the first kink
@@ -62,7 +66,7 @@ _MOST_KINKS = 16_000  # rows times edges, scanned at once
 _MANY_ROWS = 4000  # from which a bootstrap works only on the rows near the fit
 _NEARBY_ROWS = 16  # times sqrt(n p), which is the order of the number of rows that a resample's plane crosses
 
-_NO_ROW = -1  # in a basis, a place that no row has taken yet
+_NO_ROW = -1  # in a basis, an entry that no row has taken yet
 
 
 # The problem
@@ -73,8 +77,8 @@ class Problem(NamedTuple):
 
     xt: np.ndarray  #: terms by rows
     y: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: np.ndarray  #: by row, and -inf where there is no limit
+    upper: np.ndarray  #: by row, and inf where there is no limit
     jitter: np.ndarray  #: already added to y and to both limits, so that no plane meets more than p rows
 
 
@@ -82,7 +86,7 @@ class Vertex(NamedTuple):
     """Where a descent stopped."""
 
     b: np.ndarray
-    basis: np.ndarray  #: the p rows that the plane passes through
+    basis: np.ndarray  #: the numbers of the p rows that the plane passes through
     is_minimum: bool  #: false if F falls for ever, or if the rows with weight do not determine b
 
 
@@ -119,7 +123,7 @@ def pull_in(rows: Problem, b: np.ndarray) -> Problem:
     Near those planes F changes only by a constant, which would otherwise drown its differences in rounding.
     """
     fitted = b @ rows.xt
-    outcome_spread = rows.jitter.max() / _JITTER
+    outcome_spread = rows.jitter.max() / _JITTER  # nearly the `_spread` by which `problem` scaled the jitter
     reach = _WILD_DISTANCE * max(np.ptp(fitted), outcome_spread)
     y = rows.y.clip(fitted.min() - reach, fitted.max() + reach)
     return rows._replace(y=y.clip(rows.lower, rows.upper))
@@ -146,7 +150,10 @@ def _spread(y: np.ndarray) -> float:
 
 
 def _untied(rows: Problem, v: np.ndarray) -> np.ndarray:
-    """Equal weights often leave F level between two vertices. These tip it the same way on every machine."""
+    """The weights, each raised by a share of up to `_UNTIE`. The jitter serves as a fixed random number for each row.
+
+    Equal weights often leave F level between two vertices. These tip it the same way on every machine.
+    """
     return v * (1 + _UNTIE / rows.jitter.max() * rows.jitter)
 
 
@@ -180,6 +187,7 @@ def minimise(rows: Problem, v: np.ndarray, tau: float, effort: float = 1.0) -> n
 
     if _NO_ROW in best.basis:
         raise np.linalg.LinAlgError("The rows with positive weight do not determine every coefficient.")
+    # The search has chosen the rows. The answer is the plane through their outcomes as given, without the jitter.
     given_y = rows.y - rows.jitter
     return np.linalg.solve(rows.xt[:, best.basis].T, given_y[best.basis])
 
@@ -197,6 +205,7 @@ def _fit_without_limits(rows: Problem, v: np.ndarray, tau: float) -> np.ndarray:
 
 def _patience(rows: Problem, tau: float) -> float:
     """How many fruitless restarts to allow. F has more valleys as the censored share comes nearer to the quantile."""
+    # With one limit, the crowding is 1 when the censored share just reaches the quantile.
     crowding = np.mean(rows.y <= rows.lower) / tau + np.mean(rows.y >= rows.upper) / (1 - tau)
     return min(_LEAST_PATIENCE + _PATIENCE_PER_CROWDING * crowding**2, _MOST_PATIENCE)
 
@@ -226,7 +235,7 @@ def _search_by_restarts(rows: Problem, v: np.ndarray, tau: float, best: Vertex, 
             candidate = descend(rows, v, tau, start, no_tilt)
 
         n_fruitless += 1
-        if candidate.is_minimum and objective(rows, v, tau, candidate.b) < _LOWER * lowest:
+        if candidate.is_minimum and objective(rows, v, tau, candidate.b) < _CLEARLY_UNDER * lowest:
             best = settle(rows, v, tau, candidate.b)
             lowest = objective(rows, v, tau, best.b)
             n_fruitless = 0
@@ -237,13 +246,13 @@ def _search_every_edge(rows: Problem, v: np.ndarray, tau: float, best: Vertex) -
     """Every vertex lies on an edge, which p - 1 rows fix. So the best of all the edges holds the global minimum."""
     p, n = rows.xt.shape
     pinned = np.array(list(itertools.combinations(range(n), p - 1)), dtype=int)  # edges by p - 1
-    x = rows.xt.T[pinned]
+    x = rows.xt.T[pinned]  # edges by pinned rows by terms
     points = (np.linalg.pinv(x) @ rows.y[pinned][..., None])[..., 0]  # one b on each edge
-    directions = np.linalg.svd(x).Vh[:, -1].copy()  # the change in b that moves none of the pinned rows
+    directions = np.linalg.svd(x).Vh[:, -1].copy()  # x's null vector: this change in b moves no pinned row
     steps = _lowest_on_lines(rows, v, tau, points, directions)
     candidates = points + steps[:, None] * directions
     lowest = candidates[np.argmin(_objectives(rows, v, tau, candidates))]
-    if objective(rows, v, tau, lowest) < _LOWER * objective(rows, v, tau, best.b):
+    if objective(rows, v, tau, lowest) < _CLEARLY_UNDER * objective(rows, v, tau, best.b):
         return descend(rows, v, tau, lowest, tilt=np.zeros(p))
     return best
 
@@ -252,11 +261,14 @@ def _search_every_edge(rows: Problem, v: np.ndarray, tau: float, best: Vertex) -
 
 
 class _Neighbourhood(NamedTuple):
-    """The rows near a plane. While b stays within the radius no other row meets a kink, so those only tilt F."""
+    """The rows near a plane. While b stays within the radius no other row meets a kink.
+
+    So the distant rows' part of F is linear in b, and a descent can replace them all by the tilt ``v @ pull``.
+    """
 
     centre: np.ndarray  #: the plane's b
     radius: float
-    places: np.ndarray  #: of the nearby rows among all
+    places: np.ndarray  #: the nearby rows' numbers among all the rows
     rows: Problem  #: the nearby rows alone
     pull: np.ndarray  #: all rows by terms: minus the gradient of a distant row's loss, and 0 for a nearby row
 
@@ -264,8 +276,9 @@ class _Neighbourhood(NamedTuple):
 def refit(rows: Problem, weights: np.ndarray, taus: np.ndarray, starts: np.ndarray, scan: np.ndarray) -> np.ndarray:
     """Refit under each row of ``weights``, for a bootstrap. Returns resamples by quantiles by terms.
 
-    Each fit descends from that quantile's row of ``starts``, with `settle` where ``scan`` is true. It is NaN if
-    its weights are, or if the rows with weight do not determine the coefficients.
+    ``weights`` is resamples by rows, and ``starts`` is quantiles by terms. Each fit descends from its quantile's start.
+    ``scan`` says, by quantile, whether it then also looks along whole edges, as `settle` does. A fit is NaN if its
+    weights are, or if the rows with weight do not determine the coefficients.
     """
     return refitter(rows, taus, starts, scan)(weights)
 
@@ -324,6 +337,7 @@ def _refit_on_nearby_rows(rows: Problem, v: np.ndarray, tau: float, nearby: _Nei
 
 
 def _neighbourhood(rows: Problem, tau: float, b: np.ndarray) -> _Neighbourhood:
+    """The rows that would be the first to meet a kink if the plane moved away from ``b``."""
     p, n = rows.xt.shape
     fitted = b @ rows.xt
     to_nearest_kink = np.min([np.abs(fitted - kink) for kink in (rows.y, rows.lower, rows.upper)], axis=0)
@@ -334,7 +348,7 @@ def _neighbourhood(rows: Problem, tau: float, b: np.ndarray) -> _Neighbourhood:
     is_nearby = safe_distance < radius
 
     is_inside = (fitted >= rows.lower) & (fitted < rows.upper)
-    slope = np.where(fitted >= rows.y, 1 - tau, -tau)
+    slope = np.where(fitted >= rows.y, 1 - tau, -tau)  # of a row's loss in its fitted value, if inside the limits
     pull = rows.xt * np.where(is_inside & ~is_nearby, -slope, 0.0)
     places = np.flatnonzero(is_nearby)
     nearby_rows = Problem(*(values.take(places, axis=-1) for values in rows))
@@ -347,7 +361,7 @@ def _neighbourhood(rows: Problem, tau: float, b: np.ndarray) -> _Neighbourhood:
 def settle(rows: Problem, v: np.ndarray, tau: float, start: np.ndarray) -> Vertex:
     """`descend`, then look along the whole of each edge, past any hill, and descend again from a lower vertex."""
     vertex = descend(rows, v, tau, start, tilt=np.zeros(len(start)))
-    if vertex.is_minimum:
+    if vertex.is_minimum:  # [None] gives views, as of one resample, so the jumps change the vertex itself
         _jump_valleys(rows, v[None], tau, vertex.b[None], vertex.basis[None], moving=np.zeros(1, int))
     return vertex
 
@@ -364,25 +378,28 @@ def _jump_valleys(
             return
         here = b[moving, None]
         weights = v[moving, None]
+        # Column j of the inverse of the basis's x raises the fitted value of its row j by 1, and holds the rest.
         edges = np.linalg.inv(rows.xt.T[basis[moving]]).swapaxes(1, 2)  # resamples by edges by terms
         steps = _lowest_on_lines(rows, weights, tau, here, edges)
         candidates = np.hstack([here + steps[..., None] * edges, here])  # the last is where it stands
         heights = _objectives(rows, weights, tau, candidates)
-        can_fall = heights.min(axis=1) < _LOWER * heights[:, -1]
+        can_fall = heights.min(axis=1) < _CLEARLY_UNDER * heights[:, -1]
         if not can_fall.any():
             return
         starts = candidates[can_fall, heights[can_fall].argmin(axis=1)]
         moving = moving[can_fall]
-        lower = _descents_at(rows, v[moving], tau, starts, tilts=np.zeros(b.shape[1]))
-        moving = moving[lower.is_minimum]
-        b[moving] = lower.b[lower.is_minimum]
-        basis[moving] = lower.basis[lower.is_minimum]
+        landed = _descents_at(rows, v[moving], tau, starts, tilts=np.zeros(b.shape[1]))
+        moving = moving[landed.is_minimum]
+        b[moving] = landed.b[landed.is_minimum]
+        basis[moving] = landed.basis[landed.is_minimum]
 
 
 def _lowest_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """For each direction, the t that minimises F(b + t direction) among those at which the plane meets a row.
 
     Along a line, F is a broken line. Its kinks in order, with the change of slope at each, give its height at them all.
+    The last axis of ``b`` and ``directions`` is the terms, and that of ``v`` the rows. The other axes broadcast against
+    those of ``directions``, and give the shape of the result.
     """
     kinks = _kinks_on_lines(rows, v, tau, b, directions)
     n_lines, n_kinks = kinks.step.shape
@@ -407,13 +424,16 @@ class _Kinks(NamedTuple):
 
 
 def _kinks_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, directions: np.ndarray) -> _Kinks:
-    """As a fitted value rises, its loss changes slope by -tau at the lower limit, 1 at y, and tau - 1 at the upper."""
+    """As a fitted value rises, its loss changes slope by -tau at the lower limit, 1 at y, and tau - 1 at the upper.
+
+    A falling fitted value meets them in the opposite order, but the changes of slope in t are the same.
+    """
     fitted = b @ rows.xt
     speed = directions @ rows.xt
     strength = np.abs(speed)  # with the weight, this scales each of a row's changes of slope
     is_still = strength <= _PARALLEL
     strength[is_still] = 0
-    speed[is_still] = np.inf
+    speed[is_still] = np.inf  # to avoid dividing by 0. Such a row's kinks fall at t = 0, and change no slope
     strength *= v
 
     steps = [(rows.y - fitted) / speed]
@@ -423,7 +443,7 @@ def _kinks_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, dir
         is_finite = np.isfinite(limit)
         if not is_finite.all():  # an infinite limit that comes before y has been passed before the line begins
             first_slope += (strength * comes_before_y) @ np.where(is_finite, 0.0, change)
-        if is_finite.any():
+        if is_finite.any():  # to keep the arrays whole, a row without this limit gets a kink at y that changes nothing
             steps.append((np.where(is_finite, limit, rows.y) - fitted) / speed)
             slope_changes.append(strength * np.where(is_finite, change, 0.0))
     n_lines = first_slope.size
@@ -434,19 +454,19 @@ def _kinks_on_lines(rows: Problem, v: np.ndarray, tau: float, b: np.ndarray, dir
     )
 
 
-# One descent. The kernels allocate nothing, which makes them quick to compile. In their loops over rows a condition
+# One descent. The compiled functions allocate nothing, and so compile quickly. In their loops over rows a condition
 # is a factor of 0 or 1, and not a branch, so that the processor can do several rows at once.
 
 
 class _Active(NamedTuple):
-    """The rows that have weight in one resample. They fill the first n places of each array."""
+    """The rows that have weight in one resample. They fill the first n entries of each array, and n is passed too."""
 
     xt: np.ndarray
     y: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     v: np.ndarray
-    place: np.ndarray  #: of each among all the rows
+    place: np.ndarray  #: each one's number among all the rows
 
 
 class _Work(NamedTuple):
@@ -482,7 +502,7 @@ def _descents_at(rows: Problem, v: np.ndarray, tau: float, starts: np.ndarray, t
 
 
 def _descents(rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray, tilts: np.ndarray) -> _Vertices:
-    """`descend` for each row of ``v`` and each quantile. This makes the arrays that the kernels fill in."""
+    """`descend` for each row of ``v`` and each quantile. This makes the arrays that `_descend_all` fills in."""
     p, n = rows.xt.shape
     shape = (len(v), len(taus), p)
     minima = _Vertices(b=np.empty(shape), basis=np.full(shape, _NO_ROW), is_minimum=np.zeros(shape[:-1], bool))
@@ -510,11 +530,11 @@ def _descents(rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray
 
 
 def _as_floats(values: np.ndarray) -> np.ndarray:
-    """One type of array for every call, so that the kernels are compiled only once."""
+    """One type of array for every call, so that the descent is compiled only once."""
     return np.ascontiguousarray(values, dtype=float)
 
 
-@_kernel
+@_compiled
 def _descend_all(
     rows: Problem, v: np.ndarray, taus: np.ndarray, tilts: np.ndarray, minima: _Vertices, active: _Active, work: _Work
 ) -> None:
@@ -547,11 +567,11 @@ def _descend_all(
                 b[j] += rows.jitter[active.place[j]]
             minima.is_minimum[resample, q] = _descend_one(active, n, taus[q], tilts[resample, q], level, b, basis, work)
             for j in range(p):
-                if basis[j] != _NO_ROW:
+                if basis[j] != _NO_ROW:  # from its number among the active rows to that among all
                     basis[j] = active.place[basis[j]]
 
 
-@_inside_kernel
+@_compiled_helper
 def _descend_one(
     active: _Active, n: int, tau: float, tilt: np.ndarray, level: float, b: np.ndarray, basis: np.ndarray, work: _Work
 ) -> bool:
@@ -561,7 +581,7 @@ def _descend_one(
     basis. The first p steps fill the basis. A slope smaller than ``level`` counts as zero.
     """
     p = len(b)
-    for j in range(p):  # until a row takes place j, that edge is a coordinate direction
+    for j in range(p):  # until a row becomes basis[j], edge j is a coordinate direction
         for k in range(p):
             work.edges[j, k] = 1.0 if j == k else 0.0
     for r in range(n):
@@ -580,7 +600,8 @@ def _descend_one(
         n_ahead = _list_kinks_ahead(active, n, tau, sign, work)
         if n_ahead == 0 and not is_downhill:  # level ground with nothing ahead, so look behind
             n_ahead = _list_kinks_ahead(active, n, tau, -sign, work)
-        entering = _first_uphill(work.distance, work.rise, work.ahead, n_ahead, -slope - level)
+        rise_needed = -slope - level  # for F to stop falling
+        entering = _first_uphill(work.distance, work.rise, work.ahead, n_ahead, rise_needed)
         if entering == _NO_ROW:
             return False
 
@@ -598,7 +619,7 @@ def _descend_one(
     return False
 
 
-@_inside_kernel
+@_compiled_helper
 def _fill_gradient(active: _Active, n: int, tau: float, tilt: np.ndarray, work: _Work) -> None:
     """Sum the weighted scores of the rows outside the basis, less the tilt. A row at a kink counts as just above it."""
     for r in range(n):
@@ -613,7 +634,7 @@ def _fill_gradient(active: _Active, n: int, tau: float, tilt: np.ndarray, work: 
         work.gradient[k] = total - tilt[k]
 
 
-@_inside_kernel
+@_compiled_helper
 def _steepest_edge(active: _Active, tau: float, basis: np.ndarray, work: _Work) -> tuple[int, float, float]:
     """The edge of the next move, its sign, and the slope of F that way. Edges without a row go first."""
     p = len(basis)
@@ -629,7 +650,7 @@ def _steepest_edge(active: _Active, tau: float, basis: np.ndarray, work: _Work) 
         row = basis[j]
         if is_filling and row != _NO_ROW:
             continue
-        forwards = 0.0
+        forwards = 0.0  # the slope of F along edges[j], and `backwards` is that the opposite way
         squared_length = 0.0
         for k in range(p):
             forwards += work.gradient[k] * work.edges[j, k]
@@ -650,7 +671,7 @@ def _steepest_edge(active: _Active, tau: float, basis: np.ndarray, work: _Work) 
     return best_edge, best_sign, best_slope
 
 
-@_inside_kernel
+@_compiled_helper
 def _list_kinks_ahead(active: _Active, n: int, tau: float, sign: float, work: _Work) -> int:
     """List the rows whose y the plane will cross, with the distance and the rise in slope of each. Returns how many.
 
@@ -676,14 +697,14 @@ def _list_kinks_ahead(active: _Active, n: int, tau: float, sign: float, work: _W
     return n_ahead
 
 
-@_inside_kernel
+@_compiled_helper
 def _first_uphill(distance: np.ndarray, rise: np.ndarray, ahead: np.ndarray, n_ahead: int, needed: float) -> int:
     """The nearest row by which the rises in slope add up to ``needed``, or `_NO_ROW` if they never do.
 
     That is a weighted quantile of the distances. Quickselect finds it without sorting: try one row, and keep only the
     rows on the side of it where the answer lies.
     """
-    if not needed > _ANY_RISE:
+    if not needed > _ANY_RISE:  # true of NaN too
         needed = _ANY_RISE
     while n_ahead > 0:
         tried = ahead[n_ahead // 2]
@@ -710,9 +731,9 @@ def _first_uphill(distance: np.ndarray, rise: np.ndarray, ahead: np.ndarray, n_a
     return _NO_ROW
 
 
-@_inside_kernel
+@_compiled_helper
 def _update_edges(edges: np.ndarray, edge_speed: np.ndarray, edge: int, xt: np.ndarray, entering: int) -> None:
-    """Change the edges for the row ``entering`` taking place ``edge`` in the basis, by one Gauss-Jordan step."""
+    """Change the edges for the row ``entering`` becoming ``basis[edge]``, by one Gauss-Jordan step."""
     p = len(edges)
     for j in range(p):
         edge_speed[j] = 0.0
@@ -725,7 +746,7 @@ def _update_edges(edges: np.ndarray, edge_speed: np.ndarray, edge: int, xt: np.n
         edges[edge, k] = rescaled
 
 
-@_inside_kernel
+@_compiled_helper
 def _multiply(xt: np.ndarray, b: np.ndarray, out: np.ndarray, n: int) -> None:
     """Put x'b into ``out``, for the first n rows."""
     for r in range(n):
