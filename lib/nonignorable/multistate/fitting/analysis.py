@@ -1,4 +1,8 @@
-"""A checked frame with the options of a fit. Change one with ``dataclasses.replace``, and fit it again."""
+"""A checked frame with the options of a fit, and the weights v that follow from them (the chapter's step 1).
+
+A *row* of the frame stands for one unit, or for as many as its count. To change an option, use ``dataclasses.replace``
+and fit the analysis again.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -18,17 +22,17 @@ METHODS = {"product": "product integral", "direct": "direct"}
 class Analysis:
     """All that `fit` and `regress` were given. The subjects of its ``rows`` are the clusters."""
 
-    rows: Rows
-    time: Hashable
+    rows: Rows  #: the checked frame. ``rows.subject`` is each row's cluster, numbered from 0
+    time: Hashable  #: the column's name, as are ``subcluster`` and ``covariate``
     tree: Tree
     state: np.ndarray  #: by row, as its number in the tree
     counts: np.ndarray | None  #: by row: how many units it stands for. None means one each
-    is_clustered: bool
+    is_clustered: bool  #: whether the user named a column of clusters. If not, the units are independent
     weighting: str
     subcluster: Hashable | None
     covariate: Hashable | None = None
-    bandwidth: float | None = None
-    covariate_bandwidth: float | None = None
+    bandwidth: float | None = None  #: the chapter's b. None leaves it to the plug-in rule
+    covariate_bandwidth: float | None = None  #: the chapter's h, likewise
     method: str = "product"
 
     @property
@@ -47,12 +51,12 @@ class Analysis:
         if self.weighting != "subcluster":
             return self.rows.subject
         level, levels = pd.factorize(self.rows.frame[self.subcluster])
-        cluster_and_level = self.rows.subject * len(levels) + level
+        cluster_and_level = self.rows.subject * len(levels) + level  # a different number for each pair
         group, _ = pd.factorize(cluster_and_level)
         return group
 
     def weights(self) -> np.ndarray:
-        """By row, the weight v of each of its units."""
+        """By row, the weight v of each of its units: one over the number of units in its group, or else 1."""
         if not self.is_weighted:
             return np.ones(len(self.rows))
         group = self.groups()

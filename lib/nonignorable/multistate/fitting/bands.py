@@ -1,4 +1,9 @@
-"""The raw weighted shares in bands of time, which the curves should run through."""
+"""The raw weighted shares in bands of time, which the curves should run through. The checks and plots use them.
+
+A *band* is a run of neighbouring *points*, which are the distinct times of inspection. A *raw* share is neither pooled
+nor smoothed, like those of the chapter's five-year groups. The weights are the chapter's v and u, which differ only at
+a value of a continuous covariate. Bands are cut by v, so that they are the same at every such value. Shares use u.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +30,7 @@ class Bands:
         """Cut the units into ``most`` bands, or into fewer if ties leave some empty."""
         weight = units.v_by_point
         cumulative = np.cumsum(weight)
-        cuts = cumulative[-1] / most * np.arange(most)
+        cuts = cumulative[-1] / most * np.arange(most)  # the cumulative weight at which each band would ideally start
 
         # The time that straddles a cut goes to the band that has the greater part of its weight.
         straddling = cumulative.searchsorted(cuts)
@@ -62,7 +67,11 @@ class Bands:
         return is_counted @ self.table / self.weight
 
     def influence(self, is_counted: np.ndarray) -> np.ndarray:
-        """Clusters by bands: how far the cluster moves that share. Its cross-product is the shares' covariance."""
+        """Clusters by bands: the cluster's part of the error in `share`.
+
+        It is the sum of u (y - share) over the cluster's units in the band, divided by the band's weight, where y is 1
+        in a counted state. Clusters are independent, so ``influence.T @ influence`` estimates the shares' covariance.
+        """
         observed = self._totals(self.units.u * is_counted[self.units.state]) / self.weight
         expected = self.cluster_shares * self.share(is_counted)
         return observed - expected

@@ -1,4 +1,8 @@
-"""One warning for each call of a result's method, however many groups, shares or other methods it goes through."""
+"""One warning for each call of a result's method, however many groups, shares or other methods it goes through.
+
+A *caution* is a warning that is held back until the method returns. Its *topic* is any short word, such as "times",
+and only the first caution on a topic is kept.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,6 +20,7 @@ class _Caution(NamedTuple):
 
 
 #: While a method that `warns_once` is running: the first caution on each topic so far. At other times it is None.
+#: A context variable is like a global one, except that each thread has its own.
 _PENDING: ContextVar[dict[str, _Caution] | None] = ContextVar("pending", default=None)
 
 

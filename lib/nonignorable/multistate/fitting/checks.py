@@ -1,4 +1,10 @@
-"""What the data can say against the curves. The checks that concern the product integral are in product_checks.py."""
+"""What the data can say against the curves. The checks that concern the product integral are in product_checks.py.
+
+``check(name, value, passed, advice)`` makes one row of the table that ``Result.check`` shows. A failure may have a
+*remedy*, the options that repair it, and a *move*, the largest shift that a repair makes in the probabilities that the
+fit reports (`Reported`), in standard errors. It warns if the move is large, or if it is ``at_risk``, which by default
+means that no move was measured. A *group* is the units of the marginal curves, or those for a value of the covariate.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
@@ -23,7 +29,9 @@ LEVEL = 0.01  #: of each test, so that a sound fit seldom fails any
 _N_BANDS = 6  # of time, in the search for a share that falls
 _NEGLIGIBLE_FALL = 0.01  # in probability, of a raw share: it is lost in rounding to a percentage
 _LARGE_CHANGE = 0.1  # in probability, from another bandwidth: it would change the look of a figure
-_FAR = 100  # bandwidths, and interquartile ranges: over such a range, half the values share 4 of the plug-in's bins
+#: A column has a far outlier if its range is over this many bandwidths, and over this many interquartile ranges too.
+#: The plug-in rule bins the whole range, so the middle half of the values then shares about 4 bins or fewer.
+_FAR = 100
 _FENCE = 10  # interquartile ranges from the median, within which a value is no outlier
 
 
@@ -31,11 +39,11 @@ class _Fall(NamedTuple):
     """The clearest fall, from an earlier band of time to a later one, in the share that has entered a state."""
 
     p: float  #: one-sided, and not yet adjusted for the search
-    words: str
+    words: str  #: such as "'severe' falls with time, from 0.40 to 0.30"
 
 
 def quick(fitted: Fitted) -> Iterator[Check]:
-    """The checks that can warn. Those of the curves look at the marginal ones and every group's, and give the worst."""
+    """The checks that can warn, which a fit makes by default. One that looks at several groups gives the worst."""
     reported = Reported.of(fitted)
     yield _shares_rise(fitted, reported)
     if fitted.units.method == "product":
@@ -73,7 +81,7 @@ def _shares_rise(fitted: Fitted, reported: Reported) -> Check:
             falls.append(_clearest_fall(bands, fitted.tree.beyond(k), f"{fitted.tree.names[k]!r}{where}"))
             n_tests += math.comb(len(bands), 2)
 
-    clearest = min(falls)
+    clearest = min(falls)  # tuples are compared by their first field, which is p
     p = min(1.0, clearest.p * max(n_tests, 1))
     passed = p >= LEVEL
     advice = (
@@ -81,6 +89,7 @@ def _shares_rise(fitted: Fitted, reported: Reported) -> Check:
         "of states and the direction of time. If units recover, merge the states that they move between; if they are "
         "lost, add them as rows. If those seen late differ in some other way, fit each kind apart."
     )
+    # No option repairs this, so the move is to the local averages Y, which are free to fall.
     move = None if passed else reported.move_to(reported.by(moves.local_shares))
     return check("no share that has entered a state falls with time (p)", p, passed, advice, move=move)
 
@@ -92,22 +101,23 @@ def _clearest_fall(bands: Bands, has_entered: np.ndarray, name: str) -> _Fall:
     if largest_fall <= _NEGLIGIBLE_FALL:
         return _Fall(1.0, "")
 
-    influence = bands.influence(has_entered)
+    influence = bands.influence(has_entered)  # clusters by bands
     covariance = influence.T @ influence
-    one_cluster = np.square(bands.cluster_shares).sum(axis=0)  # by band: one over the effective number
+    one_cluster = np.square(bands.cluster_shares).sum(axis=0)  # by band: one over the effective number of clusters
     variance = moves.allow_for_few_clusters(covariance.diagonal(), one_cluster)
 
     # In these tables the row is the earlier band, and the column is the later.
     fall = np.triu(share[:, None] - share)
-    z = fall / np.sqrt(variance[:, None] + variance - 2 * covariance)
+    variance_of_fall = variance[:, None] + variance - 2 * covariance
+    z = fall / np.sqrt(variance_of_fall)
     early, late = np.unravel_index(z.argmax(), z.shape)
-    df = max(1 / one_cluster[early] + 1 / one_cluster[late] - 2, 1)
-    p = float(stdtr(df, -z[early, late]))
+    df = max(1 / one_cluster[early] + 1 / one_cluster[late] - 2, 1)  # as in a two-sample t test
+    p = float(stdtr(df, -z[early, late]))  # stdtr is Student's distribution function
     return _Fall(p, f"{name} falls with time, from {share[early]:.2f} to {share[late]:.2f}")
 
 
 def _no_outlying_time(fitted: Fitted, reported: Reported) -> Check:
-    """As `_no_outlier`. But no bandwidth helps if the outlier is so far away that the grid's steps are longer."""
+    """`_no_outlier` for the times. It has no remedy if even the finest grid has steps longer than the bandwidth."""
     analysis = fitted.analysis
     inspections = fitted.units.inspections
     row = _no_outlier(analysis.time, inspections.time, fitted.units.b, "bandwidth", fitted, reported)
@@ -129,7 +139,10 @@ def _no_outlying_time(fitted: Fitted, reported: Reported) -> Check:
 def _no_outlier(
     column: Hashable, values: np.ndarray, bandwidth: float, option: str, fitted: Fitted, reported: Reported
 ) -> Check:
-    """Outliers leave most values in a few of the plug-in rule's bins. The remedy sets ``option`` without them."""
+    """Whether a column is free of values so far out that they mislead the plug-in rule, which bins the whole range.
+
+    The remedy sets ``option``, the name of a bandwidth, to what the rule gives without the outliers.
+    """
     name = f"{column} has no far outlier (range, in bandwidths)"
     whole_range = np.ptp(values)
     in_bandwidths = whole_range / bandwidth

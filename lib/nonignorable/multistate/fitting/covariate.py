@@ -1,6 +1,7 @@
 """The one covariate of a fit: what kind it is, and the units that stand for a value of it.
 
-See "Curves for a given covariate" in the chapter. A category selects units, and a number reweights them by a kernel.
+See "Curves for a given covariate" in the chapter. A category selects units, and a number reweights them by a kernel,
+from the weights v to the weights u. A *level* is one of the categories, and ``at`` is the value that the user asks for.
 """
 
 import numbers
@@ -31,7 +32,7 @@ class Covariate:
     x: np.ndarray  #: by unit: the value, or the number of the level
     of_cluster: bool  #: whether it is constant within every cluster
     h: float | None = None
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Any, ...] = ()  #: the categories as the user knows them, in the order of their numbers
     b: float | None = None  #: the bandwidth of time, if the user gave one
     _units_by_level: dict[int, Units] = field(default_factory=dict)  # filled in as they are needed
 
@@ -57,12 +58,12 @@ class Covariate:
     def level(self, at: Any) -> int:
         """The number of a categorical covariate's level."""
         level = match_labels([at], self.levels)[0] if isinstance(at, Hashable) else -1
-        if level < 0:
+        if level < 0:  # no match
             raise ValueError(f"{self.name!r} has no level {at!r}. {suggestion(at, self.levels)}")
         return int(level)
 
     def of_level(self, level: int) -> Units:
-        """The units that have the level of this number, with a bandwidth of their own."""
+        """The units that have the level of this number, with the user's bandwidth or else one of their own."""
         if level not in self._units_by_level:
             group = self.units.only(self.x == level)
             self._units_by_level[level] = replace(group, smoothing=choose_smoothing(group.inspections, self.b))
@@ -131,6 +132,6 @@ def _check_levels(name: Hashable, levels: tuple[Any, ...], codes: np.ndarray, ti
 
 
 def _first_in_cluster(x: np.ndarray, units: Units) -> np.ndarray:
-    """The value of ``x`` for each cluster's first unit."""
+    """The value of ``x`` for each cluster's first unit. The units are in order of cluster, so a search finds it."""
     first_unit = np.searchsorted(units.cluster, np.arange(units.n_clusters))
     return x[first_unit]

@@ -1,4 +1,8 @@
-"""From an `Analysis` to the weighted units and the bandwidths, from which any curve follows."""
+"""From an `Analysis` to the weighted units and the bandwidths, from which any curve follows.
+
+An `Analysis` has the checked frame and the options. `Units` has arrays with an entry per unit, and computes a curve
+when it is asked, so none is stored here. The weights v and u and the bandwidths b and h are the chapter's.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -65,7 +69,7 @@ def estimate(analysis: Analysis) -> Fitted:
 
 def _marginal_units(analysis: Analysis) -> Units:
     """An entry for every unit, so that a row with a count is repeated that many times."""
-    row = analysis.unit_rows
+    row = analysis.unit_rows  # by unit: its row of the frame
     time = np.array(analysis.rows.values(analysis.time)[row])  # a copy: numba would compile again for a read-only view
     inspections = Inspections.at(time)
     v = analysis.weights()[row]
@@ -81,10 +85,10 @@ def _marginal_units(analysis: Analysis) -> Units:
         inspections=inspections,
         state=analysis.state[row],
         cluster=cluster,
-        n_clusters=int(cluster[-1]) + 1,
+        n_clusters=int(cluster[-1]) + 1,  # the clusters are in order, and numbered from 0
         parent=analysis.tree.parent,
         v=v,
-        u=v,
+        u=v,  # the marginal curves have no kernel for the covariate
         smoothing=choose_smoothing(inspections, analysis.bandwidth),
         method=analysis.method,
     )

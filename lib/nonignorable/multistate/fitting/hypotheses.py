@@ -2,6 +2,14 @@
 
 Each compares units that were inspected at like times. It takes what time explains out of both the state and the
 covariate, multiplies the two residuals, and sums over each cluster with the weights. Those sums are the *terms*.
+The chapter mentions the test of a covariate in "Does a covariate matter?", and gives no formula. Cluster i's term is
+
+    T_i = sum over its units j of v_ij {x_ij - m(t_ij)} {I(s_ij = k) - P_k(t_ij)},
+
+where m is the local average of x over time, and P_k is a smooth *pilot* estimate of the marginal curve. If x is the
+cluster's own, the first bracket is replaced by its mean over the cluster. A *score* is the sum of the terms over the
+clusters, and there is one for each coding of x, such as an indicator of a level. With U for the vector of the scores,
+and V for the sum of T_i T_i', the usual statistic is U' V^-1 U.
 """
 
 from itertools import product
@@ -32,26 +40,32 @@ def resample_score(covariate: Covariate, resampling: Resampling) -> tuple[np.nda
     units = covariate.units
     check_clusters(units)
     main = _main_effect(covariate)
-    columns = main if covariate.h is None else np.hstack([main, main**2])
+    columns = main if covariate.h is None else np.hstack([main, main**2])  # the square finds a bend
     x = _less_time(units, columns)
     residuals = _residuals(units)
     outcomes = [residuals, residuals * _centred_ranks(units.time)[:, None]]  # for a lasting effect, and a changing one
 
     def statistic(terms: np.ndarray) -> np.ndarray:
         """From terms, states by scores by clusters, to a value for each state. The main effect's scores come first."""
-        of_main, of_others = np.split(scores.parts(terms), [main.shape[1]], axis=1)
+        added_by_score = scores.parts(terms)  # states by scores: what each adds to U' V^-1 U, after those before it
+        of_main, of_others = np.split(added_by_score, [main.shape[1]], axis=1)
         return of_main.sum(axis=1) + _SECONDARY_WEIGHT * of_others.sum(axis=1)
 
     terms = _PermutedTerms(units, x, outcomes) if covariate.of_cluster else _FlippedTerms(units, x, outcomes)
 
     def null_statistics(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.array([statistic(terms.draw(rng)) for _ in range(len(counts))])  # every cluster stays
+        """Resamples by states. Every cluster stays, so ``counts`` says only how many resamples are wanted."""
+        return np.array([statistic(terms.draw(rng)) for _ in range(len(counts))])
 
     return statistic(terms.observed()), resampling.run(null_statistics, units.n_clusters)
 
 
 class _PermutedTerms:
-    """The terms for a covariate of the cluster. Under the null, the clusters could exchange their values of it."""
+    """The terms for a covariate of the cluster. Under the null, the clusters could exchange their values of it.
+
+    ``x`` is units by columns, and each of the ``outcomes`` is units by states. The terms, as `observed` or in one
+    `draw` under the null, are states by scores by clusters. Every sum by cluster is weighted.
+    """
 
     def __init__(self, units: Units, x: np.ndarray, outcomes: list[np.ndarray]) -> None:
         weight_of_cluster = units.sum_by_cluster(np.ones((len(x), 1)))
@@ -72,7 +86,10 @@ class _PermutedTerms:
 
 
 class _FlippedTerms:
-    """The terms for a covariate that varies within clusters. Under the null, each cluster's could have either sign."""
+    """The terms for a covariate that varies within clusters. Under the null, each cluster's could have either sign.
+
+    The arguments and the terms have the same shapes as in `_PermutedTerms`.
+    """
 
     def __init__(self, units: Units, x: np.ndarray, outcomes: list[np.ndarray]) -> None:
         by_score = [units.sum_by_cluster(outcome * column[:, None]).T for outcome, column in product(outcomes, x.T)]
@@ -97,12 +114,16 @@ def p_unrelated_to_time(covariate: Covariate) -> float:
 
 
 def cluster_size(units: Units, tree: Tree) -> pd.DataFrame:
-    """Score tests that, at equal times, the share that has entered a state does not depend on the cluster's size."""
+    """Score tests that, at equal times, the share that has entered a state does not depend on the cluster's size.
+
+    Here x is log2 of the size, and the weights are one over the size, whatever the fit's are. The estimate is the slope
+    from least squares of the clusters' mean residuals on their mean x - m(t): the change when the size doubles.
+    """
     size = varying_sizes(units)[units.cluster]
     units = units.weighted(1 / size)
     doublings = units.sum_by_cluster(_less_time(units, np.log2(size)[:, None]))  # a column, by cluster
     excess_in_state = units.sum_by_cluster(_residuals(units))
-    excess_entered = excess_in_state @ direct.includes(units.parent)
+    excess_entered = excess_in_state @ direct.includes(units.parent)  # adds to each state all those beyond it
     terms = doublings * excess_entered[:, 1:]  # clusters by states, without the root, which all have entered
     slopes = terms.sum(axis=0) / np.square(doublings).sum()
 
@@ -113,7 +134,7 @@ def cluster_size(units: Units, tree: Tree) -> pd.DataFrame:
 
 
 def varying_sizes(units: Units) -> np.ndarray:
-    """Each cluster's number of units. They may not all be the same."""
+    """Each cluster's number of units. Refuses clusters that all have the same size."""
     sizes = np.bincount(units.cluster)
     if sizes.min() == sizes.max():
         raise ValueError("Every cluster has the same size, so size cannot be informative.")

@@ -25,7 +25,7 @@ class Inspections:
         """Those of some units, which ``chosen`` marks or numbers. Nothing is sorted again."""
         old_point = self.point[chosen]
         is_used = np.bincount(old_point, minlength=len(self.points)) > 0
-        new_place = np.cumsum(is_used) - 1
+        new_place = np.cumsum(is_used) - 1  # by old point: its index once the unused ones are gone
         return Inspections(self.time[chosen], self.points[is_used], new_place[old_point])
 
     @property
@@ -49,6 +49,7 @@ class Inspections:
     def quartiles(self) -> np.ndarray:
         """The distinct quartiles of the units' times, each of which is a time at which some unit was seen."""
         ranks = np.rint(np.array([0.25, 0.5, 0.75]) * (len(self.time) - 1))
+        # Ranks count from 0, so the unit of rank r is at the first point by which more than r units have been seen.
         places = np.cumsum(self.counts).searchsorted(ranks, "right")
         return np.unique(self.points[places])
 
@@ -58,7 +59,7 @@ class Inspections:
 
 
 def quantiles(values: np.ndarray, levels: ArrayLike) -> np.ndarray:
-    """As ``np.quantile``, which takes several times as long to select the values as NumPy takes to sort them all."""
+    """As ``np.quantile``, with ``levels`` from 0 to 1. Sorting all the values is quicker than its way of selecting."""
     ranks = np.asarray(levels) * (len(values) - 1)
     below = ranks.astype(int)
     above = np.minimum(below + 1, len(values) - 1)

@@ -19,7 +19,7 @@ from nonignorable.multistate.fitting.states import parse
 _MOST_UNITS = 20_000_000  # counts are expanded to an entry per unit, and each array of so many takes 160 MB
 
 
-@repeatable
+@repeatable  # keeps the call, for the result's ``update``
 @interruptible
 def fit(
     data: pd.DataFrame,
@@ -129,7 +129,10 @@ def analysis_of(
     subcluster: Hashable | None,
     na: str,
 ) -> Analysis:
-    """The marginal analysis of a frame, which keeps the covariates' ``columns`` too."""
+    """Check the frame and the arguments that `fit` and `regress` share.
+
+    The analysis names no covariate yet, but its rows keep the ``columns`` that the covariates will need.
+    """
     tree = parse(states)
     check_choice("weighting", weighting, WEIGHTS)
     if (weighting == "subcluster") != (subcluster is not None):

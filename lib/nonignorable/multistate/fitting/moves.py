@@ -1,4 +1,10 @@
-"""The probabilities that a fit reports, and how far a repair moves them, in their standard errors."""
+"""The probabilities that a fit reports, and how far a repair moves them, in their standard errors.
+
+A *move* here is not the chapter's step between states. It is the largest shift in a reported probability when a failed
+check is repaired, and it decides whether the failure deserves a warning. A *group* is the units of the marginal curves,
+or those for one value of the covariate. The chapter has no formula for a standard error, so `standard_errors` gives a
+rough one, from the local average Y of its step 2. A unit's weight in that average is u K(t).
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,7 +19,8 @@ from nonignorable.multistate.fitting.states import Tree
 from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import direct
 
-#: Of the kernel. Its weight is then nothing in effect, and its square does not underflow, which would be slow.
+#: A floor for the kernel's exponent. The weight is then nothing in effect, and yet its square does not underflow,
+#: which would be slow.
 _LEAST_EXPONENT = -300
 
 
@@ -63,6 +70,9 @@ def local_shares(units: Units, times: np.ndarray) -> np.ndarray:
 def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
     """The clustered sandwich of `local_shares`, times by states.
 
+    With W_i for cluster i's share of the local weight, and W_ik for the part of that in state k, the variance of Y_k is
+    about the sum over the clusters of (W_ik - W_i Y_k)^2.
+
     It stands in for resampling, which costs far more. It has neither the pooling of the isotonic step nor the error
     that the product integral carries, and so is a guide: it can be nearly twice the resampled error, or half of it.
     """
@@ -75,7 +85,8 @@ def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
         share_of_cluster = table.sum(axis=1)
         share_of_state = table.sum(axis=0)
         influence = table - np.outer(share_of_cluster, share_of_state)
-        variance = allow_for_few_clusters(np.square(influence).sum(axis=0), share_of_cluster @ share_of_cluster)
+        one_cluster = share_of_cluster @ share_of_cluster
+        variance = allow_for_few_clusters(np.square(influence).sum(axis=0), one_cluster)
         errors.append(np.sqrt(variance))
     return np.array(errors)
 
@@ -83,8 +94,8 @@ def standard_errors(units: Units, times: np.ndarray) -> np.ndarray:
 def allow_for_few_clusters(variance: np.ndarray, one_cluster: np.ndarray) -> np.ndarray:
     """Enlarge a share's sandwich variance. ``one_cluster`` is one over the effective number of clusters behind it.
 
-    Residuals are smaller than errors, by about that part. And a share of 0 or 1 shows no variance at all, so every
-    share is given a further error of half a cluster.
+    Each cluster pulls the share towards itself, so squared residuals are too small, by about that fraction. And a share
+    of 0 or 1 shows no variance at all, so every share is given a further error of half a cluster's weight.
     """
     return variance * (1 + one_cluster) + (one_cluster / 2) ** 2
 
@@ -102,11 +113,12 @@ def _direct_curves(units: Units, times: np.ndarray) -> np.ndarray:
     """The direct curves, from the shares N that the product integral has computed already.
 
     The direct estimator smooths with the weight u where the product integral has v, so N is reused only if they agree.
+    Otherwise it is computed again, with u for both.
     """
     if units.v is not units.u:
         units = units.weighted(units.u)
     grid = np.linspace(units.inspections.first, units.inspections.last, units.grid_size)
-    entered = direct.interpolate(times, grid, units.product_on_grid.entered.T)
+    entered = direct.interpolate(times, grid, units.product_on_grid.entered.T)  # times by states
     return direct.difference(entered, units.parent)
 
 

@@ -1,4 +1,9 @@
-"""The figures of a multistate fit. The methods of `Result` whose names start with ``plot`` describe them."""
+"""The figures of a multistate fit. The methods of `Result` whose names start with ``plot`` describe them.
+
+``of`` is "occupation", "entry" or "exit", and ``at`` has values of the covariate, with None for the marginal curves.
+A *band* around a curve is its pointwise intervals. A band of time or of size is a range whose data are averaged into
+one point. ``style.literal`` keeps Matplotlib from reading a user's label as markup.
+"""
 
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -73,8 +78,9 @@ def fit(ax: "Axes | None", reporter: Reporter, *, state: Hashable | None, at: An
     bands = Bands.of(units, n_bands)
     for k, line in zip(states, new_lines, strict=True):
         shares = bands.share(tree.only(k))
-        margin = 2 * np.linalg.norm(bands.influence(tree.only(k)), axis=0)
-        below = np.minimum(margin, shares)
+        standard_error = np.linalg.norm(bands.influence(tree.only(k)), axis=0)  # the clustered sandwich, by band
+        margin = 2 * standard_error
+        below = np.minimum(margin, shares)  # the bars stop at 0 and at 1
         above = np.minimum(margin, np.maximum(1 - shares, 0))
         look: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4, "elinewidth": 0.8}
         ax.errorbar(bands.mean_time(), shares, [below, above], color=line.get_color(), **look)
@@ -100,7 +106,10 @@ def differences(
 
 
 def cluster_size(ax: "Axes | None", fitted: Fitted, state: Hashable | None) -> "Axes":
-    """A point per cluster for its excess share that has entered ``state``, and the means in bands of size."""
+    """A point per cluster for its excess share that has entered ``state``, and the means in bands of size.
+
+    A unit's excess is 1 or 0 for having entered, less the marginal chance of that at its time of inspection.
+    """
     units = fitted.units
     sizes = varying_sizes(units)
     k = len(fitted.tree) - 1 if state is None else fitted.tree.number(state)
@@ -109,6 +118,7 @@ def cluster_size(ax: "Axes | None", fitted: Fitted, state: Hashable | None) -> "
     excess_by_unit = has_entered[units.state] - chance_by_point[units.inspections.point]
     clusters = pd.DataFrame({"size": sizes, "excess": np.bincount(units.cluster, excess_by_unit) / sizes})
 
+    # The bands have about equal numbers of clusters, and clusters of one size stay in one band.
     share_smaller = (clusters["size"].rank(method="min") - 1) / len(clusters)
     bands = clusters.groupby(np.floor(_SIZE_BANDS * share_smaller))
     means = bands.mean()
@@ -132,7 +142,7 @@ def _chosen_states(tree: Tree, state: Hashable | None) -> list[int]:
 
 
 def _times_with_edges(units: Units) -> np.ndarray:
-    """The default times, and the edges of any gaps, so that a band narrows at every wave."""
+    """The default times, and the edges of any gaps between waves of inspections, so that a band narrows at each."""
     return np.union1d(checked_times(units, None), units.gaps)
 
 

@@ -1,4 +1,10 @@
-"""When the product integral and its smoothed bootstrap cannot be trusted. The remedy is always the direct curves."""
+"""When the product integral and its smoothed bootstrap cannot be trusted. The remedy is always the direct curves.
+
+See "Few early inspections" in the chapter. A *gap* is the product integral less the direct curve, and the curve
+*strays* if its mean gap is both visible and beyond chance. The *effective number* of clusters is how many equally
+weighted ones an average is worth. `Reported` has the fit's *groups*: the units of the marginal curves, and those for
+some values of the covariate. It also measures the *move*, how far the remedy shifts their estimates in standard errors.
+"""
 
 from typing import NamedTuple
 
@@ -23,7 +29,7 @@ _STRAY_FROM_FEW = 0.5
 _SLIGHT_GAP = 0.025  # in probability, between the two estimators: it would hardly show in a figure
 _N_BANDS = 3  # the estimators are compared over early, middle and late times
 FEW_CLUSTERS = 3  #: effective clusters: with fewer, one patient decides an average
-_FEW_TO_RESAMPLE = 15  # effective clusters: with fewer, the smoothed bootstrap covered too rarely in our pilots
+_FEW_TO_RESAMPLE = 15  # effective clusters: with fewer, the smoothed bootstrap covered too rarely in trial runs
 _LOPSIDED = 0.5  # in bandwidths: how far from a time the mean of the inspections near it may lie
 _DOUBTFUL_SHARE = 0.2  # of the times asked for: a whole curve nearly always has a few doubtful ones at its ends
 
@@ -88,7 +94,7 @@ def clusters_near_typical_time(units: Units, reported: Reported) -> Check:
 def doubtful_intervals(units: Units, times: np.ndarray) -> str | None:
     """A warning's text, if the smoothed bootstrap is apt to cover too rarely at many of these times."""
     times = units.inspections.clip(times)
-    edges = units.edges_around(times)  # an interval inside a gap rests on those at its two edges
+    edges = units.edges_around(times)  # between waves of inspections, an interval rests on those at both waves
     is_doubtful = _is_hard_to_resample(units, edges.before)
     if edges.in_gap.any():
         is_doubtful |= _is_hard_to_resample(units, edges.after)
@@ -106,7 +112,7 @@ def _is_hard_to_resample(units: Units, times: np.ndarray) -> np.ndarray:
     is_thin = units.clusters_near(times, units.b) < _FEW_TO_RESAMPLE
     mean_time_nearby = units.local_mean(units.time[:, None], units.b, times).ravel()
     is_lopsided = np.abs(mean_time_nearby - times) > _LOPSIDED * units.b
-    times_are_heaped = np.isfinite(units.smoothing.start)
+    times_are_heaped = np.isfinite(units.smoothing.start)  # it is -inf unless the times come in separate heaps
     if not times_are_heaped:  # a heap at either end is no edge of the data
         distance_to_edge = np.minimum(times - units.inspections.first, units.inspections.last - times)
         is_lopsided |= distance_to_edge < units.b
@@ -120,14 +126,14 @@ def _repaired_by_direct(name: str, value: float, passed: bool, advice: str, repo
 
 def _clusters_at_start(units: Units) -> float:
     """How many equally weighted clusters the product integral starts from."""
-    start_time = max(units.inspections.first, units.smoothing.start)
+    start_time = max(units.inspections.first, units.smoothing.start)  # later than the first only for heaped times
     return float(moves.effective_clusters(units, np.array([start_time])).item())
 
 
 def _gaps_on_grid(units: Units) -> np.ndarray:
     """States by grid points: the product integral, less the differences of the shares that have entered."""
     occupation, entered = units.product_on_grid
-    is_parent_of = np.arange(units.n_states)[:, None] == units.parent
+    is_parent_of = np.arange(units.n_states)[:, None] == units.parent  # at [k, l]: whether l is a child of k
     entered_a_child = is_parent_of @ entered
     return occupation - (entered - entered_a_child)
 
@@ -135,10 +141,12 @@ def _gaps_on_grid(units: Units) -> np.ndarray:
 def _worst_stray(units: Units, gaps: np.ndarray) -> _Stray | None:
     """Of the ``gaps`` averaged over some periods, the one furthest beyond chance, or None if chance explains them all.
 
-    The periods are all of time, and then each band. A gap is measured against the error of the raw share in its period.
+    The periods are all of time, and then each of a few bands of time. A gap is measured against the standard error of
+    the raw, unsmoothed share in its period.
     """
     bands = Bands.of(units, _N_BANDS)
-    to_periods = np.column_stack([bands.weight / bands.weight.sum(), np.eye(len(bands))])  # bands by periods
+    # Bands by periods. The first column takes the weighted mean of the bands, and each of the others picks one.
+    to_periods = np.column_stack([bands.weight / bands.weight.sum(), np.eye(len(bands))])
     mean_gaps = _mean_in_bands(gaps, bands) @ to_periods  # states by periods
     is_visible = np.abs(mean_gaps) > _SLIGHT_GAP
     if not is_visible.any():
@@ -147,7 +155,7 @@ def _worst_stray(units: Units, gaps: np.ndarray) -> _Stray | None:
     one_cluster = np.square(bands.cluster_shares @ to_periods).sum(axis=0)  # one over the effective number
     z = np.zeros_like(mean_gaps)
     for k in np.flatnonzero(is_visible.any(axis=1)):
-        influence = bands.influence(np.arange(units.n_states) == k) @ to_periods
+        influence = bands.influence(np.arange(units.n_states) == k) @ to_periods  # each cluster's part of the error
         # A share of 0 or 1 shows no variance, so each is given a further error of one cluster.
         standard_error = np.sqrt(np.square(influence).sum(axis=0) + one_cluster**2)
         z[k] = np.where(is_visible[k], np.abs(mean_gaps[k]) / standard_error, 0)
@@ -163,6 +171,6 @@ def _worst_stray(units: Units, gaps: np.ndarray) -> _Stray | None:
 def _mean_in_bands(on_grid: np.ndarray, bands: Bands) -> np.ndarray:
     """States by bands: the mean of some curves on the grid, weighted by where the band's units were inspected."""
     units = bands.units
-    cell = bands.of_point * units.grid_size + units.nearest_grid_point()
+    cell = bands.of_point * units.grid_size + units.nearest_grid_point()  # in a flat table of bands by grid points
     weight = np.bincount(cell, units.u_by_point, len(bands) * units.grid_size).reshape(len(bands), units.grid_size)
     return on_grid @ weight.T / bands.weight

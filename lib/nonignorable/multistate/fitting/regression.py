@@ -12,7 +12,7 @@ from nonignorable.multistate.fitting.model import analysis_of
 from nonignorable.multistate.fitting.regression_estimation import Model
 from nonignorable.multistate.fitting.regression_result import RegressionResult, result_of
 
-_LEAST_DF = 2  # a quadratic spline with no inner knot has two rises
+_LEAST_DF = 2  # a quadratic spline with no inner knot has two coefficients besides its intercept
 _MOST_DF = 30  # a judgement: one look at each unit cannot tell more detail than this in a baseline
 
 
@@ -91,7 +91,7 @@ def _right_side(formula: str, state: Hashable) -> str:
     """The covariates' side of a formula. It need have no left side, and any that it has must be the ``state``."""
     if not isinstance(formula, str):
         raise ValueError(f'formula must be text, such as "female + bmi", not {formula!r}.')
-    outside_quoted_names = "".join(formula.split("`")[::2])
+    outside_quoted_names = "".join(formula.split("`")[::2])  # every other piece is a name in backticks
     if "~" not in outside_quoted_names:
         return formula
     left, right = split_formula(formula)

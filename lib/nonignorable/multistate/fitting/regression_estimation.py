@@ -1,4 +1,10 @@
-"""From the model of `regress` to its coefficients and their sandwich. The mathematics is in maths/odds.py."""
+"""From the model of `regress` to its coefficients and their sandwich. The mathematics is in maths/odds.py.
+
+The model goes beyond the chapter. It is logit N_k(t | x) = a_k(t) + x'beta, where N_k is the chance of having entered
+state k. The *baseline* a_k is a spline that cannot fall, whose columns are the *basis*, and the *effects* beta are log
+odds ratios. The solver works with *whitened* covariates, which are centred, uncorrelated and of variance 1. It keeps
+all the coefficients in one vector, ``theta``, and a *place* is an index into that.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,20 +27,20 @@ class Model:
 
     analysis: Analysis
     formula: str
-    by_state: bool
-    df: int
+    by_state: bool  #: whether each state has effects of its own
+    df: int  #: the most coefficients of time in each baseline
 
 
 class Solution(NamedTuple):
     """Coefficients on the scale of the whitened covariates."""
 
     theta: np.ndarray
-    influence: np.ndarray  #: clusters by coefficients
+    influence: np.ndarray  #: clusters by coefficients: each cluster's part of the error in theta
     places: np.ndarray  #: a row per state: the places in theta of its baseline's coefficients, and then its effects'
     converged: bool
 
     @property
-    def by_state(self) -> np.ndarray:
+    def coefficients_by_state(self) -> np.ndarray:
         """The coefficients, laid out as ``places`` is. They can start another search."""
         return self.theta[self.places]
 
@@ -52,15 +58,15 @@ class _Covariates(NamedTuple):
 class Problem:
     """The rows that have any units, as arrays."""
 
-    terms: Terms
-    names: tuple[str, ...]  #: those of the terms, less the intercept and any that the baseline stands for
+    terms: Terms  #: the formula's. ``names`` has its columns, and ``groups`` has the columns that each term gives
+    names: tuple[str, ...]  #: the formula's columns, less the intercept and any that the baseline stands for
     spline: odds.Spline
     states: list[int]  #: the numbers of those that some units have entered and others have not
     time: np.ndarray
     x: np.ndarray  #: a column for each of the names, in the user's units
     data: odds.Data  #: what the solver is given. Its covariates are centred and whitened
     unwhiten: np.ndarray  #: from the coefficients of an intercept and ``data.x``, to those of an intercept and ``x``
-    cluster: np.ndarray
+    cluster: np.ndarray  #: by row, numbered from 0. Where units are independent, each row is a cluster
     copies: np.ndarray  #: by cluster: 1 or, where units are independent, how many of them the row stands for
 
     @property
@@ -73,7 +79,7 @@ class Problem:
         return float(self.copies.sum())
 
     def solve(self, by_state: bool, start: np.ndarray | None = None, most_steps: int = odds.MOST_STEPS) -> Solution:
-        """Fit the model, from a `Solution.by_state` if there is one to ``start`` from."""
+        """Fit the model, from a `Solution.coefficients_by_state` if there is one to ``start`` from."""
         places = odds.layout(len(self.states), self.n_basis, self.data.x.shape[1], by_state)
         theta, converged = odds.solve(self.data, places, start, most_steps)
         influence = odds.influence(theta, self.data, places, self.cluster, self.copies)
@@ -98,6 +104,7 @@ class Problem:
 
     def on_users_scale(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """All the coefficients, and their covariance, for the covariates in the user's units."""
+        # Undoing the centring shifts each state's intercept. The rest of its baseline stays as it is.
         transform = np.eye(len(solution.theta))
         for intercept, effects in zip(solution.places[:, 0], self.effect_places(solution), strict=True):
             affected = [intercept, *effects]
@@ -121,7 +128,7 @@ def problem_of(model: Model) -> Problem:
         raise ValueError("The formula has no covariate. For the curves alone, use multistate.fit.")
     if "Intercept" not in terms.names:
         raise ValueError("Each state's baseline has an intercept. Take the 0 or the -1 out of the formula.")
-    entered = direct.includes(analysis.tree.parent)[analysis.state[used]]
+    entered = direct.includes(analysis.tree.parent)[analysis.state[used]]  # rows by states: 1 if it has entered
     states = np.flatnonzero(np.ptp(entered, axis=0) > 0).tolist()
     if not states:
         raise DataError("Every unit is in the same state, so no covariate can have an effect. Check the states.")
@@ -151,14 +158,15 @@ def problem_of(model: Model) -> Problem:
 
 def _covariates(x: np.ndarray, terms: Terms, basis: np.ndarray) -> _Covariates:
     """From the formula's model matrix ``x``, whose first column is the intercept, the columns to estimate."""
-    baseline = orth(basis)
+    baseline = orth(basis)  # orthonormal columns that span the same curves of time
     absorbed = _absorbed(x, terms, baseline)
     kept = [name for name in terms.names if name not in absorbed]
     x = x[:, [name in kept for name in terms.names]]
     whitened, unwhiten = whiten(x, tuple(kept))
     covariates = _Covariates(tuple(kept[1:]), x[:, 1:], whitened[:, 1:], unwhiten)
 
-    # Look for a combination of the columns of which the baseline leaves nothing.
+    # Look for a combination of the columns of which the baseline leaves nothing. The last singular value is the
+    # least length that any leaves, against sqrt(n) for a whitened column. The combination's main term is blamed.
     _, lengths, combinations = np.linalg.svd(_unexplained(covariates.whitened, baseline), full_matrices=False)
     if lengths[-1] < _ROUNDING * len(x) ** 0.5:
         name = covariates.names[np.abs(combinations[-1]).argmax()]
@@ -189,7 +197,7 @@ def _unexplained(columns: np.ndarray, orthonormal: np.ndarray) -> np.ndarray:
     return columns - orthonormal @ (orthonormal.T @ columns)
 
 
-def problems(problem: Problem, solution: Solution) -> list[str]:
+def convergence_failures(problem: Problem, solution: Solution) -> list[str]:
     """Why the fit did not converge, if it did not. The term with the largest standardised effect is blamed."""
     if solution.converged:
         return []

@@ -1,4 +1,10 @@
-"""One state of a `regress` fit as an ordinary regression, so that the shared predictions and curves can serve it."""
+"""One state of a `regress` fit as an ordinary regression, so that the shared predictions and curves can serve it.
+
+The state's log odds are a_k(t) + x'beta, where the *baseline* a_k is a spline in time. The shared `Regression` needs
+only coefficients, and a `Predictor` that turns new rows into the columns that they multiply. From `Predictor` come
+``terms``, the formula, and ``time``, the column's name. A *wave* is a bunch of inspection times, as in one round of a
+survey, and a *gap* is the stretch between two waves.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -56,13 +62,17 @@ class OneState(Regression):
     _edges_around: Callable[[np.ndarray], Edges]  #: gives the gap between inspections that each time is in
 
     def predictions(self, new_data: pd.DataFrame, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """Between waves the spline is a guess, so the limits there take in those at both waves."""
+        """Between waves the spline is a guess, so the limits there take in those at both waves.
+
+        The ``se`` is then the one that would give a normal interval of that width.
+        """
         new_data = as_frame(new_data)
         table = super().predictions(new_data, level, **options)
         edges = self._edges_around(_times_in(new_data, self._entered.time))
         if not edges.in_gap.any():
             return table
 
+        # For a time in no gap both edges are the time itself, so its limits do not change.
         moved = new_data.copy()
         for edge in (edges.before, edges.after):
             moved[self._entered.time] = edge

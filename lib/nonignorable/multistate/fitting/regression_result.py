@@ -1,4 +1,10 @@
-"""What ``multistate.regress`` returns."""
+"""What ``multistate.regress`` returns.
+
+The model is logit N_k(t | x) = a_k(t) + x'beta, with a *baseline* a_k for each state, and *effects* beta. A `Model` has
+the options, a `Problem` has the data as arrays, and a `Solution` has the fit. Its ``places`` have a row per modelled
+state, with the indices of that state's baseline and then of its effects among all the coefficients. A coefficient's
+*part* is "baseline", or "outcome" for an effect. ``_released.accepts_new`` lets ``new_data`` go by its old name.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -53,7 +59,7 @@ class RegressionResult(Regression):
         """The log odds of having entered each state, a column each, by the time and at the covariates of each row."""
         new_data = as_frame(new_data)
         x, _ = self._of_state(None)._entered.matrix(new_data)  # the matrix is the same for every state
-        coefficients = self._parameters.estimate[self._solution.places]
+        coefficients = self._parameters.estimate[self._solution.places]  # states by the columns of x
         columns = pd.Index(self._states(), name="entered", tupleize_cols=False)
         return pd.DataFrame(x @ coefficients.T, new_data.index, columns)
 
@@ -130,8 +136,8 @@ class RegressionResult(Regression):
         """The names of the states whose odds are modelled."""
         return [self._model.analysis.tree.names[k] for k in self._problem.states]
 
-    def _place_of(self, state: Hashable | None) -> int:
-        """A state's place among those that are modelled. None means the last."""
+    def _index_of(self, state: Hashable | None) -> int:
+        """A state's index among those that are modelled. None means the last."""
         states = self._states()
         if state is None:
             return len(states) - 1
@@ -141,13 +147,14 @@ class RegressionResult(Regression):
 
     def _of_state(self, state: Hashable | None) -> OneState:
         """One state's baseline and effects, as a regression of their own."""
-        k = self._place_of(state)
+        index = self._index_of(state)
         analysis = self._model.analysis
-        own = self._parameters.take(self._solution.places[k].tolist())
+        own = self._parameters.take(self._solution.places[index].tolist())
+        # A predictor serves one part, so here the baseline's coefficients join the effects.
         labels = [label._replace(part="outcome") for label in own.labels]
         entered = Entered(
             self._problem.terms,
-            f"having entered {self._states()[k]}",
+            f"having entered {self._states()[index]}",
             analysis.rows,
             analysis.time,
             LOGIT,
@@ -164,7 +171,7 @@ class RegressionResult(Regression):
 
     def _headed(self, table: pd.DataFrame, state: Hashable | None) -> pd.DataFrame:
         """The table, with its state named above the index."""
-        name = self._states()[self._place_of(state)]
+        name = self._states()[self._index_of(state)]
         return table.rename_axis(columns=f"entered {name}")
 
     def _groups(self, part: str) -> dict[str, list[str]]:
@@ -201,7 +208,7 @@ def result_of(model: Model, check: bool) -> RegressionResult:
         "Odds of having entered each state, from current-status data",
         analysis.rows,
         facts,
-        problems=estimation.problems(problem, solution),
+        problems=estimation.convergence_failures(problem, solution),
         checks=regression_checks.quick(model, problem, solution) if check else None,
         notes=notes,
     )
@@ -210,8 +217,9 @@ def result_of(model: Model, check: bool) -> RegressionResult:
 
 def _labels(model: Model, problem: Problem, solution: Solution) -> list[Label]:
     """A label for each coefficient, in the order of the solution's ``theta``."""
+    # A baseline is an intercept plus some rises, which are splines that go from 0 to 1.
     baseline_terms = ["Intercept", *(f"rise {number}" for number in range(1, problem.n_basis))]
-    label_at: dict[int, Label] = {}
+    label_at: dict[int, Label] = {}  # each is (part, quantile, term), and this model has no quantiles
     for k, places in zip(problem.states, solution.places, strict=True):
         state_prefix = f"{model.analysis.tree.names[k]}: "
         effect_prefix = state_prefix if model.by_state else ""

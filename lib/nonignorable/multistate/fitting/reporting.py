@@ -1,4 +1,9 @@
-"""A fit's answers as tables: from the user's ``times`` and ``at`` to DataFrames, with any cautions about them."""
+"""A fit's answers as tables: from the user's ``times`` and ``at`` to DataFrames, with any cautions about them.
+
+``at`` is a value of the covariate, or None for the marginal curves, and ``fitted.given(at)`` has the `Units` that are
+selected or reweighted to stand for it. ``fitted.shown()`` lists the default values: the levels, or the quartiles. A
+*caution* is a warning. Its first argument is a topic, and one call by the user gives at most one on each topic.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -66,6 +71,7 @@ class Reporter:
             table["term"] = [f"P({row.state}) at {row.time:.{digits}g}{where}" for row in table.itertuples()]
             table["at"] = pd.Series([value] * len(table), dtype=object)
             tables.append(table)
+        # Every fit's tidy table has these three columns, though they say nothing here.
         table = pd.concat(tables, ignore_index=True).assign(part="outcome", quantile=np.nan, p=np.nan)
         return table[["part", "quantile", "term", "estimate", "se", "lower", "upper", "time", "state", "at", "p"]]
 
@@ -105,7 +111,7 @@ class Reporter:
         _caution_of_failures(null.n_failed, resampling.n_boot)
 
         # The data count as one more resample, so that the p-value is never zero.
-        n_as_large = (null.draws >= observed - _TIE).sum(axis=0)
+        n_as_large = (null.draws >= observed - _TIE).sum(axis=0)  # the draws are resamples by states
         p = (1 + n_as_large) / (1 + resampling.n_boot - null.n_failed)
         p = np.where(np.isnan(observed), np.nan, p)
         return pd.DataFrame({"statistic": observed, "p": p, "failed": null.n_failed}, self._states())
@@ -128,7 +134,10 @@ class Reporter:
         return table.sort_values("time", kind="stable")[keys + columns]
 
     def units_for(self, at: Any) -> Units:
-        """The units for ``at``. They are checked if the covariate is continuous, as the fit saw only its quartiles."""
+        """The units for ``at``, with a caution if their product integral strays from the direct curves.
+
+        Only a continuous covariate needs that check here, since the fit checked it only at its quartiles.
+        """
         fitted = self.fitted
         units = fitted.given(at)
         if self.may_advise_direct and at is not None and fitted.h is not None:
@@ -194,7 +203,7 @@ def listed(at: Any) -> list[Any]:
 
 
 def _common_times(first: Units, second: Units, values: list[Any]) -> np.ndarray:
-    """Equal steps over what the middles of two groups' inspections have in common."""
+    """Equal steps over the times that two groups have in common, leaving out the share `TAIL` at each end of both."""
     first_low, first_high = first.inspections.quantiles([TAIL, 1 - TAIL])
     second_low, second_high = second.inspections.quantiles([TAIL, 1 - TAIL])
     low = max(first_low, second_low)

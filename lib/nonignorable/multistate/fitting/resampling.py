@@ -1,6 +1,8 @@
 """A fit's occupation probabilities in resamples of its clusters. See "Confidence intervals" in the chapter.
 
-The product integral has the paper's smoothed bootstrap, and the direct curves have a wild bootstrap.
+The product integral has the paper's smoothed bootstrap, and the direct curves have a wild bootstrap. To *jitter* a
+time is to add normal noise to it, with the chapter's standard deviation g. A *table* or *tally* has the total weight of
+the units in each state at each of some times, the *points*. It is all that an estimator needs of a resample.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,10 @@ class Resampling(NamedTuple):
     h: float | None = None  #: the covariate's bandwidth, which only the paper's rule uses
 
     def run(self, statistic: Callable[[np.ndarray, np.random.Generator], np.ndarray], n_clusters: int) -> Resamples:
-        """Apply a ``statistic`` to blocks of resamples, each given as its counts: resamples by clusters."""
+        """Apply a ``statistic`` to blocks of resamples, each given as its counts: resamples by clusters.
+
+        A count is how many times the cluster was drawn. The values come back as ``draws``, with a row per resample.
+        """
         return bootstrap(statistic, n_clusters, n_boot=self.n_boot, seed=self.seed, n_jobs=self.n_jobs)
 
 
@@ -41,7 +46,11 @@ class ResampledCurves(NamedTuple):
 
 
 class _Jitter(NamedTuple):
-    """The noise that the smoothed bootstrap adds to the times. A *cut* is the lowest share of it that is not drawn."""
+    """The noise that the smoothed bootstrap adds to the times. It is cut off below, to keep them from being early.
+
+    A *cut* is the share of the normal distribution that is never drawn. To cut at z standard deviations it is Phi(z),
+    which SciPy calls ``ndtr``. The larger of a unit's cut and its resample's applies.
+    """
 
     g: float  #: its standard deviation
     earliest: float  #: no jittered time is before this
@@ -62,7 +71,7 @@ def resample_curves(units: Units, times: np.ndarray, resampling: Resampling) -> 
 
 def check_clusters(units: Units) -> None:
     """Refuse to resample a single cluster."""
-    if units.cluster[0] == units.cluster[-1]:
+    if units.cluster[0] == units.cluster[-1]:  # the units are in order of cluster
         raise DataError("These units are all in one cluster, so resampling clusters says nothing. More are needed.")
 
 
@@ -71,6 +80,7 @@ def refit_product(
 ) -> np.ndarray:
     """The product integral of a resample of ``units``, from its ``table`` at ``points``.
 
+    The table has a row for each state with its sum of the weights u, and a last row with the sum of v.
     Half the usual grid is enough for a resample, at a quarter of the cost.
     """
     size = units.grid_size // 2 + 1
@@ -80,11 +90,12 @@ def refit_product(
 def _smoothed_bootstrap(units: Units, times: np.ndarray, resampling: Resampling) -> ResampledCurves:
     """Draw clusters, jitter their units' times and refit. The truth is the fit with the jitter's wider bandwidth."""
     jitter = _papers_jitter(units, resampling.h) if resampling.rule == "paper" else _unit_free_jitter(units)
+    # NOISE has the standard normal quantiles from which noise is drawn. Jittered times are rounded to an even grid.
     latest = units.inspections.last + jitter.g * NOISE.max()
     points, step = np.linspace(jitter.earliest, latest, units.grid_size, retstep=True)
-    position = (units.time - jitter.earliest) / step
+    position = (units.time - jitter.earliest) / step  # in steps of that grid, as is the noise
     noise = NOISE * (jitter.g / step)
-    starts = np.searchsorted(units.cluster, np.arange(units.n_clusters + 1))
+    starts = np.searchsorted(units.cluster, np.arange(units.n_clusters + 1))  # each cluster's first unit, and the end
 
     def statistic(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         tables = smoothed_bootstrap.jittered_tallies(
@@ -119,6 +130,7 @@ def _papers_jitter(units: Units, h: float | None) -> _Jitter:
     if units.inspections.first < 0:
         raise DataError('rule="paper" needs inspection times that are not negative. Use the default rule.')
     g = max(units.b, h or 0) ** smoothed_bootstrap.OVERSMOOTHING_POWER
+    # Noise of -g t is -t standard deviations, so a cluster whose earliest time is t has the cut Phi(-t).
     first_in_cluster = np.full(units.n_clusters, np.inf)
     np.minimum.at(first_in_cluster, units.cluster, units.time)
     earliest = units.inspections.first + g * NOISE.min()
@@ -126,9 +138,12 @@ def _papers_jitter(units: Units, h: float | None) -> _Jitter:
 
 
 def _wild_bootstrap(units: Units, times: np.ndarray, resampling: Resampling) -> ResampledCurves:
-    """Multiply each cluster's residuals by one normal number, and refit. The truth is the pilot curves."""
+    """Multiply each cluster's residuals by one normal number, and refit.
+
+    The truth is the *pilot* curves, which are direct curves with the wider bandwidth g.
+    """
     times = units.inspections.clip(times)
-    points, point = units.coarse
+    points, point = units.coarse  # the distinct times with near neighbours merged, and each unit's index among them
     cell = units.state * len(points) + point  # in a flattened table of states by points
     shape = (units.n_states * len(points), units.n_clusters)
     tallies = sparse.csr_array((units.u, (cell, units.cluster)), shape=shape)

@@ -1,4 +1,9 @@
-"""What ``multistate.fit`` returns. Its methods check their options, and leave the work to the files beside this."""
+"""What ``multistate.fit`` returns. Its methods check their options, and leave the work to the files beside this.
+
+`Fitted` holds the weighted units and the bandwidths, and a `Reporter` makes tables from it. `Fit` gives the methods
+that all the library's results share, such as ``summary``, ``check`` and ``update``. ``_released`` keeps the names of
+earlier releases working. A *caution* is a warning, and `warns_once` joins those of one call into one.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -303,7 +308,7 @@ class Result(Fit, _released.OfMultistate):
 
     @property
     def _reporter(self) -> Reporter:
-        """It may advise the direct curves if the checks are on, and the fit has not given that advice already."""
+        """The maker of tables. It may advise the direct curves if the checks are on, unless the fit did so already."""
         has_advised = any(row.matters and row.remedy == product_checks.DIRECT for row in self._checks)
         is_product = self._fitted.units.method == "product"
         return Reporter(self._fitted, may_advise_direct=self._is_checked and is_product and not has_advised)
@@ -339,7 +344,8 @@ def _warn_of_unreached_states(fitted: Fitted) -> list[str]:
     """Warn of any state that no unit is in or has passed through, and return the warning as a note."""
     tree = fitted.tree
     is_occupied = np.bincount(fitted.units.state, minlength=len(tree)) > 0
-    names = [tree.names[k] for k in np.flatnonzero(~is_occupied).tolist() if not is_occupied[tree.beyond(k)].any()]
+    empty_states = np.flatnonzero(~is_occupied).tolist()
+    names = [tree.names[k] for k in empty_states if not is_occupied[tree.beyond(k)].any()]
     if not names:
         return []
     note = f"Nobody reaches the state {listing(names)}. Its occupation is 0, and its entry and exit curves are NaN."

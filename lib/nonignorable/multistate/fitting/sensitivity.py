@@ -2,6 +2,10 @@
 
 A lost unit has no time of inspection. So each remaining unit lends its own time to an equal part of its cluster's
 lost ones, and the curves are fitted again with those parts as further units.
+
+Suppose that a cluster has n of its original m units. With cluster weights, each remaining unit's weight goes from 1 / n
+to 1 / m, and the part that it stands for weighs (m - n) / (n m), so the cluster still weighs 1. Without weights they
+are 1 and (m - n) / n. The chapter's two weights, v and u, are multiplied by the same factors.
 """
 
 import numbers
@@ -36,7 +40,7 @@ class _Clusters(NamedTuple):
     ids: np.ndarray
     size: np.ndarray  #: the number of units that remain
     n_lost: np.ndarray
-    rescaling: np.ndarray  #: the factor on a unit's weight once its cluster is whole again
+    rescaling: np.ndarray  #: the factor on a unit's weight once its cluster is whole again: n / m, or 1 if unweighted
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,8 @@ class _Losses:
     def restored(self, tree: Tree, share: float, lost_state: int) -> Units:
         """Each unit, followed by its part of its cluster's lost ones.
 
-        ``share`` of those are in ``lost_state``. The rest have not entered it: they are in the unit's own state if it
-        has not either, and otherwise in the state before.
+        ``share`` of those are in ``lost_state``. The rest have not entered it. They copy the unit's own state, unless
+        the unit has entered ``lost_state``, and then they are put in its parent.
         """
         units = self.units
         has_entered = tree.beyond(lost_state)[units.state]
@@ -61,7 +65,7 @@ class _Losses:
         state = np.column_stack([units.state, np.full_like(units.state, lost_state), state_of_rest])
         factor = np.column_stack([self.remaining, share * self.lost, (1 - share) * self.lost])
         is_kept = factor > 0
-        source, _ = np.nonzero(is_kept)
+        source, _ = np.nonzero(is_kept)  # by new unit: the unit that it comes from. Each cluster stays together
         return replace(
             units,
             inspections=units.inspections.take(source),
@@ -101,6 +105,7 @@ def sweep(
         tables.append(table)
     swept = pd.concat(tables, ignore_index=True).drop(columns="se")
     name = fitted.tree.names[k]
+    # These let the table be plotted and labelled without the fit.
     swept.attrs.update(setting=f"share of lost units in {name}", lost_state=name, time=fitted.analysis.time)
     return swept
 
@@ -158,7 +163,7 @@ def _losses_at_level(covariate: Covariate, at: Any, clusters: _Clusters, full_si
     # A cluster that has lost all its units at the level gives them the times and states of its other units.
     has_lost_all = (size_at_level == 0) & (n_lost > 0)
     is_lender = is_at_level | has_lost_all[units.cluster]
-    n_lenders = np.where(size_at_level == 0, clusters.size, size_at_level)
+    n_lenders = np.where(size_at_level == 0, clusters.size, size_at_level)  # by cluster, and never 0
     lenders = replace(units.only(is_lender), smoothing=covariate.given(at).smoothing)
     remaining = np.where(is_at_level[is_lender], clusters.rescaling[lenders.cluster], 0)
     lost = clusters.rescaling * (n_lost / n_lenders)
@@ -182,7 +187,7 @@ def _by_cluster(name: str, value: Any, ids: np.ndarray, sizes: np.ndarray) -> np
     """The option ``name`` as a number for each cluster. None may be under the ``sizes`` that remain."""
     if isinstance(value, Mapping | pd.Series):
         given = pd.to_numeric(pd.Series(value), errors="coerce")
-        place = match_labels(ids, given.index)
+        place = match_labels(ids, given.index)  # -1 for an id that is not there
         is_listed = place >= 0
         full = np.full(len(ids), np.nan)
         full[is_listed] = given.to_numpy(float, na_value=np.nan)[place[is_listed]]

@@ -1,4 +1,8 @@
-"""The user's chain or tree of states, checked and numbered."""
+"""The user's chain or tree of states, checked and numbered. See "The states" in the chapter.
+
+A state's *name* is the user's label for it, and its *number* is the chapter's k. The *root* is the first state, and a
+*transition* is a possible move from a parent to a child. ``match_labels`` gives a label's index, or -1 if it has none.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -48,7 +52,7 @@ class Tree:
     def beyond(self, k: int) -> np.ndarray:
         """A mask over the states that marks those which a unit can be in once it has entered state ``k``."""
         has_entered = self.only(k)
-        for later in range(k + 1, len(self)):
+        for later in range(k + 1, len(self)):  # a parent comes before its children, so it is marked by now
             has_entered[later] = has_entered[self.parent[later]]
         return has_entered
 
@@ -83,6 +87,7 @@ class Tree:
             return None
         names = np.array(self.names)
         order = names.argsort()
+        # A value above every name would fall off the end. It is given the last name, and fails the comparison below.
         place_in_order = np.minimum(names[order].searchsorted(recorded), len(names) - 1)
         numbers = order[place_in_order]
         return numbers if (names[numbers] == recorded).all() else None
@@ -93,7 +98,7 @@ def parse(states: States) -> Tree:
     mentioned, transitions = _read(states)
     if not all(isinstance(name, Hashable) for name in mentioned):
         raise ValueError("A state is a number or a text. Give branches as a dict, such as {0: [1, 2], 1: [3]}.")
-    names = list(dict.fromkeys(mentioned))
+    names = list(dict.fromkeys(mentioned))  # each once, in order
     if not 2 <= len(names) <= _MOST_STATES:
         raise ValueError(f"states must name from 2 to {_MOST_STATES} states, not {len(names)}.")
     _refuse_cycles(names, transitions)
@@ -150,7 +155,7 @@ def _refuse_cycles(names: list[Hashable], transitions: list[_Transition]) -> Non
         has_way_out = {transition.source for transition in transitions}
         has_way_in = {transition.target for transition in transitions}
         has_both = has_way_out & has_way_in
-        kept = [transition for transition in transitions if has_both.issuperset(transition)]
+        kept = [transition for transition in transitions if {transition.source, transition.target} <= has_both]
         if len(kept) == len(transitions):
             raise ValueError(
                 f"states has a cycle through {listing(name for name in names if name in has_both)}. "

@@ -4,6 +4,11 @@ At some times the data fix a curve only between two *extremes*, as in a gap betw
 such a time *open*. Its interval must take in the intervals of both extremes. So the arrays here have a column per
 state, and three blocks of rows: one row for every time, then one for each open time's first extreme, and then one
 for each open time's second.
+
+See "Confidence intervals" in the chapter, which has the product integral's interval. The direct curves have Wilson's
+interval, from the wild bootstrap's mean squared error. ``of`` is "occupation", "entry" or "exit". The *effective
+number* of clusters is how many equally weighted ones a local average is worth. SciPy's ``ndtr`` and ``stdtr`` are the
+normal and Student distribution functions, and ``ndtri`` and ``stdtrit`` are their inverses.
 """
 
 from typing import NamedTuple
@@ -15,7 +20,7 @@ from nonignorable.multistate.fitting.resampling import Resampling, resample_curv
 from nonignorable.multistate.fitting.units import Units
 from nonignorable.multistate.maths import direct, gaps, smoothed_bootstrap
 
-#: Isotonic regression overshoots at the last times, where it pools few clusters. Ten were enough in our pilots.
+#: Isotonic regression overshoots at the last times, where it pools few clusters. Ten were enough in trial runs.
 _LAST_CLUSTERS = 10
 _ROUNDING = 1e-9  # a relative error in a sum of weights, or a spread of probabilities, that is only rounding
 _N_SEEDS = 2**63  # a fresh seed is drawn from the integers that NumPy's int64 holds
@@ -30,14 +35,14 @@ class Errors(NamedTuple):
     clusters: np.ndarray  #: the effective number behind each row, as a column
 
     @property
-    def draws(self) -> np.ndarray:
+    def deviations(self) -> np.ndarray:
         """Each resample's error, with the bias of smoothing left in."""
         return self.resampled - self.centre
 
     @property
     def variance(self) -> np.ndarray:
-        """The mean squared error, enlarged because residuals are smaller than errors."""
-        return _mean(self.draws**2) * (1 + 1 / self.clusters)
+        """The mean squared error, enlarged since each cluster pulls the fit to itself and shrinks its residuals."""
+        return _mean(self.deviations**2) * (1 + 1 / self.clusters)
 
 
 def intervals(units: Units, of: str, times: np.ndarray, level: float, resampling: Resampling) -> dict[str, np.ndarray]:
@@ -45,7 +50,7 @@ def intervals(units: Units, of: str, times: np.ndarray, level: float, resampling
     is_open = _is_open(units, of, times)
     errors = _errors(units, of, times, is_open, resampling)
     if units.method == "product":
-        variance = _mean(errors.draws**2)
+        variance = _mean(errors.deviations**2)
         margin = smoothed_bootstrap.margin(errors.resampled.clip(0, 1), errors.centre.clip(0, 1), level)
         lower, upper = smoothed_bootstrap.limits(errors.estimate, margin)
     else:
@@ -57,13 +62,13 @@ def intervals(units: Units, of: str, times: np.ndarray, level: float, resampling
 
     lower = _over_extremes(np.fmin, lower, is_open)
     upper = _over_extremes(np.fmax, upper, is_open)
-    own = slice(len(times))
+    own = slice(len(times))  # the first block of rows
     return {
         "estimate": errors.estimate[own],
         "se": np.where(is_open[:, None], implied_error(lower, upper, level), np.sqrt(variance[own])),
         "lower": lower,
         "upper": upper,
-        "failed": np.isnan(errors.draws).sum(axis=0)[own],
+        "failed": np.isnan(errors.deviations).sum(axis=0)[own],
     }
 
 
@@ -84,28 +89,29 @@ def differences(
         resampling = resampling._replace(seed=int(np.random.default_rng().integers(_N_SEEDS)))
     is_open = _is_open(first, of, times) | _is_open(second, of, times)
     of_first = _errors(first, of, times, is_open, resampling)
-    of_second = _errors(second, of, times, is_open, resampling, most_first=True)
+    of_second = _errors(second, of, times, is_open, resampling, most_first=True)  # to pair with the first's least
     estimate = of_first.estimate - of_second.estimate
-    draws = of_first.draws - of_second.draws
+    deviations = of_first.deviations - of_second.deviations
 
-    variance = _mean(draws**2) + _allowance(of_first) + _allowance(of_second)
-    se = np.where(_is_known(first, of), np.nan, np.sqrt(variance))
+    variance = _mean(deviations**2) + _allowance(of_first) + _allowance(of_second)
+    se = np.where(_is_known(first, of), np.nan, np.sqrt(variance))  # a known curve has no test
     df = _satterthwaite_df(of_first, of_second)
     p = 2 * stdtr(df, -np.abs(estimate) / se)
     tail = (1 - level) / 2
     if simultaneous:  # Westfall and Young's adjustment, by the smallest p-value in each resample
-        least_p = _least_p_by_resample(draws)
+        least_p = _least_p_by_resample(deviations)
+        # The adjustment may only widen the limits and raise p. The data count as one more resample.
         tail = min(tail, float(np.quantile(least_p, 1 - level)) / 2)
         adjusted = (1 + np.searchsorted(least_p, p, "right")) / (1 + len(least_p))
         p = np.maximum(p, adjusted)
-    margin = np.nan_to_num(-stdtrit(df, tail) * se)
+    margin = np.nan_to_num(-stdtrit(df, tail) * se)  # 0 for a known curve
 
-    own = slice(len(times))
+    own = slice(len(times))  # the first block of rows
     return {
         "estimate": estimate[own],
         "lower": _over_extremes(np.fmin, np.maximum(estimate - margin, -1), is_open),
         "upper": _over_extremes(np.fmax, np.minimum(estimate + margin, 1), is_open),
-        "failed": np.isnan(draws).sum(axis=0)[own],
+        "failed": np.isnan(deviations).sum(axis=0)[own],
         "p": _p_over_extremes(p, estimate, is_open),
     }
 
@@ -113,8 +119,8 @@ def differences(
 def _allowance(errors: Errors) -> np.ndarray:
     """What a group adds to the variance of a difference, for having few clusters.
 
-    The first part allows for residuals being smaller than errors. The second is an error of half a cluster, since a
-    share of 0 or 1 shows no variance.
+    The first part is the mean squared error over the number of clusters, by which `Errors.variance` is enlarged too.
+    The second is an error of half a cluster's weight, since a share of 0 or 1 shows no variance.
     """
     return errors.variance / (errors.clusters + 1) + (0.5 / errors.clusters) ** 2
 
@@ -128,9 +134,9 @@ def _satterthwaite_df(first: Errors, second: Errors) -> np.ndarray:
     return (first_variance + second_variance) ** 2 / (first_part + second_part)
 
 
-def _least_p_by_resample(draws: np.ndarray) -> np.ndarray:
+def _least_p_by_resample(deviations: np.ndarray) -> np.ndarray:
     """Each resample's smallest pointwise p-value over all the rows and states, in increasing order."""
-    centred = np.nan_to_num(draws - _mean(draws))
+    centred = np.nan_to_num(deviations - _mean(deviations))
     z = np.abs(centred) / np.maximum(centred.std(axis=0), _ROUNDING)
     return np.sort(2 * ndtr(-z.max(axis=(1, 2))))
 
@@ -144,13 +150,13 @@ def _errors(
     needed_times = np.concatenate([times, edges.before, edges.after, ends])
     block_ends = np.cumsum([len(times), len(edges.before), len(edges.after)])
 
-    def with_extremes(p: np.ndarray) -> np.ndarray:
+    def with_extremes(occupation: np.ndarray) -> np.ndarray:
         """From occupation probabilities at the needed times, to the curves in their three blocks of rows."""
-        at_times, at_before, at_after, at_ends = np.split(p, block_ends, axis=-2)
+        at_times, at_before, at_after, at_ends = np.split(occupation, block_ends, axis=-2)  # states come last
         if of == "occupation":
             own = at_times
             least, most = gaps.extremes(at_before, at_after, direct.includes(units.parent))
-        else:
+        else:  # these curves are divided by N_k at the end of time, so the earlier end makes them larger
             at_last, at_safe_end = np.split(at_ends, 2, axis=-2)
             own = units.entry_or_exit(of, at_times, p_end=at_last)
             least = units.entry_or_exit(of, at_before, p_end=at_last)
@@ -181,8 +187,9 @@ def _is_open(units: Units, of: str, times: np.ndarray) -> np.ndarray:
 
 
 def _safe_end(units: Units) -> float:
-    """The time from which the last few clusters' worth of weight were inspected, or else the last half of it.
+    """A time near the end, early enough to escape the overshoot of isotonic regression at the last inspections.
 
+    It is the latest time from which `_LAST_CLUSTERS` clusters' worth of weight remain, or half the weight if less.
     The smoothed bootstrap resamples the last clusters, so for the product integral it is the last time itself.
     """
     if units.method == "product":
