@@ -105,8 +105,8 @@ def pool(
     if not is_usable.all():
         failed = np.flatnonzero(~is_usable.all(axis=1)) + 1
         raise DataError(
-            f"An estimate or its standard error is missing, infinite or negative in the data sets {listing(failed)}. "
-            "Find why the analysis failed there, since leaving them out can bias the result."
+            f"In the data sets {listing(failed)}, an estimate is not finite, or a standard error is not finite or is "
+            "negative. Find why the analysis failed there, since leaving them out can bias the result."
         )
     columns = zip(values.to_numpy().T, errors.to_numpy().T, strict=True)
     complete_df = math.inf if df is None else df
