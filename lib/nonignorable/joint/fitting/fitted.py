@@ -1,8 +1,9 @@
 """A maximum of the likelihood, as the result, the checks and the forecasts read it.
 
-Theta holds the parameters on the search's *working* scale, and the estimates are the same on the user's. The *kernel*
-is the log-likelihood that was maximised. It counts time from the *origin*, at which the survival model starts, and the
-methods here take the user's times. `Histories` holds some subjects' readings and covariates.
+Theta holds the parameters on the search's *working* scale, for which the data were centred and scaled. The *estimates*
+are the same parameters on the user's scale, as ``tidy()`` shows them. The *kernel* is the log-likelihood that was
+maximised. It counts time from the *origin*, at which the survival model starts, but the forecasts here (`risks`,
+`risks_and_slopes` and `paths`) take the user's times. `Histories` holds some subjects' readings and covariates.
 """
 
 from dataclasses import dataclass
@@ -18,20 +19,22 @@ from nonignorable.joint.fitting.kernel import Increments, Kernel, Paths, Risks
 class Fitted:
     """What `estimation.estimate` makes of an `Analysis`."""
 
-    kernel: Kernel  #: under the rule with which the maximum was found
+    kernel: Kernel  #: with the quadrature rule under which the maximum was found
     theta: np.ndarray  #: on the kernel's working scale
     cov: np.ndarray  #: of ``theta``, or NaN if the information has no inverse
-    loglik: float | None  #: on the user's scale, with all its constants. Two stages have none
+    loglik: float | None  #: on the user's scale, with all its constants; None for the method "two_stage"
     #: Each estimate's (part, term), as in ``tidy()``. The parts, in order, are "outcome" (the chapter's betas),
     #: "baseline" (alpha), "marker" (gamma, a marker at a time) and "random" (Sigma, and then the errors' variances).
     labels: list[tuple[str, str]]
     #: The random effects' means given all the data, on the user's scale: subjects by random terms, a marker at a time.
     effects: np.ndarray
-    scores: np.ndarray  #: subjects by ``theta``
+    scores: np.ndarray  #: subjects by ``theta``: the derivatives of each subject's log-likelihood
     problems: list[str]  #: why the fit did not converge or is not identified
     notes: list[str]  #: for the summary
     is_singular: bool  #: whether the covariance of the random effects lies on its boundary
-    undetermined: np.ndarray  #: by label, whether the parameter belongs to a group without events
+    #: By label, whether the parameter has no estimate because some group, such as a small site, had no events. The
+    #: likelihood then rises for ever as that group's rate falls to 0: see `separation`.
+    undetermined: np.ndarray
 
     @cached_property
     def estimates(self) -> np.ndarray:
@@ -63,12 +66,15 @@ class Fitted:
         return by_cause[:, :n_associations]
 
     def effect_covariances(self) -> np.ndarray:
-        """By subject, the covariance that goes with ``effects``."""
+        """By subject, the covariance of the random effects given all the data, whose mean is ``effects``."""
         with np.errstate(all="ignore"):
             return self.kernel.effect_covariances(self.theta)
 
     def increments(self) -> list[Increments]:
-        """For each cause, its score split over time, for the checks of the survival model."""
+        """For each cause, what each time node of a subject's follow-up adds to their score.
+
+        The checks of the survival model weight these by functions of time, to test for a trend that the fit has missed.
+        """
         with np.errstate(all="ignore"):
             return self.kernel.increments(self.theta)
 
@@ -89,13 +95,15 @@ class Fitted:
     def paths(self, people: Histories, since: np.ndarray, times: np.ndarray) -> Paths:
         """A function from theta to the true markers' means and variances, each as subjects by times by markers.
 
-        They are given the same as in `risks`, but here ``times`` may precede ``since``.
+        As in `risks`, they are conditional on each subject's history and on being free of events at ``since``. But here
+        ``times`` may precede ``since``.
         """
         return self.kernel.paths(self.theta, *self._from_origin(people, since, times))
 
     def _from_origin(
         self, people: Histories, since: np.ndarray, times: np.ndarray
     ) -> tuple[Histories, np.ndarray, np.ndarray]:
-        """The same times counted from the origin, before which nobody has an event."""
-        origin = self.kernel.analysis.histories.origin  # The kernel's analysis has 0, and only its histories remember.
+        """The same times counted from the origin. Nobody has an event before it, so an earlier ``since`` becomes 0."""
+        # The kernel's clock is already shifted, so its `analysis.origin` is 0. Its histories keep the user's origin.
+        origin = self.kernel.analysis.histories.origin
         return people.counted_from(origin), np.maximum(since - origin, 0), times - origin

@@ -4,8 +4,8 @@ The search works on parameters theta, for which the data were centred and scaled
 into rows of the estimates in ``tidy()``. With J its Jacobian, the delta method gives them the covariance J cov J'.
 
 Each estimate has a label (part, term). The parts are "outcome" (the chapter's betas), "baseline" (alpha), "marker"
-(gamma) and "random" (Sigma, and the errors' variances). An estimate is *undetermined* if it belongs to a group without
-events. ``resamples.draws`` has a row of theta for each resample of the bootstrap.
+(gamma) and "random" (Sigma, and the errors' variances). An estimate is *undetermined* if the data cannot fix it because
+some group of subjects had no events. ``resamples.draws`` has a row of theta for each resample of the bootstrap.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,8 @@ METHODS = {
     "carry_forward": "naive: each measurement, held until the next",
 }
 _STEP = 1e-5  # Of a central difference on the working scale, which is then good to about ten digits.
-_IS_OF_ERRORS = r"[( ]error\)$"  # Matches the name of a variance or a covariance of the measurement errors.
+# Matches a term about the measurement errors, such as "var(error)" or "cov(enzyme: error, protein: error)".
+_IS_OF_ERRORS = r"[( ]error\)$"
 
 
 def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) -> Parameters:
@@ -35,7 +36,7 @@ def parameters(analysis: Analysis, fitted: Fitted, resamples: Resamples | None) 
     if resamples is not None:
         source = "bootstrap"
         draws = fitted.report(resamples.draws)
-        cov = Resamples(draws).cov()
+        cov = Resamples(draws).cov()  # Unlike np.cov, this skips the resamples that failed, which are NaN.
     elif analysis.se:
         source = "information"
         derivatives = jacobian(fitted)
@@ -58,12 +59,16 @@ def jacobian(fitted: Fitted) -> np.ndarray:
 def without_singular_limits(
     table: pd.DataFrame, fitted: Fitted, columns: Sequence[str] = ("lower", "upper", "p")
 ) -> pd.DataFrame:
-    """Blank these columns for the random effects' covariance if it is on its boundary, where Wald's theory fails."""
+    """Blank these columns for the random effects' covariance if it is on its boundary, where Wald's theory fails.
+
+    The table is changed in place. It is like that of ``tidy()``, or else that of ``variance_components()``, which has
+    only the part "random" and so no column ``part``.
+    """
     if fitted.is_singular:
-        is_of_effects = ~table["term"].str.contains(_IS_OF_ERRORS)
+        is_of_random_effects = ~table["term"].str.contains(_IS_OF_ERRORS)
         if "part" in table:
-            is_of_effects &= table["part"] == "random"
-        table.loc[is_of_effects, list(columns)] = np.nan
+            is_of_random_effects &= table["part"] == "random"
+        table.loc[is_of_random_effects, list(columns)] = np.nan
     return table
 
 
@@ -86,7 +91,7 @@ def facts(analysis: Analysis, fitted: Fitted, aic: float | None, resamples: Resa
     lines["Method"] = METHODS[analysis.method]
     lines["Baseline"] = analysis.baseline
 
-    counts = np.bincount(analysis.cause)[1:]
+    counts = np.bincount(analysis.cause)[1:]  # Cause 0 is censoring.
     if len(counts) > 1:
         lines["Events"] = ", ".join(f"{count:,} {cause}" for count, cause in zip(counts, analysis.causes, strict=True))
     else:
@@ -114,7 +119,8 @@ def notes(fitted: Fitted) -> list[str]:
 
 def _label(part: str, term: str, link: str) -> Label:
     """An effect is the log of a ratio, and a variance has its interval on the log scale."""
+    no_quantile = np.nan  # The library's other models share `Label`, and some of them are fitted at several quantiles.
     if part == "outcome":
-        return Label(part, np.nan, term, ratio="odds ratio" if link == "odds" else "hazard ratio")
+        return Label(part, no_quantile, term, ratio="odds ratio" if link == "odds" else "hazard ratio")
     is_variance = part == "random" and term.startswith("var(")
-    return Label(part, np.nan, term, "log" if is_variance else "identity")
+    return Label(part, no_quantile, term, scale="log" if is_variance else "identity")

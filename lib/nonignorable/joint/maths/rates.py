@@ -13,10 +13,10 @@ f (U0 + U1 t) + g U1, so x can have the columns (1, t, 1), with ``term`` (0, 1, 
 See "Value, slope and area" on the page "Joint models: beyond the paper".
 
 In the loops, i is a subject, k a time node, c a cause and a a column of x. An ``entry`` of a line is 0 for its
-intercept, and 1 + d for its slope along axis d of v. Unsigned indices let a loop be vectorised.
+intercept, and 1 + d for its slope along axis d of v.
 
-In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi. A name ``d_x`` is
-the derivative of the log-likelihood with respect to x.
+In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi. The prefix ``d_``
+marks a derivative of the log-likelihood: ``d_effect`` is that with respect to ``effect``.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
@@ -34,6 +34,7 @@ import numpy as np
 from numba import njit
 
 _CACHE = __name__.startswith("nonignorable.")  # A copy may be imported under any name, which a cache cannot survive.
+# These two fastmath flags let the compiler reorder a sum and fuse a product with it, which changes only the rounding.
 _compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
@@ -50,7 +51,10 @@ class Rates(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The derivatives of each subject's log-likelihood with respect to the fields of `Rates`."""
+    """The derivatives of each subject's log-likelihood with respect to the fields of `Rates`.
+
+    An array by nodes needs no axis for subjects, since each node belongs to just one of them.
+    """
 
     log_base: np.ndarray  #: causes by nodes
     effect: np.ndarray  #: subjects by causes by columns
@@ -70,7 +74,10 @@ def lines(rates: Rates) -> np.ndarray:
 
 
 def chain_rule(rates: Rates, d_lines: np.ndarray, by_node: bool = False) -> Derivatives:
-    """The derivatives with respect to ``rates``, from ``d_lines``: those with respect to each number from `lines`."""
+    """The derivatives with respect to ``rates``, from ``d_lines``: those with respect to each number from `lines`.
+
+    ``by_node`` asks for ``effect_by_node`` too, which shows at what times an effect's derivative arises.
+    """
     rates = _checked(rates)
     coefficients = _coefficients(rates)
     n_causes, n_nodes = rates.log_base.shape
@@ -85,8 +92,8 @@ def chain_rule(rates: Rates, d_lines: np.ndarray, by_node: bool = False) -> Deri
     effect_by_node = np.empty((*rates.effect.shape, 0))
     if by_node:
         at_nodes = np.repeat(coefficients[:, rates.term], np.diff(rates.starts), axis=0)  # Nodes, columns, 1 + q.
-        # For each cause c, column a and node k, sum over the 1 + q entries d of a line.
-        effect_by_node = np.einsum("cdk,kad->cak", by_cause, at_nodes) * rates.x
+        # This is d_effect before its sum over nodes: for each cause c, column a and node k, sum over the entries e.
+        effect_by_node = np.einsum("cek,kae->cak", by_cause, at_nodes) * rates.x
     d_log_base = by_cause[:, 0]  # log_base is simply added to each intercept.
     return Derivatives(d_log_base, d_effect, d_coefficients, effect_by_node)
 
@@ -127,6 +134,7 @@ def _add_markers(
     """Add the markers' part of each line to ``out``, which is causes by 1 + q by nodes."""
     n_causes, n_entries, _ = out.shape
     for i in range(len(coefficients)):
+        # An unsigned index cannot count from the end, so numba need not test its sign, and can vectorise the loop.
         nodes = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
         for c in range(n_causes):
             for a in range(len(term)):

@@ -8,7 +8,8 @@ At each event, the *residual* is the x of whoever had it, less the mean of x amo
 exp(beta * x). With V for the variance of x among them, and each sum taken over the events:
 
 - the estimate beta makes sum(residual) zero;
-- a *scaled* residual is beta + residual / mean(V);
+- a *scaled* residual is beta + residual / mean(V). If the true coefficient at that time is beta + c, the residual's
+  mean is about c * V, so the scaled residual estimates that coefficient;
 - the test refers sum(trend * residual) ** 2 / sum(trend ** 2 * V) to chi-squared with 1 degree of freedom. Here trend
   is the event's time, less the mean of those times weighted by V.
 
@@ -26,7 +27,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc
 
-_MOST_LOG_RATIO = 20  # Across the covariate's whole range. It brackets any estimate that is finite in practice.
+# The search for beta allows this log hazard ratio between the highest x and the lowest, which is ample in practice.
+_MOST_LOG_RATIO = 20
 
 
 class Schoenfeld(NamedTuple):
@@ -39,7 +41,11 @@ class Schoenfeld(NamedTuple):
 
 
 def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.ndarray) -> Schoenfeld:
-    """Fit the Cox model and test it. Each array is by interval, and ``event`` is True for those that end in one."""
+    """Fit the Cox model and test it. Each array has an entry for each interval.
+
+    ``event`` is an array of booleans, True for the intervals that end in an event. If there is no finite estimate, as
+    when x is constant or every event befalls the highest x at risk, SciPy's search for it raises a ValueError.
+    """
     in_time_order = np.argsort(stop[event], kind="stable")
     events = np.flatnonzero(event)[in_time_order]
     times = stop[events]
@@ -49,10 +55,12 @@ def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.nda
     leaves = np.searchsorted(times, stop, side="right")
 
     def sum_at_risk(values: np.ndarray) -> np.ndarray:
-        """By event, the sum over the intervals that leave after it, less those that enter after it."""
-        net_leaving = np.bincount(leaves, values, len(times) + 1) - np.bincount(enters, values, len(times) + 1)
+        """By event, the sum of ``values`` over the intervals at risk: those yet to leave, less those yet to enter."""
+        # Entry k is the total for the intervals that leave, or enter, between events k - 1 and k.
+        leaving = np.bincount(leaves, weights=values, minlength=len(times) + 1)
+        entering = np.bincount(enters, weights=values, minlength=len(times) + 1)
         # Event k needs the sum of the entries from k + 1 on, so drop the first and add up from the far end.
-        return net_leaving[1:][::-1].cumsum()[::-1]
+        return (leaving - entering)[1:][::-1].cumsum()[::-1]
 
     def residuals(beta: float) -> tuple[np.ndarray, np.ndarray]:
         """By event, x less its mean over those at risk, and its variance there."""
