@@ -1,6 +1,7 @@
 """The families of outcome: what each accepts, its link, its population mean and how to draw from it.
 
-Throughout, ``eta`` is the linear predictor, and theta is the vector of the outcome model's parameters that is searched.
+Throughout, ``eta`` is the linear predictor, and theta is the vector of the outcome model's parameters that is searched:
+the coefficients, the entries of the chapter's L (if there are random effects), and last any noise parameter.
 The chapter has only `Binomial`. Each method is explained where `Family` or `Discrete` first declares it.
 """
 
@@ -24,7 +25,9 @@ _GRID_SPACING = 0.6  # at most, both in SDs and on the logit scale. A judgement
 
 # Where a search starts. These are judgements, which affect how long the search takes.
 _TYPICAL_LOGIT_SD = 2.2
-_TYPICAL_ATTENUATION = 1.65  # about sqrt(1 + 0.346 SD^2), by which that SD flattens a plain logistic regression
+# A random intercept divides a plain logistic regression's coefficients by about sqrt(1 + (SD / 1.7)^2), because
+# expit(a) is close to the normal distribution function at a / 1.7. For the SD above, that is about:
+_TYPICAL_ATTENUATION = 1.65
 _TYPICAL_LOG_SD = 0.8
 _TYPICAL_LOG_SHIFT = 0.3  # about SD^2 / 2, which that SD adds to the log of the mean
 
@@ -40,21 +43,25 @@ class Noise(NamedTuple):
     """The parameter that sets how far outcomes scatter about their mean."""
 
     value: float  #: on the user's scale
-    derivative: float  #: in its entry of theta. It is NaN on a boundary, where there is no standard error
+    derivative: float  #: of the value in its entry of theta, for its standard error. NaN on a boundary, which has none
 
 
 @dataclass(frozen=True)
 class Family:
     """The distribution of an outcome given its linear predictor."""
 
-    title: ClassVar[str]
+    title: ClassVar[str]  #: the model's name in a summary, such as "logistic"
     link: ClassVar[Link]
     ratio: ClassVar[str | None]  #: what the exponential of a coefficient is
     #: The name of the parameter that sets how far outcomes scatter about their mean, if there is one. It ends theta.
     noise: ClassVar[str | None] = None
 
     def noise_value(self, entry: float, unit: float) -> Noise:
-        """That parameter, from its ``entry`` of theta and the ``unit`` by which the outcome was divided."""
+        """The noise parameter on the user's scale, or 0 if the family has none.
+
+        ``entry`` is the last entry of theta, which holds the parameter on the scale of the search, such as its log. A
+        normal outcome is divided by ``unit`` for the search, and for the other families ``unit`` is 1.
+        """
         return Noise(0.0, 0.0)
 
     def check(self, y: np.ndarray, rows: Rows, outcome: str) -> None:
@@ -62,7 +69,10 @@ class Family:
         raise NotImplementedError
 
     def can_vary(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Whether each subject's total could have come from more than one record, given their number of visits."""
+        """Whether each subject's total could have come from more than one record, given their number of visits.
+
+        If not, the total fixes the record, and the subject's conditional probability f(y | x, s) is 1 whatever beta is.
+        """
         return sizes > 1
 
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -70,25 +80,32 @@ class Family:
         raise NotImplementedError
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
-        """Outcomes, given the value of the `noise` parameter."""
+        """Random outcomes, one for each entry of ``eta``. Here ``noise`` is the noise parameter's value."""
         raise NotImplementedError
 
 
 class Discrete(Family):
     """A family whose outcomes can be listed, and whose random effects need a numerical integral."""
 
-    poisson: ClassVar[bool]  #: whether the outcomes are counts, as the compiled mathematics asks
+    poisson: ClassVar[bool]  #: true of all counts, negative binomial too. The files in maths/ take it as a flag
 
     def support(self, largest: float) -> np.ndarray:
-        """The values to sum over, given the largest seen. The last takes whatever probability is left."""
+        """The values of an outcome that selection depends on, such as y1, given the ``largest`` that was seen.
+
+        The correction's denominator, P(sampled | x), is a sum over these. In a mixed model the last value's
+        probability is not integrated, but is 1 minus the others'. So the last count stands for all larger ones too.
+        """
         raise NotImplementedError
+
+    # The next three only find where a mixed model's search starts, by a plain regression with no random effects. For
+    # negative binomial counts that is a Poisson regression.
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A(eta), the mean and the variance, where a plain regression's log-likelihood is y eta - A(eta)."""
         raise NotImplementedError
 
     def rough_intercept(self, mean: float, offset: np.ndarray) -> float:
-        """About the intercept that gives this mean."""
+        """Roughly the intercept that, with this offset and no other term, gives the outcomes this mean."""
         raise NotImplementedError
 
     def start_from_regression(self, beta: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float]:
@@ -122,7 +139,7 @@ class Binomial(Discrete):
     def averaged(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         # The population's odds are E expit(eta + SD u) over E expit(-eta - SD u), for a standard normal u. Both are
         # sums on one grid, so the density's constant and the spacing cancel.
-        # The spacing is halved a whole number of times, so that it does not change with a small change in the variance.
+        # The spacing is halved a whole number of times, so that a small change in the variance seldom changes it.
         largest_sd = np.sqrt(max(1, variance.max(initial=0)))
         spacing = _GRID_SPACING / 2 ** np.ceil(np.log2(largest_sd))
         log_events = log_non_events = -np.inf
@@ -137,7 +154,7 @@ class Binomial(Discrete):
         return (rng.random(eta.shape) < expit(eta)).astype(float)
 
     def support(self, largest: float) -> np.ndarray:
-        return np.array([1, 0])  # 0 comes last, so that it is the chance of an event, p(x), that is integrated
+        return np.array([1, 0])  # in this order, the chapter's p(x) is integrated, and 0 gets 1 - p(x)
 
     def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         odds = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
@@ -178,7 +195,7 @@ class Counts(Discrete):
         return eta + variance / 2  # the log of a lognormal mean
 
     def draw(self, rng: np.random.Generator, eta: np.ndarray, noise: float) -> np.ndarray:
-        mean = np.exp(np.minimum(eta, np.log(_LARGEST_COUNT)))
+        mean = np.exp(np.minimum(eta, np.log(_LARGEST_COUNT)))  # capped at the largest count that a fit accepts
         return rng.poisson(mean).astype(float)
 
     def support(self, largest: float) -> np.ndarray:

@@ -50,8 +50,10 @@ def plan(
     leaves a Monte Carlo error of 1 or 2%. The power is that of a two-sided Wald test in large samples.
 
     ``se`` is how far the estimates would scatter. A conditional fit has no random slope, so if the population has one,
-    that is more than the fit would report. The power is then that of a test with the right standard error, it allows
-    for any bias, and a warning says so. Visits are taken as fixed: nobody drops out because of their outcomes.
+    that can be more than the fit would report. The power is that of a test with the right standard error. It allows for
+    a bias only if the 10,000 subjects show one beyond chance, so for a study of thousands it can miss one that matters.
+    A warning names the first design with a serious fault of either kind. Visits are taken as fixed: nobody drops out
+    because of their outcomes.
 
     Parameters
     ----------
@@ -113,14 +115,18 @@ def plan(
     shared_seed = np.random.default_rng(seed).integers(2**63)  # one for all, so that no row depends on the others
 
     def foresee(design: Design | None) -> _Outlook:
+        """Draw a large sample under the design, fit it, and scale the answer to ``n`` subjects."""
         large_sample = truth.analysis(np.random.default_rng(shared_seed), _LARGE, design, method)
-        return _outlook(run(large_sample), truth, term, n)
+        large_fit = run(large_sample)
+        return _outlook(large_fit, truth, term, n)
 
     outlooks = in_threads(foresee, list(designs.values()), n_jobs=n_jobs, what="Planning", unit="design")
     _warn(dict(zip(designs, outlooks, strict=True)), term, method)
 
     se = np.array([outlook.se for outlook in outlooks])
     bias = np.array([outlook.bias for outlook in outlooks])
+    # The Wald statistic is about normal, with mean expected_z and SD 1. The power is its chance of falling above the
+    # critical value or below minus that value. ndtr is the normal distribution function, and ndtri its inverse.
     expected_z = (beta[names.index(term)] + bias) / se
     critical = ndtri(1 - alpha / 2)
     power = ndtr(expected_z - critical) + ndtr(-expected_z - critical)
@@ -137,6 +143,8 @@ class _Outlook(NamedTuple):
 
 def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
     """Scale the fit of a large sample down to a study of ``n`` subjects."""
+    # `analysis.terms` has all the formula's terms, in the order of `truth.beta`. `analysis.fixed` has those that the
+    # method can estimate, in the order of `large.beta`: a conditional fit loses any that are constant within subjects.
     analysis = large.analysis
     if term not in analysis.fixed.names:
         raise ValueError(f'A conditional fit cannot estimate {term!r}. Use method="mixed".')
@@ -145,9 +153,11 @@ def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
 
     place = analysis.fixed.names.index(term)
     reported_se = large.se[place]
-    assert truth.template.random
-    lacks_random_slope = analysis.method == "conditional" and truth.template.random.names != ("Intercept",)
-    se = sandwich_errors(analysis, large.solution)[place] if lacks_random_slope else reported_se
+    assert truth.template.random  # the truth is always a mixed model
+    # If the fit leaves out a random slope that the population has, its model is wrong, and so is the standard error
+    # from its information. A sandwich, which uses the scatter of the subjects' scores, is still right.
+    omits_true_slope = analysis.method == "conditional" and truth.template.random.names != ("Intercept",)
+    se = sandwich_errors(analysis, large.solution)[place] if omits_true_slope else reported_se
 
     error = large.beta[place] - truth.beta[analysis.terms.names.index(term)]
     bias = error if abs(error) > _BEYOND_CHANCE * se else 0.0
@@ -156,14 +166,15 @@ def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
 
 
 def _warn(outlooks: Mapping[str, _Outlook], term: str, method: str) -> None:
-    """One warning, of designs that determine nothing, or else of those whose analysis would mislead."""
+    """At most one warning: of the designs that determine nothing, or else of the first whose fit would mislead."""
     hopeless = [name for name, outlook in outlooks.items() if np.isnan(outlook.se)]
     if hopeless:
         warn(f"Even {_LARGE:,} subjects do not determine {term!r} under {listing(hopeless)}. Sample more widely.")
         return
     for name, outlook in outlooks.items():
         faults = []
-        # Each limit is about where a 95% interval would cover only 90% of the time.
+        # MOST_UNDERSTATED limits the true standard error over the reported one, and MOST_MOVE the bias in standard
+        # errors. Each limit is about where a 95% interval would cover only 90% of the time.
         if outlook.se > MOST_UNDERSTATED * outlook.reported_se:
             faults.append(f"report a standard error of {outlook.reported_se:.2g} where the truth is {outlook.se:.2g}")
         if abs(outlook.bias) > MOST_MOVE * outlook.se:
