@@ -26,6 +26,13 @@ def fit(data=DATA, formula=FORMULA, **options):
     return dropout.mmrm(data, formula, **{"subject": "id", "time": "week", **options})
 
 
+@pytest.mark.parametrize("n", [4, 5, 9])
+def test_at_one_visit_the_test_of_a_term_is_the_analysis_of_variance(n):
+    data = pd.DataFrame({"id": range(9), "week": 1, "g": list("abc" * 3), "y": [1, 9, 20, 2, 8, 22, 0, 7, 19.0]})[:n]
+    exact = stats.f_oneway(*(rows["y"] for _, rows in data.groupby("g")))
+    assert fit(data, "y ~ g", check=False).test_terms()["p"].item() == pytest.approx(exact.pvalue, rel=1e-4)
+
+
 @pytest.mark.parametrize("by", [None, "arm"])
 def test_it_equals_r_s_mmrm(by):
     theirs = json.loads((CASES / "mmrm.json").read_text())["by" if by else "common"]

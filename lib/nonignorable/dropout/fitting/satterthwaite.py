@@ -63,7 +63,7 @@ class Satterthwaite(Parameters):
         if np.isnan(statistic):
             return statistic, count, np.nan
         nu = self.degrees(np.linalg.eigh(self.cov).eigenvectors.T)  # one for each eigenvector
-        if count == 1:  # then the F test is the t test
+        if np.allclose(nu, nu[0]):  # as for one coefficient, or in an analysis of variance, whose F is exact
             df = nu[0]
         elif nu.min() <= 2:  # then the square of a t has no mean to match
             df = 2.0

@@ -64,8 +64,8 @@ class Window:
         self, end: np.ndarray, event: np.ndarray, case: np.ndarray, horizon: float, covariates: np.ndarray | None = None
     ) -> None:
         n = len(end)
-        self.case = case & (end <= horizon)
-        self._is_lost = ~event & (end < horizon)
+        self.case = np.logical_and(case, end <= horizon)  # These two functions also take flags of 0 and 1.
+        self._is_lost = np.logical_not(event) & (end < horizon)
         loss_times, self._n_lost = np.unique(end[self._is_lost], return_counts=True)
         # A subject is *exposed* at the times of loss when they could have been lost: all those before their end, and
         # their own if they are lost. These are always the first so many, so a count says which they are.

@@ -19,6 +19,8 @@ This file runs alone, with NumPy and SciPy. MIT licence, copyright 2026 The noni
 >>> test = schoenfeld(np.zeros(6), stop, np.ones(6, dtype=bool), x)
 >>> len(test.scaled), bool(np.isclose(test.scaled.mean(), test.beta)), test.p_value > 0.05
 (6, True, True)
+>>> schoenfeld(np.zeros(6), stop, np.ones(6, dtype=int), x).beta == test.beta
+True
 """
 
 from typing import NamedTuple
@@ -43,9 +45,10 @@ class Schoenfeld(NamedTuple):
 def schoenfeld(start: np.ndarray, stop: np.ndarray, event: np.ndarray, x: np.ndarray) -> Schoenfeld:
     """Fit the Cox model and test it. Each array has an entry for each interval.
 
-    ``event`` is an array of booleans, True for the intervals that end in an event. If there is no finite estimate, as
+    ``event`` is True, or 1, for the intervals that end in an event. If there is no finite estimate, as
     when x is constant or every event befalls the highest x at risk, SciPy's search for it raises a ValueError.
     """
+    event = np.asarray(event, dtype=bool)  # Integers would be taken for positions.
     in_time_order = np.argsort(stop[event], kind="stable")
     events = np.flatnonzero(event)[in_time_order]
     times = stop[events]
