@@ -4,6 +4,9 @@
 selection model is the chapter's referral model. It *reads* some *summaries* of a subject's outcomes, such as
 ``first(y)``, and a *pattern* is one set of values that they could take. A design with *cuts* has no such model: its
 strata are intervals of one summary. A *row* is one visit, and a subject's rows are together, in time order.
+
+A *level* is a value of z, a *group* is a value of the design's ``by``, and a *stratum* is one level within one group.
+*Whitened* terms are combinations of the user's that are orthogonal, each with a mean square of 1.
 """
 
 from collections.abc import Hashable
@@ -37,20 +40,23 @@ class Analysis:
     formula: str
     outcome: str  #: the formula's left side
     time: Hashable  #: the name of the time column
-    method: str
-    family: Family
+    method: str  #: "mixed", "conditional", "weighted" or "marginal"
+    family: Family  #: the outcome's distribution. It is `Discrete` for binary outcomes and counts, and otherwise normal
+    #: The columns in use, as ``rows.frame``. Subject i has the rows from ``rows.starts[i]`` up to ``starts[i + 1]``.
     rows: Rows
     dropped: Dropped | None  #: who lost a row to na="drop", if there is a design and anyone did
     y: np.ndarray  #: the outcome, by row
     x: np.ndarray  #: all of the formula's terms, by row and on the user's scale
     offset: np.ndarray  #: by row
     terms: Terms  #: the names of the columns of x, and how to compute them for new data
-    fixed: Whitened  #: the terms that the method can estimate, made orthogonal for the search
+    #: The terms that the method can estimate, whitened for the search. A conditional fit has only those that change
+    #: within subjects, so ``fixed.names`` may be fewer than ``terms.names``.
+    fixed: Whitened
     random: Whitened | None  #: the chapter's w, likewise. None for the conditional and marginal methods
-    random_formula: str
+    random_formula: str  #: such as "1 + time"
 
     # The rest describe the sampling, and keep their defaults in the standard fit.
-    strata: Strata | None = None
+    strata: Strata | None = None  #: the design, each subject's stratum, and the ``rates`` pi by group and level
     summaries: Summaries | None = None  #: what selection reads, if the likelihood is to be corrected for it
     patterns: Patterns | None = None  #: the values that those can take. None for a normal outcome
     selection: SelectionModel | None = None  #: None where strata were cut on a summary, which needs no model
@@ -59,7 +65,7 @@ class Analysis:
 
     @property
     def weights(self) -> np.ndarray:
-        """The number of subjects that each one stands for."""
+        """The number of subjects that each one stands for: 1 over their sampling rate."""
         return self.strata.weights if self.strata else np.ones(self.rows.n_subjects)
 
     @property
@@ -69,7 +75,7 @@ class Analysis:
 
     @property
     def n_visits(self) -> np.ndarray:
-        """By subject."""
+        """The number of rows that each subject has."""
         return np.diff(self.rows.starts)
 
     @property
@@ -116,12 +122,13 @@ class Analysis:
 
     def with_terms(self, columns: dict[str, np.ndarray]) -> "Analysis | None":
         """The same, with those of these named columns that add to the outcome model. None if none does."""
+        # A conditional fit sees a column only as its change from the subject's first row.
         if self.method == "conditional":
             columns = {
                 name: change_within(column[:, None], self.y, self.starts, self.family)[:, 0]
                 for name, column in columns.items()
             }
-        fixed = self.fixed.extended(columns)
+        fixed = self.fixed.extended(columns)  # which skips any column that the terms already span
         return None if fixed is None else replace(self, fixed=fixed)
 
     def sampled_by(self, design: Design | None) -> "Analysis":
@@ -129,6 +136,7 @@ class Analysis:
         if design is None:
             return self.standard()
         sampled = self._sampled_on_column(design) if design.cuts is None else self._sampled_on_cuts(design)
+        # ``n_single`` counts the outcomes that are read on their own, as by first(y), and not in a mean or a slope.
         reads_an_outcome = sampled.summaries is not None and sampled.summaries.n_single > 0
         if self.method == "conditional" and reads_an_outcome and sampled.strata_seen_once:
             return sampled._given_first_outcome()
@@ -140,14 +148,14 @@ class Analysis:
         read = summaries(formula, self.rows, self.outcome, self.time, self.dropped)
         patterns = self._patterns(read)
         if patterns is None:  # a normal outcome, for which an integral replaces the sum over patterns
-            check_integral(read)
+            check_integral(read)  # which refuses one that would be too large
         selection = selection_model(formula, read, self.y, patterns)
         return replace(self, summaries=read, patterns=patterns, selection=selection)
 
     def summary_cut_by(self, design: Design) -> Summaries:
         """The one summary on which a design's strata were cut."""
         text = str(design.column).strip()
-        named = list(calls(text))
+        named = list(calls(text))  # each summary in the text. That of "at(y, 2)" has the ``argument`` "y"
         outcome = self.outcome
         if len(named) != 1 or named[0].text != text or not is_outcome(named[0].argument, outcome):
             options = f"mean({outcome}), slope({outcome}), first({outcome}) or at({outcome}, 2)"
@@ -158,6 +166,7 @@ class Analysis:
         """The design's groups as a term of a formula. Three or more numbers must be marked as categories."""
         assert self.strata
         by = self.strata.design.by
+        # The frame holds every numeric column as floats, and a formula would give it a single slope.
         if len(self.strata.groups) > 2 and self.rows.frame[by].dtype == float:
             return f"C({in_formula(by)})"
         return in_formula(by)
@@ -176,22 +185,23 @@ class Analysis:
         if design.model:
             return sampled.selecting_on(design.model)
         default_model = f"first({self.outcome})"
-        # Large counts would otherwise dictate the groups' effect: see the exercise "Counts that say too much".
+        # The counts *dominate* if there are several groups, and in one of them no rate is above a half. They would then
+        # dictate the groups' effect, unless selection has a term for it: see the exercise "Counts that say too much".
         if strata.counts_dominate and self.method == "mixed":
             default_model += f" + {sampled.group_term()}"
         return sampled.selecting_on(default_model)
 
     def _sampled_on_cuts(self, design: Design) -> "Analysis":
         read = self.summary_cut_by(design)
-        summary_by_subject = read.of(self.y)[:, 0]
+        summary_by_subject = read.of(self.y)[:, 0]  # its only column, since cuts are on one summary
         strata = strata_by_cuts(design, self.rows, summary_by_subject)
         sampled = replace(self, strata=strata)
         if self.method != "weighted":
             return replace(sampled, summaries=read, patterns=sampled._patterns(read))
-        if strata.rates.all():
+        if strata.rates.all():  # no rate is 0, so every weight is finite
             return sampled
         remedy = 'Use method="mixed".'
-        is_mean_or_slope = bool(read.trajectories)
+        is_mean_or_slope = bool(read.trajectories)  # these name the means and slopes that are read
         if is_mean_or_slope and isinstance(self.family, Discrete):
             remedy = "Nor can the likelihood, for such a summary of outcomes that are not normal. Sample every stratum."
         raise DataError(f"No weight can stand for a stratum whose rate is 0. {remedy}")
@@ -202,7 +212,8 @@ class Analysis:
             return None
         y = self.y
         cuts = self.strata.design.cuts if self.strata else None
-        if cuts and self.family.poisson and self.random:  # counts above the last cut are all alike, so list fewer
+        is_mixed_model_of_counts = self.family.poisson and self.random  # ``poisson`` is true of negative binomials too
+        if cuts and is_mixed_model_of_counts:  # counts above the last cut are all alike, so list fewer
             y = np.minimum(y, max(0, np.ceil(cuts[-1])))
         return list_patterns(read, y, self.family)
 
@@ -211,6 +222,7 @@ class Analysis:
         if not self.strata_seen_once:
             return
         latest_first_visit = self.times[self.rows.is_first].max()
+        # Each call is a summary. It ``reads_all_visits`` if it is a mean or a slope, and ``when`` is the 2 of at(y, 2).
         for call in calls(formula):
             reads_later_visit = call.when is not None and call.when > latest_first_visit
             if call.reads_all_visits or reads_later_visit:
@@ -255,7 +267,7 @@ def analysis_of(
 ) -> Analysis:
     """The standard analysis of checked rows, which takes them for a random sample."""
     outcome, right_side = split_formula(formula)
-    x, terms = model_matrix(right_side, rows, is_main=True)
+    x, terms = model_matrix(right_side, rows, is_main=True)  # only the main formula may have an offset
     has_random_effects = method in ("mixed", "weighted")
     return Analysis(
         formula=formula,

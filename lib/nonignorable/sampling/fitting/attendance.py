@@ -4,6 +4,10 @@ A row's *visit number* is its place among its subject's rows. Every row is compa
 schedule that all subjects share counts for nothing here. ``follow_up.py`` makes checks of these.
 
 This goes beyond the chapter, whose assumption 5 it tests. A *gap*, or wait, is the time from a visit to the next.
+
+An `Analysis` is a model with its data, which have one row for each visit. A subject's rows are together, in time order.
+``rows.subject`` numbers each row's subject from 0, and ``rows.starts[i]`` is subject i's first row. The *latest*
+outcome at a row is that row's own.
 """
 
 from functools import partial
@@ -56,8 +60,11 @@ def attendance(analysis: Analysis) -> Attendance:
 
     Each regression that the data allow gives a chi-square on one degree of freedom, and we add them.
     """
+    # Counts are skewed, so we take log(1 + y), which keeps a few large ones from deciding the test.
     latest = np.log1p(analysis.y) if isinstance(analysis.family, Counts) else analysis.y
     latest = (latest - latest.mean()) / latest.std()
+    # ``fixed.matrix`` holds the outcome model's terms, by row and term. A second intercept does no harm, since each
+    # regression first reduces its columns to an orthogonal basis, with `orth`.
     covariates = np.column_stack([np.ones(len(latest)), analysis.fixed.matrix])
     tried = [_dropping_out(analysis, latest, covariates), _waiting(analysis, latest, covariates)]
     regressions = [regression for regression in tried if regression is not None]
@@ -65,7 +72,8 @@ def attendance(analysis: Analysis) -> Attendance:
         return Attendance(np.nan, np.ones(len(latest)))
     chi_square = sum(regression.chi_square for regression in regressions)
     weights = np.prod([regression.weights for regression in regressions], axis=0)
-    return Attendance(float(chdtrc(len(regressions), chi_square)), weights)
+    p = chdtrc(len(regressions), chi_square)  # the chi-square's upper tail, given its degrees of freedom
+    return Attendance(float(p), weights)
 
 
 def _dropping_out(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray) -> _Regression | None:
@@ -79,6 +87,7 @@ def _dropping_out(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray
     usual_log_odds = logit(share_leaving[at_risk])
     stays_and_leaves = np.array([~is_last[at_risk], is_last[at_risk]], dtype=float)
     # A logistic regression is a multinomial one with two levels: here staying, which is the reference, and leaving.
+    # `multinomial` gives its log-likelihood, from counts and offsets that are both by level and row.
     offset = np.array([np.zeros(len(at_risk)), usual_log_odds])
 
     def regress_on(columns: np.ndarray) -> tuple[float, np.ndarray]:
@@ -87,18 +96,20 @@ def _dropping_out(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray
         terms = orth(columns[at_risk], rcond=_COLLINEAR) * np.sqrt(len(at_risk))
         loglik = partial(multinomial, terms=terms, observed=stays_and_leaves, offset=offset)
         maximum = maximise(loglik, np.zeros(terms.shape[1]), tolerance=_TOLERANCE)
-        return maximum.value, usual_log_odds + terms @ maximum.x
+        return maximum.value, usual_log_odds + terms @ maximum.x  # ``x`` holds the fitted coefficients
 
     loglik_without, _ = regress_on(covariates)
     loglik_with, log_odds = regress_on(np.column_stack([covariates, latest]))
 
-    # Add up the log chances of staying after each of the subject's earlier visits.
+    # Add up the log chances of staying after each of the subject's earlier visits. That is a running total over
+    # all subjects' rows, less what it had reached at the subject's first row.
     log_staying = np.zeros(len(is_last))
     log_staying[at_risk] = log_expit(-log_odds)
     over_all_earlier_rows = log_staying.cumsum() - log_staying
     own_first_row = analysis.rows.starts[analysis.rows.subject]
     log_still_here = over_all_earlier_rows - over_all_earlier_rows[own_first_row]
-    return _Regression(max(0, 2 * (loglik_with - loglik_without)), np.exp(-log_still_here))
+    likelihood_ratio = max(0, 2 * (loglik_with - loglik_without))  # a rough search could leave it just below 0
+    return _Regression(likelihood_ratio, np.exp(-log_still_here))
 
 
 def _waiting(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray) -> _Regression | None:
@@ -106,6 +117,8 @@ def _waiting(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray) -> 
 
     A row's weight is the wait before it that the previous outcome predicts, over the usual wait, so that visits which
     come thick and fast count for less. We take exp(predicted share) for 1 + that share, to keep it positive.
+
+    With U for a subject's score, the statistic is (sum of U)^2 / (sum of U^2), so a subject's waits may be correlated.
     """
     extra_gaps = _extra_gaps(analysis)
     if not extra_gaps.any():
@@ -119,7 +132,7 @@ def _waiting(analysis: Analysis, latest: np.ndarray, covariates: np.ndarray) -> 
         return None
     slope = scores.sum() / (surprise @ surprise)
     weights = np.ones(len(rows))
-    weights[has_next + 1] = np.exp(slope * surprise)
+    weights[has_next + 1] = np.exp(slope * surprise)  # the weight goes to the row that ends the wait
     return _Regression(score_test(scores[:, None]).statistic, weights)
 
 

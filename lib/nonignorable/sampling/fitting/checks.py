@@ -2,7 +2,11 @@
 
 Every test's size is a judgement, and is stated beside it. They are kept small, so that the sizes of the tests that any
 one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
-A *size* is the p-value below which a test fails. A failure *matters* if it deserves a warning: see `Check.matters`.
+
+A *size* is the p-value below which a test fails. A `Check` records whether one assumption passed, with advice if not. A
+failure *matters*, and gives a warning, if its repair moves an estimate far or the check says that the answer is at risk
+anyway. A `Fitted` holds the estimates and the ``analysis``, which is the data and options. The latter's ``strata``
+describe the sampling, and are None without a design. A fit is ``maximised`` if its search reached a finite beta.
 """
 
 from collections.abc import Iterator
@@ -29,7 +33,7 @@ def quick(fitted: Fitted) -> list[Check]:
 
 
 def further(fitted: Fitted) -> list[Check]:
-    """The checks that wait for ``check()``.
+    """The checks that are made only when the user calls the result's ``check()``.
 
     Without a design, the shape of the trend is the analyst's choice, so a first visit off it gives no warning.
     """
@@ -43,16 +47,24 @@ def further(fitted: Fitted) -> list[Check]:
 def _stages(fitted: Fitted) -> Iterator[list[Check]]:
     """The checks of each stage. A stage is not computed until it is asked for."""
     analysis = fitted.analysis
+    # Is one outcome wild? That can be why a search failed, so we ask it even then.
     yield [*outcome_checks.huge_count(fitted), *outcome_checks.outlier(fitted)]
     if not fitted.maximised:
         return
+    # With strata that were cut on the outcome, was each followed beyond the first visit?
     yield [*follow_up.some_of_each_kind_are_followed(analysis)]
     if analysis.method in ("weighted", "marginal"):
+        # These have a sandwich, which needs many subjects, and do not use the design's selection model.
         yield [sandwich_checks.enough_subjects(fitted), *groups_alike(fitted), *follow_up.checks(fitted)]
         return
+    # Do later visits depend on the outcomes (the chapter's assumption 5)? Do counts vary more than Poisson counts?
     yield [*follow_up.checks(fitted), *outcome_checks.dispersion(fitted)]
+    # Do groups that were sampled at different rates differ in a way that the formula lacks?
     yield [*groups_alike(fitted)]
+    # Is a random slope missing (assumption 4), or a term of the referral model (assumption 3)?
     yield [*one_trend(fitted), *selection_checks.selection_model(fitted)]
     if analysis.strata:
+        # Are cut strata as large as the fit expects? Is the first visit off the trend, as a wrong rate would put it?
         yield [*selection_checks.strata_sizes(fitted), *outcome_checks.first_visit(fitted)]
+        # Does a mixed fit agree with the weighted one, which assumes less?
         yield [*sandwich_checks.agrees_with_weighted(fitted)]

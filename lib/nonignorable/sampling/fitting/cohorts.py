@@ -4,6 +4,11 @@ The *template* is a set of subjects who lend their covariates and visit times: t
 study's fit, or those given to a `Population`. To *screen* a subject is to copy one of them, draw new outcomes and a
 level of z for the copy, and then accept it with a chance in proportion to that level's sampling rate. Where a design
 has *cuts*, z is not drawn: it is the interval in which a summary of the outcomes, such as their mean, falls.
+
+A *level* is a value of z, and the *selection model* is the chapter's referral model. An `Analysis` is a model with its
+data, and its `Rows` have one row for each visit. ``rows.subject`` numbers each row's subject from 0, and subject i has
+the rows from ``rows.starts[i]`` up to ``rows.starts[i + 1]``. A fit searches on *whitened* terms, which are orthogonal
+combinations of the user's. Of an analysis's ``random`` terms, ``matrix`` is whitened and ``raw`` is the chapter's w.
 """
 
 from dataclasses import dataclass, replace
@@ -58,7 +63,7 @@ class CohortModel:
     root: np.ndarray  #: the chapter's L, so that the random effects are b = L u
     noise: float  #: sigma for a normal outcome, the dispersion for negative binomial counts, and otherwise 0
     selection: SelectionModel | None = None
-    gamma: np.ndarray | None = None  #: the coefficients of the selection model's terms
+    gamma: np.ndarray | None = None  #: the coefficients of the terms that ``selection.at`` gives, which may be whitened
     levels: tuple[Any, ...] = (0, 1)  #: the labels of z
 
     def draw(self, rng: np.random.Generator, n: int, design: Design | None) -> Sample:
@@ -71,6 +76,8 @@ class CohortModel:
 
         template_rows = _rows_of(accepted.template_subjects[kept], template.starts)
         subject = np.arange(n).repeat(n_visits[kept])
+        # ``take`` copies those rows. Each copy of a subject then needs a number and an id of its own, and ``index``
+        # stands for the index of a user's frame.
         rows = replace(
             template.take(template_rows), subject=subject, ids=np.arange(1, n + 1), index=pd.RangeIndex(len(subject))
         )
@@ -80,26 +87,26 @@ class CohortModel:
         return Sample(rows, template_rows, y)
 
     def analysis(self, rng: np.random.Generator, n: int, design: Design | None, method: str) -> Analysis:
-        """A sample, ready to be fitted with the true model's terms."""
+        """Draw a new sample of ``n`` subjects, and make it ready to be fitted with the true model's terms."""
         template = self.template
         assert template.random
         rows, template_rows, y = self.draw(rng, n, design)
         x = template.x[template_rows]
         random = template.random._replace(matrix=template.random.matrix[template_rows])
         standard = replace(
-            template.standard(),
+            template.standard(),  # the template's model, without the pilot's design
             method=method,
             rows=rows,
             dropped=None,
             y=y,
             x=x,
             offset=template.offset[template_rows],
-            fixed=fixed_terms(x, template.terms.names, y, rows.starts, template.family, method),
+            fixed=fixed_terms(x, template.terms.names, y, rows.starts, template.family, method),  # whitened afresh
             random=None if method == "conditional" else random,
         )
         if design is not None and design.cuts is None and self.selection:
             design = replace(self._with_ratios(design), model=design.model or self.selection.formula)
-        return standard.sampled_by(design)
+        return standard.sampled_by(design)  # the same analysis, to be corrected for the design
 
     def _screen(self, rng: np.random.Generator, n: int, design: Design | None) -> _Accepted:
         """At least ``n`` sampled subjects. Each batch holds several copies of every subject of the template."""
@@ -107,6 +114,7 @@ class CohortModel:
         # A copy is accepted in proportion to its sampling rate, and to how common its covariates are.
         acceptance = self._rates(design) * self.share[:, None]  # by subject and level
         acceptance /= acceptance.max()
+        # With cuts, this describes the summary that they cut, and can compute it from any outcomes.
         cut_summary = self.template.summary_cut_by(design) if design and design.cuts else None
         n_copies = max(1, min(_MOST_OUTCOMES_IN_BATCH // len(rows), _BATCH_OVER_SAMPLE * n // rows.n_subjects))
 
@@ -152,8 +160,11 @@ class CohortModel:
         if design is None:
             return np.zeros(shape, dtype=int)
         if cut_summary is not None:
+            # ``of(y)`` is by subject, copy and summary, of which there is one. The level is the number of cuts below
+            # it. `edges` raises the cuts very slightly, so that a summary that equals one falls in the lower level.
             return np.searchsorted(edges(design), cut_summary.of(y)[..., 0])
         assert self.selection and self.gamma is not None  # `_rates` has refused a design without them
+        # Compute what selection reads of the new outcomes, such as y1, and then the selection model's terms there.
         terms = self.selection.at(self.selection.summaries.of(y))  # by subject, copy and term
         log_r = log_probabilities(self.gamma, terms.reshape(-1, terms.shape[2]))  # by level, and subject's copy
         # After adding Gumbel noise to the log probabilities, each level is the largest with just its probability.
@@ -165,6 +176,7 @@ class CohortModel:
             return design
         if design.column not in self.template.rows.frame:
             raise ValueError("A count or a prevalence says nothing of the rates to be used. Give the design a ratio.")
+        # The strata's ``rates`` are by group and level. A group is a value of ``design.by``, or None if there is none.
         strata = strata_by_column(design, self.template.rows)
         by_group = {}
         for group, rates in zip(strata.groups, strata.rates, strict=True):
@@ -198,8 +210,13 @@ def cohort_model_of(pilot: Fitted) -> CohortModel:
     if analysis.random is None or not pilot.maximised:
         raise ValueError('Planning needs a pilot whose random effects were estimated, with method="mixed".')
 
-    # A subject's covariates are more common in the population, the less likely they were to be sampled.
+    # A subject's covariates are more common in the population, the less likely they were to be sampled. After a
+    # corrected fit, which has ``summaries``, that chance is the sum over levels of the chapter's pi_k P_k(x). Otherwise
+    # we use the ``weights``, which are 1 / pi_z, or 1 without a design.
     share = 1 / chances(analysis, solution).sum(axis=1) if analysis.summaries else analysis.weights
+    # The search's parameters, theta, are beta, the entries of L, and last any noise parameter. ``solution.random`` is
+    # where those after beta lie. They are for whitened terms, which ``to_user`` undoes, and for an outcome that was
+    # divided by ``unit``, which is 1 unless it is normal.
     whitened_root = root_of(solution.values[solution.random], len(analysis.random.names))
     model = CohortModel(
         template=analysis,

@@ -8,6 +8,11 @@ outcomes that selection depends on, such as y1 = 1. Apart from a constant, a sub
 where c(m) is the chance of being sampled, and mass(m) the pattern's probability given the subject's total s. The
 parameters are theta for f and gamma for r. A subject's *influence* on the estimates is their score times the inverse
 information, and the sandwich variance is the sum of the squared influences.
+
+The `Analysis` holds the model and its data, and the `Solution` the estimates and their inverse information, ``cov``.
+Those are for *whitened* terms, which are orthogonal combinations of the user's, and for an outcome that was divided by
+``unit``, which is 1 unless it is normal. A *level* is a value of z, and the *selection model* is the chapter's referral
+model. A design with *cuts* has none: its levels are intervals of a summary of the outcomes, such as their mean.
 """
 
 import numpy as np
@@ -22,11 +27,13 @@ from nonignorable.sampling.maths.marginal import by_level
 
 def sandwich_errors(analysis: Analysis, solution: Solution) -> np.ndarray:
     """Standard errors of a conditional fit's coefficients that hold even if its model does not."""
-    likelihood = likelihood_of(analysis)
+    likelihood = likelihood_of(analysis)  # f, which ignores the sampling
     scores = likelihood.scores(solution.theta)  # by subject and parameter
-    if analysis.strata:
-        scores = _corrected_scores(scores, likelihood.at(solution.theta, solution.step), analysis, solution)
-    whitened_influence = scores @ solution.cov[:, solution.fixed]
+    if analysis.strata:  # there is a design
+        # This gives the patterns' probabilities. For a normal outcome the patterns may be a grid, ``step`` apart.
+        model = likelihood.at(solution.theta, solution.step)
+        scores = _corrected_scores(scores, model, analysis, solution)
+    whitened_influence = scores @ solution.cov[:, solution.fixed]  # ``fixed`` picks the columns for beta
     to_user = solution.unit * analysis.fixed.to_user  # from the search's coefficients to those of the user's terms
     influence = whitened_influence @ to_user.T
     return np.linalg.norm(influence, axis=0)
@@ -37,10 +44,12 @@ def _corrected_scores(standard: np.ndarray, model: OutcomeModel, analysis: Analy
 
     In the subscripts, i is a subject, l a level of z, m a pattern, p an entry of theta and t a selection term.
     ``patterns.mass`` is by i and m, and ``patterns.slope`` is its gradient in theta, by i, m and p.
+    ``model.selection_terms`` holds the selection model's terms at every pattern, by i, m and t.
     """
     strata = analysis.strata
     patterns = model.evaluate(solution.theta).patterns
     assert strata and patterns
+    # The rates pi may differ between groups, such as the sexes, so look up those of each subject's group.
     rates = strata.rates[strata.group]  # by subject and level
 
     def score_for_theta(chance: np.ndarray) -> np.ndarray:
@@ -53,15 +62,15 @@ def _corrected_scores(standard: np.ndarray, model: OutcomeModel, analysis: Analy
 
     terms = model.selection_terms.reshape(patterns.mass.size, -1)
     r = np.exp(log_probabilities(solution.gamma, terms)).reshape(-1, *patterns.mass.shape)  # by l, i and m
-    chance = np.einsum("il,lim->im", rates, r)
+    chance = np.einsum("il,lim->im", rates, r)  # c is the sum over levels of pi r
     denominator = (chance * patterns.mass).sum(axis=1, keepdims=True)
     # The derivative of c in the logit of level l is r_l (pi_l - c). The reference level has no coefficients.
     chance_in_logits = (r * (rates.T[:, :, None] - chance))[1:]
     denominator_in_gamma = np.einsum("lim,imt->ilt", chance_in_logits * patterns.mass, model.selection_terms)
 
     assert analysis.selection
-    observed_terms = analysis.selection.observed
-    is_level = np.eye(len(strata.levels))[:, strata.z]  # by level and subject
+    observed_terms = analysis.selection.observed  # the terms at each subject's own pattern, by i and t
+    is_level = np.eye(len(strata.levels))[:, strata.z]  # by level and subject. ``z`` numbers each one's level
     residuals = is_level - np.exp(log_probabilities(solution.gamma, observed_terms))
     log_r_in_gamma = by_level(residuals, observed_terms)  # residual times term, for each level but the first
     log_denominator_in_gamma = denominator_in_gamma.reshape(len(rates), -1) / denominator

@@ -8,6 +8,11 @@ share the patterns' probabilities and the selection model's terms, and so share 
 Theta holds the outcome model's parameters and gamma the selection model's. The sample *separates* z if some terms
 predict a level perfectly, as when everyone with a first event was referred. The regression of z then has its maximum at
 infinity.
+
+The selection model is the chapter's referral model, and a *level* is a value of z. A design with *cuts* has no such
+model: its levels are intervals of a summary of the outcomes. An `Analysis` holds the data and the models. In its
+``strata``, ``z`` numbers each subject's level and ``group`` their group, such as their sex. The sampling ``rates`` pi
+and any ``cohort`` counts N are by group and level.
 """
 
 from collections.abc import Callable
@@ -65,12 +70,15 @@ def gamma_search(analysis: Analysis, cell: np.ndarray) -> GammaSearch:
     if analysis.selection is None or strata is None:
         return GammaSearch(start=np.empty(0), free=np.empty((0, 0)), held=np.empty((0, 0)))
 
-    # Subjects with the same cell and the same pattern of their own make one row of the regression.
+    # Subjects with the same cell and the same pattern of their own make one row of the regression. A normal
+    # outcome has no list of patterns, but then each subject is a cell.
     key = cell
     if analysis.patterns is not None:
-        key = cell * len(analysis.patterns.values) + analysis.patterns.seen
+        n_patterns = len(analysis.patterns.values)
+        own_pattern = analysis.patterns.seen  # by subject, as a position in the list
+        key = cell * n_patterns + own_pattern  # a different number for each pair
     _, first_subjects, merged_row = np.unique(key, return_index=True, return_inverse=True)
-    terms = analysis.selection.observed[first_subjects]  # by merged row and term
+    terms = analysis.selection.observed[first_subjects]  # at the outcomes that were seen, by merged row and term
     offset = np.log(strata.rates[strata.group[first_subjects]].T)  # by level and merged row, as are the counts
     counts = np.zeros((len(strata.levels), len(first_subjects)))
     np.add.at(counts, (strata.z, merged_row), 1)
@@ -81,13 +89,19 @@ def gamma_search(analysis: Analysis, cell: np.ndarray) -> GammaSearch:
     loglik = partial(correction.multinomial, terms=terms, observed=counts, offset=offset)
     maximum = maximise(loglik, rough_gamma, tolerance=_TOLERANCE)
 
+    # Along a direction that separates, the log-likelihood levels off, and leaves next to no information per subject.
     curvature, axes = np.linalg.eigh(maximum.information)
     is_bounded = curvature > LEAST_INFORMATION * counts.sum()
     return GammaSearch(start=maximum.x, free=axes[:, is_bounded], held=axes[:, ~is_bounded])
 
 
 def corrected_loglik(model: OutcomeModel, analysis: Analysis, search: GammaSearch) -> Objective:
-    """The log-likelihood as a function of theta followed by the coordinates of gamma."""
+    """The log-likelihood as a function of theta followed by the coordinates of gamma.
+
+    ``model.evaluate(theta)`` gives two things. ``standard`` is the sum of log f, with its gradient and Hessian.
+    ``patterns`` has their ``mass``, by cell and pattern, and its gradient in theta, ``slope``. It is None where log f
+    cannot be computed. We then return `undefined`, whose value of NaN makes the search shorten its step.
+    """
     if analysis.summaries is None:  # there is nothing to correct for
         return lambda theta: model.evaluate(theta).standard
     correction_at = _correction(model, analysis)
@@ -115,7 +129,15 @@ def corrected_loglik(model: OutcomeModel, analysis: Analysis, search: GammaSearc
 def _correction(
     model: OutcomeModel, analysis: Analysis
 ) -> Callable[[np.ndarray, PatternDistribution], correction.Correction]:
-    """The correction as a function of gamma and of the patterns' distribution, for cuts or for a selection model."""
+    """The correction as a function of gamma and of the patterns' distribution, for cuts or for a selection model.
+
+    Of the ``model``, we use these fields.
+
+    - ``cell`` numbers each subject's cell, and ``first_subjects`` picks one subject from each cell.
+    - With cuts, ``stratum`` is the level in which each pattern lies.
+    - With a selection model, ``selection_terms`` are its terms, by cell, pattern and term. ``seen`` numbers each
+      subject's own pattern, and is a single number if that is the same for all.
+    """
     strata = analysis.strata
     assert strata
     group = strata.group[model.first_subjects]  # by cell
@@ -123,7 +145,7 @@ def _correction(
     if model.selection_terms is None:  # with cuts, a pattern fixes the level, and c is just that level's rate
         chance = strata.rates[group][:, model.stratum]  # by cell and pattern
         cell_sizes = np.bincount(model.cell)
-        log_rates = -np.log(strata.weights).sum()  # each subject's numerator has their own sampling rate
+        log_rates = -np.log(strata.weights).sum()  # each numerator has the subject's own rate, 1 / weight
 
         def with_cuts(_gamma: np.ndarray, patterns: PatternDistribution) -> correction.Correction:
             known = correction.known_correction(patterns.mass, patterns.slope, chance, cell_sizes)
@@ -134,6 +156,7 @@ def _correction(
     n_cells, n_patterns, _ = model.selection_terms.shape
     observed = np.zeros((len(strata.levels), n_cells, n_patterns))  # the number of subjects with each
     np.add.at(observed, (strata.z, model.cell, np.asarray(model.seen)), 1)
+    # Given the cohort's counts, the correction is that of the profile likelihood.
     cohort = strata.cohort if analysis.method == "mixed" else None  # a conditional fit uses only the ratios
     cells = correction.Cells(model.selection_terms, observed, group, strata.rates, cohort)
 

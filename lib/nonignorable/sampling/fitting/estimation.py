@@ -4,6 +4,14 @@ Theta holds the outcome model's parameters and gamma the selection model's, both
 orthogonal with a mean square of 1. The search runs over theta and the directions of gamma that the sample bounds, and
 holds the other directions fixed: see `GammaSearch`. A *lattice* is the chapter's grid, on which an integral is a sum,
 and ``step`` is its spacing. A *pattern* is one set of values for the outcomes that selection reads.
+
+An `Analysis` holds the data and the models. Its ``weights`` are 1 / pi_z, by subject, and its ``strata`` are None
+without a design. There ``z`` numbers each subject's *level*, or value of z, and ``group`` their group, such as their
+sex. The strata's ``rates`` pi, ``sampled`` m and ``cohort`` N are by group and level. A design with *cuts* has no
+selection model: its levels are intervals of a summary of the outcomes.
+
+A `Likelihood` is the chapter's f, which ignores the sampling. Its ``steps`` are the spacings to try, from coarse to
+fine, and there is just one if it has no integral. ``at(theta, step)`` lays a lattice that suits points near theta.
 """
 
 from collections.abc import Callable
@@ -38,14 +46,14 @@ _ON_FINE_LATTICE = {"tolerance": 1e-7, "noise": 1e-4}
 class _Search(NamedTuple):
     """The end of a search."""
 
-    maximum: Maximum
+    maximum: Maximum  #: the point ``x``, the ``value`` and ``information`` there, and whether it ``converged``
     step: float  #: the spacing of the last lattice
     moved: float | None = None  #: by how many standard errors the last refinement moved the estimate
 
 
 def likelihood_of(analysis: Analysis) -> Likelihood:
     """The outcome model that an analysis calls for."""
-    if not isinstance(analysis.family, Discrete):
+    if not isinstance(analysis.family, Discrete):  # neither binary nor counts
         return NormalLikelihood(analysis)
     if analysis.random:
         return MixedLikelihood(analysis, analysis.family)
@@ -63,11 +71,14 @@ def estimate(analysis: Analysis, one_step_from: tuple[Analysis, Solution] | None
     likelihood = likelihood_of(analysis)
     theta = likelihood.start(analysis.weights) if one_step_from is None else _carried_over(likelihood, *one_step_from)
     n_theta = len(theta)
+    # The search has ``n_free`` coordinates for gamma, which are all 0 at its start. With no selection model it has
+    # none. ``likelihood.cell`` says which subjects are alike, to save work.
     gammas = gamma_search(analysis, likelihood.cell)
     relative_weights = analysis.weights / analysis.weights.mean()
 
     def objective(start: np.ndarray, step: float) -> Objective:
         if analysis.method == "weighted":
+            # The sum over subjects of weight times log f.
             return partial(likelihood.weighted_total, step=step, weights=relative_weights)
         return corrected_loglik(likelihood.at(start[:n_theta], step), analysis, gammas)
 
@@ -83,7 +94,7 @@ def estimate(analysis: Analysis, one_step_from: tuple[Analysis, Solution] | None
     # The columns of ``flat`` are the directions in which the data do not bound the estimate.
     cov, flat = invert(maximum.information, LEAST_INFORMATION * len(analysis.y))
     if analysis.method == "weighted":
-        scores = likelihood.weighted(maximum.x, search.step, relative_weights).scores
+        scores = likelihood.weighted(maximum.x, search.step, relative_weights).scores  # unweighted, by subject
         bread = cov / analysis.weights.mean()  # the information was for the relative weights
         cov = bread @ _variance_of_weighted_score(scores, analysis.weights, analysis.strata) @ bread
 
@@ -121,24 +132,30 @@ def chances(analysis: Analysis, solution: Solution) -> np.ndarray:
     model = likelihood.at(solution.theta, step)
     patterns = model.evaluate(solution.theta).patterns
     assert patterns
-    if model.selection_terms is None:  # with cuts, each pattern lies in one level
+    # ``patterns.mass`` is by cell and pattern, and ``selection_terms`` by cell, pattern and term.
+    if model.selection_terms is None:  # with cuts, each pattern lies in one level, which ``model.stratum`` gives
         is_in_level = np.eye(len(strata.levels))[model.stratum]  # by pattern and level
         level_probabilities = patterns.mass @ is_in_level
     else:
         terms = model.selection_terms.reshape(patterns.mass.size, -1)
         r = np.exp(correction.log_probabilities(solution.gamma, terms)).reshape(-1, *patterns.mass.shape)
         level_probabilities = (r * patterns.mass).sum(axis=2).T  # r is by level, cell and pattern
-    return level_probabilities[model.cell] * strata.rates[strata.group]
+    return level_probabilities[model.cell] * strata.rates[strata.group]  # ``cell`` is each subject's
 
 
 def _carried_over(likelihood: Likelihood, other_analysis: Analysis, other: Solution) -> np.ndarray:
-    """The theta at which ``likelihood`` describes the same model as another fit does."""
+    """The theta at which ``likelihood`` describes the same model as another fit does.
+
+    ``fixed.matrix`` holds an analysis's whitened terms, by row and term. Their coefficients, ``whitened_beta``, are
+    ``centre + unit * beta``, where beta starts theta. A normal outcome is centred and scaled for the search, and for
+    any other ``centre`` is 0 and ``unit`` is 1.
+    """
     x = likelihood.analysis.fixed.matrix
     eta = other_analysis.fixed.matrix @ other.whitened_beta
     whitened_beta = eta @ x / len(x)  # least squares, on orthonormal terms
     beta = (whitened_beta - likelihood.centre) / likelihood.unit
 
-    random_part = other.values[other.random].copy()
+    random_part = other.values[other.random].copy()  # the rest of theta: the entries of L, and any noise parameter
     if isinstance(other_analysis.family, Gaussian):  # the two fits divide the outcome by different units
         change_of_unit = other.unit / likelihood.unit
         random_part[:-1] *= change_of_unit  # the entries of L

@@ -6,6 +6,11 @@ search's, the covariance V becomes J V J'. A *flat* direction is one in which th
 
 As in the chapter, beta is the outcome's coefficients, L L' the covariance of the random effects, and gamma the
 selection model's coefficients. They make the three *parts* of ``tidy()``: "outcome", "random" and "selection".
+
+An `Analysis` holds the data, with a row for each visit, and the models. A `Solution` holds the search's ``values``:
+beta, the entries of L, any *noise* parameter (sigma, or a negative binomial's dispersion), and gamma. All but gamma are
+its ``theta``. Its slice ``fixed`` picks beta, and ``random`` the rest of theta. A `Label` gives one parameter's part
+and name, the ``scale`` on which its interval is symmetric, and the kind of ``ratio`` that its exponential is.
 """
 
 from typing import NamedTuple
@@ -44,7 +49,7 @@ class Fitted(NamedTuple):
 
     analysis: Analysis
     solution: Solution
-    parameters: Parameters  #: on the user's scale, in the order of the solution's
+    parameters: Parameters  #: their ``estimate`` and ``cov`` on the user's scale, in the order of the solution's
     singular: bool  #: whether an SD of the random effects is 0, or their correlation is ±1
     unbounded: dict[str, list[str]]  #: for "outcome", "random" and "selection", the terms that the data do not bound
 
@@ -58,7 +63,7 @@ class Fitted(NamedTuple):
         """Whether a negative binomial fit is on its boundary, where it is the Poisson fit."""
         if not isinstance(self.analysis.family, NegativeBinomial):
             return False
-        dispersion = self.parameters.estimate[self.solution.n_theta - 1]
+        dispersion = self.parameters.estimate[self.solution.n_theta - 1]  # the noise parameter ends theta
         return dispersion == 0
 
     @property
@@ -84,12 +89,13 @@ class Fitted(NamedTuple):
         """The rows that a check can use without allowing for the design. It is for binary outcomes and counts."""
         analysis = self.analysis
         is_read = np.zeros(len(analysis.y), dtype=bool)
-        if analysis.summaries:
-            is_read[analysis.summaries.single_rows] = True
-        if analysis.given_first_outcome:
+        if analysis.summaries:  # what selection reads, in a corrected fit
+            is_read[analysis.summaries.single_rows] = True  # the rows that first(y) or at(y, 3) names, for example
+        if analysis.given_first_outcome:  # a conditional fit that also conditions on y1
             is_read[analysis.rows.is_first] = True
         rows = np.flatnonzero(~is_read)
         subjects, first_places = np.unique(analysis.rows.subject[rows], return_index=True)
+        # ``fixed.matrix`` holds the whitened terms, by row and term, and ``whitened_beta`` their coefficients.
         eta = analysis.fixed.matrix[rows] @ self.solution.whitened_beta + analysis.offset[rows]
         return UnreadRows(rows, subjects, starts=np.append(first_places, len(rows)), eta=eta)
 
@@ -110,12 +116,13 @@ def run(analysis: Analysis, one_step_from: Fitted | None = None) -> Fitted:
 
     parts = [_outcome_part(analysis, solution)]
     singular = False
-    if analysis.random:
+    if analysis.random:  # the random terms, which the conditional and marginal methods lack
         root = root_of(solution.values[solution.random], len(analysis.random.names))
         least_sd_in_any_direction = np.linalg.svd(root, compute_uv=False).min()
         singular = bool(least_sd_in_any_direction < _ABSENT_SD)
         parts.append(_random_effects_part(analysis.random, root, solution.unit, singular))
-    if analysis.family.noise:
+    if analysis.family.noise:  # the noise parameter's name, if there is one
+        # Its value on the user's scale, and the derivative of that in its entry of theta.
         noise = analysis.family.noise_value(solution.theta[-1], solution.unit)
         label = Label("random", _NO_QUANTILE, analysis.family.noise, scale="log")
         parts.append(_Part([label], np.array([noise.value]), np.array([[noise.derivative]])))
@@ -128,6 +135,7 @@ def run(analysis: Analysis, one_step_from: Fitted | None = None) -> Fitted:
     values = np.concatenate([part.values for part in parts])
     jacobian = block_diag(*(part.jacobian for part in parts))
 
+    # A row of the jacobian is one parameter's gradient, and a column of ``solution.flat`` is one flat direction.
     in_flat_directions = np.linalg.norm(jacobian @ solution.flat, axis=1)
     is_unbounded = in_flat_directions > _UNBOUNDED_SHARE * np.linalg.norm(jacobian, axis=1)
     cov = jacobian @ solution.cov @ jacobian.T
@@ -154,6 +162,7 @@ def _selection_part(solution: Solution, levels: list) -> _Part:
         labels += [
             Label("selection", _NO_QUANTILE, name + suffix, ratio="odds ratio") for name in solution.selection_names
         ]
+    # Gamma has one set of coefficients for each of these levels, and the same matrix carries each set back.
     to_user = np.kron(np.eye(len(other_levels)), solution.selection_to_user)
     return _Part(labels, to_user @ solution.gamma, to_user)
 

@@ -1,4 +1,10 @@
-"""``sampling.fit``: checks a frame and a design, and builds the analysis."""
+"""``sampling.fit``: checks a frame and a design, builds the analysis, and fits it.
+
+An *analysis* is the checked data with the models, ready to be fitted. Its `Rows` are the visits that are kept, with
+each subject's together and in time order. *Selection* is the chapter's referral, and *reads* the outcomes that it
+depends on. A `Design` names a ``column`` z with a ``model`` for it, or else has ``cuts`` that divide a summary of the
+outcomes, such as their mean, into strata. Its ``by`` names a column whose groups were sampled at their own rates.
+"""
 
 from collections.abc import Hashable
 
@@ -22,8 +28,8 @@ from nonignorable.sampling.fitting.summaries import Dropped, columns_read
 _METHODS = ("mixed", "conditional", "weighted", "marginal")
 
 
-@repeatable
-@interruptible
+@repeatable  # keeps the arguments, for the result's ``update``
+@interruptible  # lets Ctrl-C in compiled code raise `KeyboardInterrupt`
 def fit(
     data: pd.DataFrame,
     formula: str,
@@ -105,12 +111,14 @@ def fit(
     outcome, terms = split_formula(formula)
     other_columns = [*columns_in(terms), *columns_in(random), *_design_columns(design, method)]
     rows = check_rows(data, subject=subject, time=time, outcome=outcome, other=other_columns, na=na)
-    y = response(outcome, rows)
-    FAMILIES[family].check(y, rows, outcome)
+    y = response(outcome, rows)  # the formula's left side, by row
+    FAMILIES[family].check(y, rows, outcome)  # refuses outcomes that the family cannot have
 
     dropped = None
     if design is not None and rows.n_dropped > 0:
         dropped = _dropped(data, rows, subject, time, outcome)
+    # The standard analysis ignores the sampling, and ``sampled_by`` adds the design. `run_or_weight` fits that, or
+    # turns to weighting in the case that the docstring describes under ``data``.
     standard = analysis_of(rows, y, formula, time=time, method=method, random=random, family=family, dropped=dropped)
     fitted = run_or_weight(standard.sampled_by(design))
     return result_of(fitted, check=check)
@@ -151,8 +159,8 @@ def _design_columns(design: Design | None, method: str) -> list[Hashable]:
         return []
     columns: list[Hashable] = []
     if design.model and method in ("mixed", "conditional"):
-        columns += columns_read(design.model)
-    if design.cuts is None:
+        columns += columns_read(design.model)  # those that the selection model names
+    if design.cuts is None:  # with cuts, ``column`` is a summary such as "mean(y)", and not in the data
         columns.append(design.column)
     if design.by is not None:
         columns.append(design.by)
@@ -163,8 +171,9 @@ def _dropped(data: pd.DataFrame, rows: Rows, subject: Hashable, time: Hashable, 
     """Compare the user's frame with the rows that were kept, to find who lost a row that selection may have read.
 
     Arrays here are by row of the user's frame, in which ``rows.position`` locates each row that was kept.
+    ``rows.starts[:-1]`` picks each subject's first kept row. The two flags that we return are by subject.
     """
-    subject_codes, _ = factorize(data[subject])
+    subject_codes, _ = factorize(data[subject])  # a whole number for each id
     first_kept = rows.position[rows.starts[:-1]]  # for each subject, a position in the user's frame
 
     times = pd.to_numeric(data[time], errors="coerce").to_numpy(dtype=float, na_value=np.nan)

@@ -6,6 +6,12 @@ beta, the entries of L (none for a conditional fit), and log sigma.
 This goes beyond the chapter. Selection reads one or two *summaries*, such as ``mean(y)``, which are weighted sums of a
 subject's outcomes and so are normal. The chapter's sum over y1 becomes a sum over *patterns*: the intervals between a
 design's cuts, or for a selection model the nodes of a *lattice*, or grid, over the summaries.
+
+The `Analysis` holds the data, with a row for each visit. Its ``fixed.matrix`` is the terms, made orthogonal, and its
+``starts`` say where each subject's rows start. Its ``summaries`` are None unless the fit is to be corrected, and its
+``selection``, the chapter's referral model, is None also where a design has cuts. From `Likelihood` we inherit ``w``,
+the random terms by row (no columns in a conditional fit), ``everyone``, the subjects' indices, and ``weighted_total``,
+which is `weighted` with the scores added up. The likelihood itself needs no lattice, so it is given a ``step`` of 0.
 """
 
 from collections.abc import Callable
@@ -46,7 +52,7 @@ class NormalLikelihood(Likelihood):
         x = analysis.fixed.matrix
         y = analysis.y - analysis.offset
         self.is_conditional = analysis.random is None
-        self.centre, self.unit = self._least_squares(x, y)
+        self.centre, self.unit = self._least_squares(x, y)  # beta is ``centre + unit *`` its part of theta
         self.y = (y - x @ self.centre) / self.unit
         # Its ``reached`` is the part of each subject's data along their random terms. Its x and y are the rest, in
         # which there is only noise, with ``freedom`` degrees of freedom.
@@ -57,6 +63,7 @@ class NormalLikelihood(Likelihood):
         n_outcomes = np.diff(analysis.starts) - (1 if self.is_conditional else 0)
         self.log_jacobian = -np.log(self.unit) * n_outcomes
         if analysis.selection and analysis.summaries:
+            # The spacings to try in turn. With no summary we keep the inherited single one, which means no lattice.
             self.steps = _STEPS.get(analysis.summaries.n_summaries, self.steps)
 
     def start(self, weights: np.ndarray) -> np.ndarray:
@@ -66,6 +73,7 @@ class NormalLikelihood(Likelihood):
         if freedom > 0:
             noise = max(self.data.y @ self.data.y / freedom, _LEAST_STARTING_NOISE)
         sd = np.sqrt(max(1 - noise, _LEAST_STARTING_INTERCEPT_VARIANCE))
+        # The entries of L, in the order L00, L10, L11.
         root_by_number_of_terms = {0: [], 1: [sd], 2: [sd, 0, _STARTING_SLOPE_SHARE * sd]}
         root = root_by_number_of_terms[self.w.shape[1]]
         theta = np.concatenate([np.zeros(self.n_fixed), root, [np.log(noise) / 2]])
@@ -75,6 +83,13 @@ class NormalLikelihood(Likelihood):
         return maximise(weighted, theta, tolerance=_ROUGH_TOLERANCE).x
 
     def at(self, theta: np.ndarray, step: float) -> OutcomeModel:
+        """The model that the correction needs, with any lattice laid about ``theta`` at the spacing ``step``.
+
+        Beside the patterns' probabilities, it links them to z. With cuts, ``stratum`` is each pattern's level of z.
+        With a selection model, ``selection_terms`` are its terms by subject, pattern and term, and ``seen`` is the
+        position of the subject's own pattern. ``selection.at`` gives those terms at any summaries, and
+        ``selection.by_pattern`` has them at a single pattern, the subject's own.
+        """
         analysis = self.analysis
         if analysis.summaries is None or analysis.strata is None:
             return self._model(distribution_at=None)
@@ -83,11 +98,13 @@ class NormalLikelihood(Likelihood):
 
         # The projection gives each subject's summaries in orthonormal coordinates. Its y is where the subject in fact
         # lies, and its scale turns a change of coordinates into a change of summaries, in multiples of the unit.
+        # ``summaries.weights`` holds each row's weight in each of its subject's summaries.
         observed = analysis.summaries.of(analysis.y)  # by subject and summary, on the user's scale
         projection = normal.project(
             analysis.summaries.weights, analysis.fixed.matrix, self.w, self.y, analysis.starts, self.is_conditional
         )
         if analysis.selection is None:  # with cuts, the patterns are the strata
+            # `edges` is the cuts, raised very slightly so that a summary that equals one falls below it.
             cuts = (edges(analysis.strata.design) - observed) / self.unit  # measured from each subject's own summary
             model = self._model(partial(normal.stratum_distribution, data=projection, cuts=cuts))
             return model._replace(stratum=np.arange(len(analysis.strata.levels)))
@@ -103,19 +120,21 @@ class NormalLikelihood(Likelihood):
         return model._replace(seen=n_nodes, selection_terms=selection_terms)
 
     def weighted(self, theta: np.ndarray, step: float, weights: np.ndarray) -> BySubject:
+        """The sum of weight times log f(y | x), each subject's unweighted score, and the Hessian of the sum."""
         if theta[-1] < _LEAST_LOG_SIGMA:  # a value of NaN makes the search shorten its step
             return BySubject(np.nan, np.zeros((len(weights), len(theta))), np.eye(len(theta)))
         value, scores, hessian = normal.loglik(theta, self.data, weights)
         return BySubject(value + weights @ self.log_jacobian, scores, hessian)
 
     def effects(self, theta: np.ndarray) -> np.ndarray:
-        assert self.data.reached
+        """Each subject's expected random effects given their outcomes, as coefficients of the columns of ``w``."""
+        assert self.data.reached  # which only a conditional fit lacks
         return self.unit * normal.effects(theta, self.data.reached)
 
     def _least_squares(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
         """The coefficients and the residual SD. For a conditional fit, both are within subjects."""
         if self.is_conditional:
-            within = normal.subjects(x, self.w, y, self.analysis.starts)
+            within = normal.subjects(x, self.w, y, self.analysis.starts)  # its x and y are less each subject's mean
             x = within.x
             y = within.y
         coefficients, *_ = np.linalg.lstsq(x, y, rcond=None)
@@ -127,7 +146,11 @@ class NormalLikelihood(Likelihood):
         return coefficients, sd
 
     def _model(self, distribution_at: Callable[[np.ndarray], normal.Distribution] | None) -> OutcomeModel:
-        """The model whose patterns have this distribution, as a function of theta. Each subject is a cell."""
+        """The model whose patterns have this distribution, as a function of theta.
+
+        It evaluates to the log-likelihood that ignores the sampling, and the patterns' distribution if there is one. A
+        *cell* holds subjects who share that distribution, to save work. Here each subject is a cell of their own.
+        """
         equal_weights = np.ones(len(self.log_jacobian))
 
         def evaluate(theta: np.ndarray) -> Evaluation:
@@ -139,7 +162,7 @@ class NormalLikelihood(Likelihood):
         return OutcomeModel(evaluate, first_subjects=self.everyone, cell=self.everyone)
 
     def _one_certain_pattern(self, theta: np.ndarray) -> normal.Distribution:
-        """The distribution where selection reads no outcome."""
+        """The distribution where selection reads no outcome. Its probability, or ``mass``, is 1, with derivatives 0."""
         n_subjects = len(self.everyone)
         return normal.Distribution(
             mass=np.ones((n_subjects, 1)),
