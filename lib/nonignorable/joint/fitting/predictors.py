@@ -46,6 +46,7 @@ class MarkerPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """Of every marker, and not just this one, since the joint tests cover the whole part "marker"."""
         groups: dict[str, tuple[str, ...]] = {}
         for marker in self.analysis.markers:
             groups |= _prefixed_groups(marker.terms, self.analysis.prefix(marker.name))
@@ -65,6 +66,7 @@ class SurvivalPredictor(Predictor):
 
     @property
     def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The covariates' terms for every cause, since the joint tests cover the whole part "outcome"."""
         groups: dict[str, tuple[str, ...]] = {}
         for prefix in terms.prefixes(self.analysis.causes):
             groups |= _prefixed_groups(self.analysis.covariates, prefix)
@@ -76,6 +78,7 @@ class SurvivalPredictor(Predictor):
         A marker whose columns are absent from ``new_data`` is taken as 0, and so is held fixed in a difference.
         """
         analysis = self.analysis
+        # A marker's name is the left side of its formula, such as "log(cd4)", so it may not itself be a column.
         given = [k for k, marker in enumerate(analysis.markers) if set(columns_in(marker.name)) & set(new_data)]
         associations = [marker.association for marker in analysis.markers]
         are_all_values = all(text == "value" for text in associations)
@@ -97,7 +100,7 @@ class SurvivalPredictor(Predictor):
 
 
 def predictors(analysis: Analysis, fitted: Fitted, marker: int, cause: int) -> dict[str, Predictor]:
-    """One marker's predictor, if it has a model, and one cause's."""
+    """One marker's predictor, if it has a model, and one cause's. Both are chosen by their number, from 0."""
     shared: dict[str, Any] = {"rows": analysis.rows, "time": analysis.time, "analysis": analysis}
     by_part: dict[str, Predictor] = {}
     chosen = analysis.markers[marker]
@@ -105,6 +108,7 @@ def predictors(analysis: Analysis, fitted: Fitted, marker: int, cause: int) -> d
         by_part["marker"] = MarkerPredictor(chosen.terms, chosen.name, **shared)
     places = fitted.places_of("outcome").reshape(len(analysis.causes), -1)[cause]
     labels = _terms_at(fitted, places)
+    # Its ``terms`` are the covariates, or None if there are none, and its ``outcome`` has no name.
     by_part["outcome"] = SurvivalPredictor(analysis.covariates, "", labels=labels, **shared)  # type: ignore[arg-type]
     return by_part
 
@@ -117,7 +121,8 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     n = len(analysis.end)
     ids = pd.Index(analysis.rows.ids, dtype=object)
     follow_up = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
-    # The associations and the errors' covariances have no columns to span, so they are matched by name.
+    # The associations have no columns to span, so they are matched by name. So are the errors' parameters of several
+    # markers, such as "var(y1: error)" and "cov(y1: error, y2: error)", where a pair is in the order of the formulas.
     # In an identity matrix with the names as its index, one set lies within another just if its span does.
     named = _terms_at(fitted, fitted.association_places[0])  # Every cause has the same associations.
     named += [term for _, term in fitted.labels if term.endswith(": error)")]
@@ -126,11 +131,13 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
         "baseline": pd.DataFrame(_baseline_span(analysis.elapsed()), ids),
         "named": pd.DataFrame(np.eye(len(named)), named),
     }
+    # ``has_level`` is whether the baseline can absorb a constant factor. It tells apart, for example, a Weibull and a
+    # log-logistic baseline, whose spans are the same.
     form: Hashable = (analysis.link, analysis.has_level, analysis.origin)
     if analysis.is_naive:
         return Likelihood(f"the likelihood of survival alone, by method={analysis.method!r}", follow_up, n, spans, form)
 
-    # The markers go in the order of their names, so that the order of the formulas does not matter.
+    # The markers go in the order of their names, so that these frames do not depend on the order of the formulas.
     people = analysis.histories
     order = np.argsort([marker.name for marker in analysis.markers])
     markers = [analysis.markers[k] for k in order]
@@ -161,10 +168,12 @@ def _baseline_span(analysis: Analysis) -> np.ndarray:
     """Subjects by the functions of time that the baseline combines, at the ends of follow-up.
 
     With knots, these are the steps or the spline's basis. Otherwise they are 1 and log t, or just 1 for an exponential.
+    One baseline stands for all the causes here, so any knots at quantiles are those of all the events together.
     """
     baseline = terms.baseline_of(analysis, analysis.end[analysis.cause > 0])
-    clock = baseline.clock(np.maximum(analysis.end, _EARLIEST * baseline.unit)).T
+    functions_of_time = baseline.clock(np.maximum(analysis.end, _EARLIEST * baseline.unit)).T
     if analysis.has_knots:
-        return clock
-    level_and_shape = np.column_stack([np.ones(len(clock)), clock])
-    return level_and_shape[:, : len(baseline.names)]
+        return functions_of_time
+    one_and_log_time = np.column_stack([np.ones(len(functions_of_time)), functions_of_time])
+    n_parameters = len(baseline.names)
+    return one_and_log_time[:, :n_parameters]

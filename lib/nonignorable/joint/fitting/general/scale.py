@@ -1,5 +1,7 @@
 """Choosing the general model's working scale from the data, and refusing a model that they cannot support.
 
+The *general* model is that of the extensions page, with several markers or causes, slopes, areas or late entry.
+
 The search does best if a change of 1 is large for every parameter. So each marker is centred and scaled, and the
 columns of the survival model are centred at a ``reference`` and made uncorrelated. ``whiten`` does the latter, and its
 matrix ``back`` turns working coefficients into the user's. Start at `model_of`.
@@ -26,8 +28,9 @@ MOST_RANDOM = 12
 MOST_CAUSES = 6
 #: Visits at which two markers were both measured, below which their errors count as uncorrelated. It is a judgement.
 FEWEST_SHARED = 10
-_ROUGH_NODES = 4  # In a panel of time. They are enough for the size of an area.
-# A slope is a difference, so a column that is exactly redundant shows it only to about seven digits.
+_ROUGH_NODES = 4  # For the integral over time, between one knot and the next. Enough for the size of an area.
+# A column is redundant if no more than this share of its length is new. This is looser than the check in `whiten`,
+# because a slope is a numerical derivative, whose rounding errors could pass for something new.
 _REDUNDANT = 1e-8
 
 
@@ -39,18 +42,22 @@ def model_of(analysis: Analysis) -> tuple[Model, np.ndarray]:
     # The survival model's columns are scaled as they stand at the end of follow-up, on the rough fit's paths.
     data = model.follow_up(analysis.histories, end=analysis.end, cause=analysis.cause, size=_ROUGH_NODES, graded=False)
     marker_theta = np.empty(0)
-    coefficients = np.ones((len(analysis.end), 1))
-    if data.measurements is not None:
+    coefficients = np.ones((len(analysis.end), 1))  # subjects by terms
+    if data.measurements is not None:  # A naive method has no marker model to fit.
         marker_theta = markers.start(data.measurements)
+        # The chapter's gamma + m_i on the working scale, with the markers' centring undone.
         coefficients = markers.posterior(data.measurements, marker_theta).centre + model.origin_coefficients
-    # Each row of data.x is the value, slope or area of one term of a path, by time node. Multiply it by the subject's
-    # coefficient of that term (1 in a naive fit), and add up those that are members of the same association.
-    last_nodes = data.starts[1:] - 1
+
+    # A value is w(t) @ coefficients, and a slope or area has the derivative or integral of w in place of w. Each row of
+    # data.x is one entry of such a vector, by time node. Multiply it by the subject's coefficient of that term, and add
+    # up the products that are members of the same association. In a naive fit it is the reading itself, times 1.
+    last_nodes = data.starts[1:] - 1  # Each subject's last node is their end of follow-up.
     products = data.x[:, last_nodes].T * coefficients[:, model.columns.term]
     associations = products @ model.columns.membership  # subjects by associations
-    at_end = np.column_stack([associations, data.z])[analysis.end > 0]
+    was_at_risk = analysis.end > 0
+    at_end = np.column_stack([associations, data.z])[was_at_risk]
 
-    # They are centred only if the baseline can absorb the change.
+    # Centring multiplies every rate by one constant, so it is done only if the baseline can absorb such a factor.
     reference = at_end.mean(axis=0) if analysis.has_level else np.zeros(at_end.shape[1])
     _refuse_redundant(at_end, reference, model.effect_names)
     _, back = whiten(at_end - reference, model.effect_names, "survival model")
@@ -58,17 +65,18 @@ def model_of(analysis: Analysis) -> tuple[Model, np.ndarray]:
 
 
 def _with_scaled_markers(analysis: Analysis) -> Model:
-    """The model, but for the scale of the survival model's columns."""
+    """The model with each marker scaled as (y - origin) / unit. `model_of` fills in ``reference`` and ``back``."""
     y = analysis.histories.y
     baselines = [_baseline(analysis, cause) for cause in range(len(analysis.causes))]
     associations = [association_of(marker, analysis.rows) for marker in analysis.markers]
-    origins = np.nanmean(y, axis=0)
+    typical_time = baselines[0].unit  # The median time of the first cause's events.
+    origins = np.nanmean(y, axis=0)  # Of the markers' scales, not of time.
     trajectories = []
     for k, association in enumerate(associations):
         if analysis.is_naive:
             _refuse_without_path(association, analysis.method)
             continue
-        trajectory = _trajectory(analysis, k, association, typical_time=baselines[0].unit)
+        trajectory = _trajectory(analysis, k, association, typical_time)
         trajectories.append(trajectory)
         if not trajectory.constant.any():  # A path without an intercept cannot be centred.
             origins[k] = 0.0
@@ -88,7 +96,7 @@ def _with_scaled_markers(analysis: Analysis) -> Model:
 
 
 def _baseline(analysis: Analysis, cause: int) -> terms.Baseline:
-    """The baseline of one cause, which is numbered from 0."""
+    """The baseline of one cause, which is numbered from 0. In ``analysis.cause`` they start at 1, as 0 is censored."""
     try:
         return terms.baseline_of(analysis, analysis.end[analysis.cause == cause + 1])
     except DataError as error:
@@ -119,7 +127,7 @@ def _correlated_pairs(analysis: Analysis) -> np.ndarray:
     if analysis.errors != "correlated":
         return np.empty((2, 0), dtype=int)
     seen = (~np.isnan(analysis.histories.y)).astype(float)
-    shared_visits = np.triu(seen.T @ seen, k=1)
+    shared_visits = np.triu(seen.T @ seen, k=1)  # Entry (j, k), for j < k, counts the visits that have both markers.
     return np.array(np.nonzero(shared_visits >= FEWEST_SHARED))
 
 
