@@ -98,3 +98,13 @@ def test_several_markers_and_causes_reach_every_table():
     assert result.check()["passed"].mean() > 0.85
     independent = joint.fit(data, **design.options, errors="independent")
     assert compare({"independent": independent, "correlated": result})["p"][1] < 0.001
+
+
+def test_the_order_of_the_markers_does_not_matter_to_a_comparison():
+    design = Clinic({"death": {"y1": 0.5, "y2": -0.6, "arm": -0.5}}, link="hazards", n=80, scales={"death": 8})
+    data = design.cohort(np.random.default_rng(1))
+    full = joint.fit(data, **design.options, random="1", check=False)
+    reduced = full.update(covariates=None, formula=design.options["formula"][::-1])
+    assert compare({"reduced": reduced, "full": full})["p"][1] == pytest.approx(
+        chi2.sf(2 * (full.loglik - reduced.loglik), 1)
+    )

@@ -13,7 +13,7 @@ a *place* is a position among them. The part "outcome" has, for each cause, its 
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -122,10 +122,10 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     ids = pd.Index(analysis.rows.ids, dtype=object)
     follow_up = pd.DataFrame({"entry": analysis.start, "end": analysis.end, "cause": analysis.cause}, ids)
     # The associations have no columns to span, so they are matched by name. So are the errors' parameters of several
-    # markers, such as "var(y1: error)" and "cov(y1: error, y2: error)", where a pair is in the order of the formulas.
+    # markers, such as "var(y1: error)" and "cov(y1: error, y2: error)".
     # In an identity matrix with the names as its index, one set lies within another just if its span does.
     named = _terms_at(fitted, fitted.association_places[0])  # Every cause has the same associations.
-    named += [term for _, term in fitted.labels if term.endswith(": error)")]
+    named += _error_terms(analysis, fitted)
     spans = {
         "covariates": pd.DataFrame(np.column_stack([np.ones(n), analysis.z]), ids),
         "baseline": pd.DataFrame(_baseline_span(analysis.elapsed()), ids),
@@ -148,6 +148,13 @@ def likelihood(analysis: Analysis, fitted: Fitted) -> Likelihood:
     spans["marker"] = pd.DataFrame(block_diag(*(marker.x for marker in markers)), readings)
     spans["random"] = pd.DataFrame(block_diag(*(marker.x @ marker.random for marker in markers)), readings)
     return Likelihood("the joint likelihood of the measurements and survival", observed, n, spans, form)
+
+
+def _error_terms(analysis: Analysis, fitted: Fitted) -> list[str]:
+    """The names of the errors' parameters, with each pair in alphabetical order and not in that of the formulas."""
+    errors = sorted(f"{marker.name}: error" for marker in analysis.markers)
+    in_order = {f"cov({second}, {first})": f"cov({first}, {second})" for first, second in combinations(errors, 2)}
+    return [in_order.get(term, term) for _, term in fitted.labels if term.endswith(": error)")]
 
 
 def _terms_at(fitted: Fitted, places: np.ndarray) -> list[str]:
