@@ -56,13 +56,14 @@ def usual_waits(result_rank: np.ndarray, waited: np.ndarray, room: np.ndarray) -
     # Waits after equal results form a group. The groups are numbered from the lowest result to the highest.
     _, group = np.unique(np.clip(result_rank, _TAIL, 1 - _TAIL), return_inverse=True)
     log_wait = np.log(waited)
+    log_room = np.log(room)
     rises_with_result = bool((result_rank - result_rank.mean()) @ log_wait > 0)  # the sign of their covariance
     weight = np.ones(len(waited))
     for _ in range(_REWEIGHTINGS):
         group_weight = np.bincount(group, weight)
         group_mean = np.bincount(group, weight * log_wait) / group_weight
         log_usual = isotonic_regression(group_mean, weights=group_weight, increasing=rises_with_result).x[group]
-        had_room = np.log(room) > log_usual + _ROOM
+        had_room = log_room > log_usual + _ROOM
         residual_size = np.maximum(np.abs(log_wait - log_usual), _SAME_WAIT)  # the floor keeps 1 / |r| finite
         weight = np.where(had_room, 1, _NEXT_TO_NOTHING) / residual_size
     return np.exp(log_usual)

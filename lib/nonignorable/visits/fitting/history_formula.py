@@ -11,6 +11,7 @@ cuts, 1 and 3. The docstring of ``fit`` says what each function means.
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class HistoryFormula:
         booked_from = columns_in(self.due) if self.due else []
         return self._in_data([*columns_in(self.terms), *self.strata, *booked_from])
 
-    @property
+    @cached_property
     def baseline_columns(self) -> list[str]:
         """The columns that it reads outside first() and last(). They must be constant within a subject."""
         return self._in_data([*columns_in(self.terms, outside=READERS), *self.strata])

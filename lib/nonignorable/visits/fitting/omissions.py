@@ -139,11 +139,12 @@ def left_out(analysis: Analysis, cox: CoxFit, candidates: list[Candidate], by_pe
     if len(edges):
         # A column for each period: the last outcome, measured from its median, during that period and 0 outside it.
         last = analysis.last_outcome[waits.row]
+        from_median = last - np.median(last)
         for period in range(len(edges) + 1):
-            added.append(np.where(pieces.section == period, last - np.median(last), 0.0))
+            added.append(np.where(pieces.section == period, from_median, 0.0))
 
     # The fit replaced the user's terms h by combinations of them, h @ back, and cox.alpha holds their coefficients.
-    fitted_terms = history.h[pieces.origin] @ cox.back
+    fitted_terms = history.h.take(pieces.origin, axis=0) @ cox.back
     h = np.column_stack([fitted_terms, *map(_standardised, added)])
     data = lay_out(waits, h, analysis.rows.subject, history.stratum, cox.event_weights)
     tests = _score_tests(data, cox.alpha, analysis.rows.n_subjects)

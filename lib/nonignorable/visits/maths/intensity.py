@@ -93,11 +93,17 @@ def intervals(start: np.ndarray, stop: np.ndarray, visit: np.ndarray, h: np.ndar
         raise ValueError("Give each interval a start, a later stop, a visit flag and a row of h.")
     visit = np.asarray(visit, dtype=bool)  # as indices, 0s and 1s would pick the first two intervals
     times = np.unique(stop[visit])
+    leaves = _n_times_up_to(stop, times)
+    # Most intervals start where the one before stops, so only the others need a search.
+    enters = np.roll(leaves, 1)
+    starts_afresh = start != np.roll(stop, 1)
+    enters[starts_afresh] = _n_times_up_to(start[starts_afresh], times)
+    mean_over_visits = visit @ h / visit.sum()
     return Intervals(
-        enters=np.searchsorted(times, start, side="right"),
-        leaves=np.searchsorted(times, stop, side="right"),
+        enters=enters,
+        leaves=leaves,
         visits=np.flatnonzero(visit),
-        h=np.ascontiguousarray(h - h[visit].mean(axis=0)),
+        h=np.ascontiguousarray(h - mean_over_visits),
         n_times=len(times),
     )
 
@@ -172,26 +178,30 @@ def counted_residuals(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.n
 
     Both integrals are over the interval.
     """
-    sets = _risk_sets(data, m, alpha)
-    has_visits = sets.n_visits[:-1] > 0  # if the counts leave a time no visit, they may leave it nobody at risk
-    h_tilde = np.where(has_visits[:, None], sets.mean_h[:-1], 0.0)
-    baseline_steps = np.divide(sets.n_visits[:-1], sets.total_rate[:-1], out=np.zeros(data.n_times), where=has_visits)
-    h_tilde_integral = np.zeros(sets.mean_h.shape)  # up to just before each time
-    h_tilde_integral[1:] = np.cumsum(baseline_steps[:, None] * h_tilde, axis=0)
-
-    baseline_within = sets.baseline[data.leaves] - sets.baseline[data.enters]
-    h_tilde_integral_within = h_tilde_integral[data.leaves] - h_tilde_integral[data.enters]
-    expected = sets.rate[:, None] * (data.h * baseline_within[:, None] - h_tilde_integral_within)
-
-    residuals = -expected
-    residuals[data.visits] += data.h[data.visits] - h_tilde[_visit_times(data)]
-    return m[:, None] * residuals
+    if m.shape != (len(data.h),) or alpha.shape != data.h.shape[1:]:
+        raise ValueError("Give a count for each interval and a coefficient for each term.")
+    data = data._replace(h=np.ascontiguousarray(data.h, dtype=float))
+    m = np.ascontiguousarray(m, dtype=float)
+    alpha = np.ascontiguousarray(alpha, dtype=float)
+    sets = _empty_risk_sets(data)
+    h_tilde_integral = np.zeros(sets.mean_h.shape)
+    residuals = np.empty(data.h.shape)
+    _fill_residuals(data, m, alpha, sets, h_tilde_integral, residuals)
+    return residuals
 
 
 def mean_at_risk(data: Intervals, m: np.ndarray) -> np.ndarray:
     """For each visit, the plain mean of ``data.h``, which is centred, over all who were at risk at its time."""
     alpha_of_equal_rates = np.zeros(data.h.shape[1])
     return _risk_sets(data, m, alpha_of_equal_rates).mean_h[_visit_times(data)]
+
+
+def _n_times_up_to(limits: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How many of the sorted ``times`` are at or before each limit. It is quicker to look the limits up in order."""
+    order = np.argsort(limits)
+    n_times = np.empty(len(limits), np.intp)
+    n_times[order] = np.searchsorted(times, limits[order], side="right")
+    return n_times
 
 
 def _visit_times(data: Intervals) -> np.ndarray:
@@ -320,7 +330,7 @@ def _fill_likelihoods(
                 loglik -= n_visits * math.log(sets.total_rate[time])
                 for a in range(n_terms):
                     score[a] -= n_visits * sets.mean_h[time, a]
-                    for b in range(n_terms):
+                    for b in range(a + 1):  # the lower triangle, which is mirrored at the end
                         information[a, b] -= n_visits * sets.mean_h[time, a] * sets.mean_h[time, b]
 
         # The information sums the variance of h over each visit's risk set. Its squared means were taken off above.
@@ -328,9 +338,42 @@ def _fill_likelihoods(
         for i in range(n_intervals):
             expected_visits = m[i] * sets.rate[i] * (sets.baseline[data.leaves[i]] - sets.baseline[data.enters[i]])
             for a in range(n_terms):
-                for b in range(n_terms):
+                for b in range(a + 1):
                     information[a, b] += expected_visits * data.h[i, a] * data.h[i, b]
+        for a in range(n_terms):
+            for b in range(a):
+                information[b, a] = information[a, b]
         out.loglik[resample] = loglik
+
+
+@_kernel
+def _fill_residuals(
+    data: Intervals, m: np.ndarray, alpha: np.ndarray, sets: _RiskSets, h_tilde_integral: np.ndarray, out: np.ndarray
+) -> None:
+    """`counted_residuals`. ``h_tilde_integral`` starts at zero, and gets the integral up to just before each time."""
+    n_intervals, n_terms = data.h.shape
+    _fill_risk_sets(data, m, alpha, sets)
+    for time in range(data.n_times):
+        for a in range(n_terms):
+            h_tilde_integral[time + 1, a] = h_tilde_integral[time, a]
+            if sets.n_visits[time] > 0:  # if the counts leave a time no visit, they may leave it nobody at risk
+                baseline_step = sets.n_visits[time] / sets.total_rate[time]
+                h_tilde_integral[time + 1, a] += baseline_step * sets.mean_h[time, a]
+
+    # Minus the expected part.
+    for i in range(n_intervals):
+        enters = data.enters[i]
+        leaves = data.leaves[i]
+        baseline_within = sets.baseline[leaves] - sets.baseline[enters]
+        for a in range(n_terms):
+            h_tilde_integral_within = h_tilde_integral[leaves, a] - h_tilde_integral[enters, a]
+            out[i, a] = -m[i] * sets.rate[i] * (data.h[i, a] * baseline_within - h_tilde_integral_within)
+
+    # Plus the observed part.
+    for i in data.visits:
+        if m[i] > 0:
+            for a in range(n_terms):
+                out[i, a] += m[i] * (data.h[i, a] - sets.mean_h[data.leaves[i] - 1, a])
 
 
 @_inside_kernel

@@ -213,7 +213,7 @@ def _patience(rows: Problem, tau: float) -> float:
 def _search_by_restarts(rows: Problem, v: np.ndarray, tau: float, best: Vertex, patience: float) -> Vertex:
     """Descend from random starts, until ``patience`` of them in a row have found nothing under the best so far."""
     p, n = rows.xt.shape
-    no_tilt = np.zeros(p)
+    descend_from = _descender(rows, tau)
     rng = np.random.default_rng(0)
     uncensored = np.flatnonzero((rows.lower < rows.y) & (rows.y < rows.upper))
     lowest = objective(rows, v, tau, best.b)
@@ -223,18 +223,18 @@ def _search_by_restarts(rows: Problem, v: np.ndarray, tau: float, best: Vertex, 
             # The minimum under shaken weights is a start close to the best. The shaking takes three strengths in turn.
             strength = 1 + n_fruitless % 3
             shaken = v * rng.exponential(size=n) ** strength
-            start = descend(rows, shaken, tau, best.b, no_tilt).b
+            start = descend_from(best.b, shaken).b
         else:
             # A plane through p uncensored rows is a fresh start.
             chosen = rng.choice(uncensored, p, replace=False)
             start, *_ = np.linalg.lstsq(rows.xt[:, chosen].T, rows.y[chosen], rcond=None)
 
-        if n_fruitless > _PLAIN_RESTARTS:  # only heavy censoring gets this far, and its valleys are far apart
-            candidate = settle(rows, v, tau, start)
-        else:
-            candidate = descend(rows, v, tau, start, no_tilt)
+        needs_jumps = n_fruitless > _PLAIN_RESTARTS  # only heavy censoring gets this far, and its valleys are far apart
+        candidate = settle(rows, v, tau, start) if needs_jumps else descend_from(start, v)
 
         n_fruitless += 1
+        if set(candidate.basis.tolist()) == set(best.basis.tolist()):  # most restarts come back to the best vertex
+            continue
         if candidate.is_minimum and objective(rows, v, tau, candidate.b) < _CLEARLY_UNDER * lowest:
             best = settle(rows, v, tau, candidate.b)
             lowest = objective(rows, v, tau, best.b)
@@ -501,14 +501,43 @@ def _descents_at(rows: Problem, v: np.ndarray, tau: float, starts: np.ndarray, t
     return _Vertices(minima.b[:, 0], minima.basis[:, 0], minima.is_minimum[:, 0])
 
 
+def _descender(rows: Problem, tau: float) -> Callable[[np.ndarray, np.ndarray], Vertex]:
+    """`descend` without a tilt, as a function of the start and the weights. Its many calls share one preparation."""
+    rows = Problem(*map(_as_floats, rows))
+    taus = np.array([tau], dtype=float)
+    no_tilt = np.zeros((1, 1, len(rows.xt)))
+    active, work = _scratch(rows)
+
+    def descend_from(start: np.ndarray, v: np.ndarray) -> Vertex:
+        only = _at_starts(start, no_tilt.shape)
+        _descend_all(rows, _as_floats(v[None]), taus, no_tilt, only, active, work)
+        return Vertex(only.b[0, 0], only.basis[0, 0], bool(only.is_minimum[0, 0]))
+
+    return descend_from
+
+
 def _descents(rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray, tilts: np.ndarray) -> _Vertices:
     """`descend` for each row of ``v`` and each quantile. This makes the arrays that `_descend_all` fills in."""
-    p, n = rows.xt.shape
-    shape = (len(v), len(taus), p)
-    minima = _Vertices(b=np.empty(shape), basis=np.full(shape, _NO_ROW), is_minimum=np.zeros(shape[:-1], bool))
-    minima.b[:] = starts
+    shape = (len(v), len(taus), len(rows.xt))
+    minima = _at_starts(starts, shape)
     all_tilts = np.empty(shape)
     all_tilts[:] = tilts
+    active, work = _scratch(rows)
+    rows = Problem(*map(_as_floats, rows))
+    _descend_all(rows, _as_floats(v), _as_floats(taus), all_tilts, minima, active, work)
+    return minima
+
+
+def _at_starts(starts: np.ndarray, shape: tuple[int, ...]) -> _Vertices:
+    """Descents that have yet to move, each with an empty basis. ``shape`` is resamples by quantiles by terms."""
+    b = np.empty(shape)
+    b[:] = starts
+    return _Vertices(b, basis=np.full(shape, _NO_ROW), is_minimum=np.zeros(shape[:-1], bool))
+
+
+def _scratch(rows: Problem) -> tuple[_Active, _Work]:
+    """The arrays in which a descent works. It fills them afresh, so they may be used again."""
+    p, n = rows.xt.shape
     active = _Active(
         xt=np.empty((p, n)), y=np.empty(n), lower=np.empty(n), upper=np.empty(n), v=np.empty(n), place=np.empty(n, int)
     )
@@ -524,9 +553,7 @@ def _descents(rows: Problem, v: np.ndarray, taus: np.ndarray, starts: np.ndarray
         gradient=np.empty(p),
         edge_speed=np.empty(p),
     )
-    rows = Problem(*map(_as_floats, rows))
-    _descend_all(rows, _as_floats(v), _as_floats(taus), all_tilts, minima, active, work)
-    return minima
+    return active, work
 
 
 def _as_floats(values: np.ndarray) -> np.ndarray:
