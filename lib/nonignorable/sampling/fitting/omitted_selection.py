@@ -6,6 +6,12 @@ gives just one multinomial observation, whose variance the model fixes.
 
 That regression is the first factor of the chapter's "Step 3", and these are tests of its assumption 3. A *level* is a
 value of z, and selection *reads* the outcomes that its model has already.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the ``solution`` that was found for it. The data have
+a row for each visit: ``rows.subject`` is each row's subject, and ``rows.starts[:-1]`` each subject's first row. The
+analysis's ``summaries``, here called ``read``, are the ``n_summaries`` numbers that selection reads. Of them,
+``n_single`` are one visit's outcome, such as ``first(y)`` or ``at(y, 3)``, the outcome at time 3. ``single_rows`` has
+the rows of those, by subject and summary. Any others are a ``mean(y)`` or a ``slope(y)``.
 """
 
 from collections.abc import Iterable, Iterator
@@ -57,8 +63,10 @@ class _Regression(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted) -> "_Regression":
+        # The strata give each subject's ``z`` and ``group`` as positions. A group is a value of the design's ``by``,
+        # and ``rates`` is by group and level.
         strata = fitted.analysis.strata
-        selection = fitted.analysis.selection
+        selection = fitted.analysis.selection  # its ``observed`` terms are those at each subject's own outcomes
         assert strata and selection
         return cls(
             terms=selection.observed,
@@ -82,6 +90,7 @@ class _Regression(NamedTuple):
         For a score U with the information I, the gain U' I^-1 U is twice the rise that Newton's step predicts.
         """
         terms = np.column_stack([self.terms, columns])
+        # ``multinomial`` gives the regression's log-likelihood, and its first and second derivatives in gamma.
         _, score, hessian = multinomial(self._padded_gamma(terms), terms, self.is_level, self.offset)
         information = _RIDGE * np.eye(len(score)) - hessian
         is_old_term = np.arange(terms.shape[1]) < self.terms.shape[1]
@@ -112,7 +121,10 @@ class _Regression(NamedTuple):
 
 
 def most_needed(fitted: Fitted, candidates: Iterable[Candidate], size: float) -> Needed | None:
-    """Test each candidate, with Bonferroni's bound. None if the model has them all."""
+    """Test each candidate, with Bonferroni's bound. None if the model has them all.
+
+    ``size`` is the p-value below which the caller will take the term to be needed.
+    """
     regression = _Regression.of(fitted)
     columns_of = {}
     for candidate in candidates:
@@ -152,17 +164,17 @@ def covariate_candidates(analysis: Analysis) -> Iterator[Candidate]:
     strata = analysis.strata
     assert strata
     if len(strata.groups) > 1:
-        yield Candidate(analysis.group_term(), _indicators(strata.group))
+        yield Candidate(analysis.group_term(), _indicators(strata.group))  # a term such as "female" or "C(site)"
     rows = analysis.rows
-    for name in analysis.terms.columns:
-        if name in (strata.design.by, strata.design.column):
+    for name in analysis.terms.columns:  # the columns of the data that the outcome model's terms use
+        if name in (strata.design.by, strata.design.column):  # the groups, or z itself
             continue
         column = rows.frame[name].array
         is_categorical = isinstance(column, pd.Categorical)
         values = column.codes if is_categorical else np.asarray(column)
         first = values[rows.starts[:-1]]
         is_constant_within = (values == first[rows.subject]).all()
-        term = in_formula(name) if is_constant_within else f"first({in_formula(name)})"
+        term = in_formula(name) if is_constant_within else f"first({in_formula(name)})"  # in backticks if need be
         if np.ptp(first) > 0:
             yield Candidate(term, _indicators(first) if is_categorical else first)
 
@@ -174,7 +186,7 @@ def _unread_outcomes(fitted: Fitted) -> Iterator[Candidate]:
     read = analysis.summaries
     assert read
     is_unread = np.ones(len(rows), dtype=bool)
-    is_unread[read.single_rows] = False  # each subject has n_single rows whose outcome is read on its own
+    is_unread[read.single_rows] = False
     n_unread = analysis.n_visits - read.n_single
     if not n_unread.any() or _stratum_decides_follow_up(fitted, is_followed=n_unread > 0):
         return
@@ -183,7 +195,7 @@ def _unread_outcomes(fitted: Fitted) -> Iterator[Candidate]:
     has_room = not is_normal or read.n_summaries < 2  # the integral over normal summaries takes at most two
     if has_room and n_unread.all():
         _, first_places = np.unique(rows.subject[is_unread], return_index=True)
-        next_rows = np.flatnonzero(is_unread)[first_places]
+        next_rows = np.flatnonzero(is_unread)[first_places]  # each subject's earliest unread row
         next_times = analysis.times[next_rows]
         if np.ptp(next_times) == 0:
             yield Candidate(f"at({analysis.outcome}, {next_times[0]:.15g})", analysis.y[next_rows])
@@ -205,7 +217,7 @@ def _stratum_decides_follow_up(fitted: Fitted, is_followed: np.ndarray) -> bool:
     """
     if is_followed.all():
         return False
-    if fitted.analysis.strata_seen_once:
+    if fitted.analysis.strata_seen_once:  # at some level of z, in some group, nobody has a second visit
         return True
     regression = _Regression.of(fitted)
     column = regression.new_columns(is_followed.astype(float))

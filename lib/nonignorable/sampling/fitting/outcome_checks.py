@@ -3,6 +3,10 @@
 These go beyond the chapter, whose assumption 4 they test. Each yields one `Check`, or nothing if it does not apply. A
 test fails if its p-value is below its *size*. Its `Repair` then holds a *remedy*, which is arguments for ``update``,
 and a *move*, which is how far that shifts a coefficient, in standard errors.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the ``solution`` that ``run`` found for it. It is
+``maximised`` if beta reached a finite maximum. The data have a row for each visit, and ``rows.subject`` is each row's
+subject. The analysis has ``strata`` only if there is a design, and ``random`` terms only if it is a mixed model.
 """
 
 from collections.abc import Iterator
@@ -91,16 +95,18 @@ def outlier(fitted: Fitted) -> Iterator[Check]:
     solution = fitted.solution
     if not isinstance(analysis.family, Gaussian) or not fitted.maximised:
         return
-    # Its x and y are what that regression leaves of the terms and outcomes, the latter in multiples of solution.unit.
+    # Its x and y are what that regression leaves of the terms and outcomes, by row. Like the search, it measures the
+    # outcome in multiples of ``solution.unit``, and so do the residual and sigma below.
     data = NormalLikelihood(analysis).data
-    if data.reached:  # its basis is each subject's random terms, made orthonormal
+    if data.reached:  # the part that the regression explains. Its basis is the subject's random terms, made orthonormal
         leverage = (data.reached.basis**2).sum(axis=1)
     else:  # a conditional fit takes out each subject's mean
         sizes = np.diff(data.starts)
         leverage = 1 / sizes.repeat(sizes)
     free_share = np.maximum(1 - leverage, _LEAST_FREE_SHARE)
-    residual = data.y - data.x @ solution.values[solution.fixed]
-    sigma = np.exp(solution.theta[-1])
+    beta = solution.values[solution.fixed]  # on the scale of the search
+    residual = data.y - data.x @ beta
+    sigma = np.exp(solution.theta[-1])  # log sigma is the last of the outcome model's parameters
     standardised = np.abs(residual) / sigma / np.sqrt(free_share)
     worst = int(standardised.argmax())
 
@@ -122,7 +128,7 @@ def dispersion(fitted: Fitted) -> Iterator[Check]:
     analysis = fitted.analysis
     if not isinstance(analysis.family, Poisson):
         return
-    unread = fitted.unread()
+    unread = fitted.unread()  # the rows on whose outcomes selection does not depend
     if len(unread.rows) == 0:
         return
     pearson, freedom = _pearson_statistic(analysis, unread)
@@ -140,7 +146,8 @@ def dispersion(fitted: Fitted) -> Iterator[Check]:
     advice = f"A subject's counts vary {ratio:.2g} times as much as Poisson counts do. That {harm}."
     if not analysis.offset.any():
         advice += " If exposure differs between visits, first add offset(log(exposure)) to the formula."
-    remedy = {**as_mixed(analysis), "family": "negative_binomial"}
+    remedy = {**as_mixed(analysis), "family": "negative_binomial"}  # that family has no conditional fit
+    # This repair also warns if the refit shows the Poisson fit's standard errors to be too small.
     yield failed(name, ratio, advice, by_larger_model(remedy, refit_with(remedy, fitted), fitted))
 
 
@@ -149,9 +156,9 @@ def first_visit(fitted: Fitted) -> Iterator[Check]:
     analysis = fitted.analysis
     is_first = analysis.rows.is_first
     larger = analysis.with_terms({"first visit": is_first.astype(float)})
-    if larger is None:
+    if larger is None:  # the model's terms span that one already
         return
-    p = p_for_terms(fitted, larger, _FIRST_VISIT_SIZE)
+    p = p_for_terms(fitted, larger, _FIRST_VISIT_SIZE)  # NaN if the larger model cannot be fitted
     if np.isnan(p):
         return
 
@@ -178,6 +185,9 @@ def _pearson_statistic(analysis: Analysis, unread: UnreadRows) -> tuple[float, i
 
     It uses the ``unread`` rows, on whose outcomes selection does not depend. Given a subject's total, their counts are
     multinomial, with shares in proportion to exp(eta). The statistic is the sum of (y - expected)^2 / expected.
+
+    ``unread`` has those rows' indices (``rows``), their linear predictor (``eta``), and where each subject's start
+    among them (``starts``, with a last entry for the end). So ``reduceat`` at the starts gives one value per subject.
     """
     first_places = unread.starts[:-1]
     sizes = np.diff(unread.starts)
@@ -186,7 +196,7 @@ def _pearson_statistic(analysis: Analysis, unread: UnreadRows) -> tuple[float, i
 
     # The trend is in the random slope's term if there is one, and otherwise in time. Each subject's has a span of 1.
     if analysis.random and len(analysis.random.names) == 2:
-        t = analysis.random.matrix[unread.rows, 1]
+        t = analysis.random.matrix[unread.rows, 1]  # the second column of the chapter's w, made orthogonal to the first
     else:
         t = analysis.times[unread.rows]
     span = np.maximum.reduceat(t, first_places) - np.minimum.reduceat(t, first_places)
@@ -216,7 +226,10 @@ def _effect_of_correcting(fitted: Fitted, row: int, plausible: float) -> Repair:
     y = fitted.analysis.y.copy()
     y[row] = plausible
     refit = run(replace(fitted.analysis, y=y))
-    changes_errors = np.abs(np.log(error_ratios(refit, fitted))).max() > np.log(MOST_UNDERSTATED)
+    # ``at_risk`` warns however small the move is. It does so if a standard error changes, either way, by the factor
+    # that would cut a 95% interval's coverage to 90%.
+    new_over_old_errors = error_ratios(refit, fitted)
+    changes_errors = np.abs(np.log(new_over_old_errors)).max() > np.log(MOST_UNDERSTATED)
     return Repair(move=move_to(refit, fitted), at_risk=changes_errors or not refit.maximised)
 
 

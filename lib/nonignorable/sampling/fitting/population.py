@@ -1,4 +1,10 @@
-"""A population whose parameters are stated, for planning without a pilot."""
+"""A population whose parameters are stated, for planning a study without the data of a pilot study.
+
+This file checks the stated values and puts them in a `CohortModel`, which does the drawing. That has a *template*: an
+`Analysis`, or model with its data, of the typical subjects. Each simulated subject copies the visits and covariates of
+one of them, and is given new outcomes. In `Rows`, ``frame`` has a row for each visit, ``subject`` numbers each row's
+subject, and ``ids`` has the subjects' ids. *Selection* is the chapter's referral.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -78,16 +84,16 @@ class Population:
     def sample(self, n: int, design: Design | None = None, *, seed: int | np.random.Generator = 0) -> pd.DataFrame:
         """Synthetic data on ``n`` subjects, sampled by ``design`` or at random, with a row for each visit."""
         check_count("n", n, 1, _LARGEST_SAMPLE)
-        sample = self._cohort_model.draw(np.random.default_rng(seed), n, design)
+        sample = self._cohort_model.draw(np.random.default_rng(seed), n, design)  # its ``rows`` and outcomes ``y``
         ids = sample.rows.ids[sample.rows.subject]
-        outcome = columns_in(self._cohort_model.template.outcome)[0]
+        outcome = columns_in(self._cohort_model.template.outcome)[0]  # the formula's left side, less any backticks
         return pd.DataFrame({self.subject: ids, **sample.rows.frame, outcome: sample.y})
 
     @cached_property
     def _cohort_model(self) -> CohortModel:
         """The stated values, checked, in the form from which cohorts are drawn."""
-        random = random_formula(self.random)
-        check_options(None, "mixed", random, self.family)
+        random = random_formula(self.random)  # "auto" becomes "1"
+        check_options(design=None, method="mixed", random=random, family=self.family)
         outcome, terms = split_formula(self.formula)
         outcome_column = outcome.strip("`")
         if columns_in(outcome) != [outcome_column]:
@@ -96,15 +102,14 @@ class Population:
         selection_covariates = [name for name in columns_read(self._selection_formula()) if name != outcome_column]
         columns = [*columns_in(terms), *columns_in(random), *selection_covariates]
         rows = check_rows(as_frame(self.data), subject=self.subject, time=self.time, other=columns)
-        # The template lends its covariates and visits to the simulated subjects, whose outcomes are drawn afresh.
-        no_outcomes = np.zeros(len(rows))
+        no_outcomes = np.zeros(len(rows))  # an analysis must have some, but a template's are never copied
         template = analysis_of(
             rows, no_outcomes, self.formula, time=self.time, method="mixed", random=random, family=self.family
         )
         assert template.random
         model = CohortModel(
             template=template,
-            share=np.ones(rows.n_subjects),
+            share=np.ones(rows.n_subjects),  # the typical subjects are equally common
             root=self._root(template.random.names),
             noise=self._noise(),
             beta=_in_order(self.coefficients, template.terms.names, "coefficients"),
@@ -121,14 +126,16 @@ class Population:
         if self.selection is None:
             return model
         formula = self._selection_formula()
+        # The *summaries* are the numbers that the formula reads of a subject's outcomes, such as first(y).
         read = summaries(formula, rows, outcome, self.time, dropped=None)
         # A formula's terms are named only when it is evaluated, so give each subject two records, all 0 and all 1.
         two_records = np.tile([0.0, 1.0], (len(rows), 1))
-        selection = unwhitened(formula, read, read.of(two_records))
+        summary_values = read.of(two_records)  # by subject, record and summary
+        selection = unwhitened(formula, read, summary_values)  # a fit would go on to make the terms orthogonal
         return replace(model, selection=selection, gamma=_in_order(self.selection, selection.names, "selection"))
 
     def _root(self, random_terms: tuple[str, ...]) -> np.ndarray:
-        """The lower triangular root of the random effects' covariance."""
+        """The chapter's L: the lower triangular root of the random effects' covariance."""
         sd = np.ravel(self.sd)
         if len(sd) != len(random_terms) or not all(is_number(each) and each >= 0 for each in sd):
             raise ValueError(f"sd needs a number from 0 up for each of {listing(random_terms)}, not {self.sd!r}.")

@@ -3,6 +3,21 @@
 ``fitted.unbounded`` lists the terms that have no finite or no unique estimate, for each of "outcome", "random" and
 "selection". A fit is *singular* if an SD of its random effects is 0, or their correlation is ±1. A *lattice* is the
 chapter's grid for an integral, which is refined until the estimates move by under `SETTLED` standard errors.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the ``solution`` of its search. It is ``maximised``
+if the search ``converged`` and no term of the outcome model is unbounded. These fields of the analysis recur.
+
+strata
+    The design, matched to the sample, or None for the standard fit. Its ``cohort`` is the counts N_k, or None if the
+    design gives only rates. Its ``design.cuts`` are None unless the strata were cut on the outcomes themselves.
+selection
+    The chapter's referral model. It is None with cuts, and for a fit that has no corrected likelihood.
+random
+    The random terms, or None for the conditional and marginal methods.
+strata_seen_once
+    In words, the strata that were not followed beyond the first visit. It is empty if there are none.
+given_first_outcome
+    Whether a conditional fit conditions on y1 as well as the total, as it may have to where there are such strata.
 """
 
 from nonignorable._errors import listing
@@ -35,9 +50,9 @@ def facts(fitted: Fitted) -> dict[str, str]:
         lines["Likelihood"] = "fixed-ratio" if strata.cohort is None else "profile"
     if analysis.method == "weighted":
         lines["Standard errors"] = "sandwich, clustered by subject"
-    if solution.moved is not None:
+    if solution.moved is not None:  # there was a lattice, and it was refined
         lines["Integral"] = f"the last refinement moved the estimates by {solution.moved:.3f} standard errors"
-    if solution.loglik is not None:
+    if solution.loglik is not None:  # the method has a likelihood
         lines["Log-likelihood"] = f"{solution.loglik:.3f}"
     return lines
 
@@ -51,7 +66,7 @@ def likelihood_name(analysis: Analysis) -> str:
     if analysis.given_first_outcome:
         return f"the {name} given the first outcome"
     name = f"the {name} for the sampling ratios {strata.describe()}"
-    if strata.cohort is not None and analysis.random:
+    if strata.cohort is not None and analysis.random:  # only a mixed model uses the counts
         name += f" in a cohort of {strata.cohort.sum():,.0f}"
     return name
 
@@ -60,6 +75,7 @@ def remarks(fitted: Fitted) -> list[str]:
     """What the table lacks, although the fit converged. Each is a warning as well as a note."""
     analysis = fitted.analysis
     remarks = []
+    # ``terms`` has all of the formula's terms, and ``fixed`` those that the method could estimate.
     left_out = [name for name in analysis.terms.names if name not in (*analysis.fixed.names, "Intercept")]
     if left_out:
         after_first = " after the first visit" if analysis.given_first_outcome else ""
@@ -81,12 +97,12 @@ def notes(fitted: Fitted) -> list[str]:
     """What a reader of the summary should know, but needs no warning of."""
     analysis = fitted.analysis
     notes = []
-    if analysis.fell_back:
+    if analysis.fell_back:  # the user asked for the mixed likelihood, and was given the weighted fit
         notes.append(
             "Subjects' visits depend on their outcomes, and selection reads whole trajectories. The likelihood does "
             'not allow for that, so this is the fit of method="weighted", which does.'
         )
-    if fitted.has_no_dispersion:
+    if fitted.has_no_dispersion:  # of a negative binomial fit only
         notes.append("The dispersion is 0 and has no standard error: these counts vary no more than Poisson counts.")
     if analysis.strata_seen_once:
         notes.append(_note_on_strata_seen_once(fitted))

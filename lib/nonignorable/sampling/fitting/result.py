@@ -1,4 +1,22 @@
-"""What ``sampling.fit`` returns."""
+"""What ``sampling.fit`` returns.
+
+A `Result` is the public face of a `Fitted`, which has three main parts. Its ``analysis`` is the model and data, which
+``run`` fits. Its ``solution`` is where the search ended, on a scale of its own, and its ``parameters`` are the same
+estimates on the user's scale. These fields of the analysis recur.
+
+rows
+    The data, with a row for each visit. ``rows.subject`` numbers each row's subject, and ``rows.ids`` has their ids.
+terms, x, fixed
+    ``terms`` names all of the formula's terms and computes them for new data, and ``x`` holds them for the rows.
+    ``fixed`` has those that the method can estimate, which in a conditional fit must change within subjects.
+random
+    The chapter's w, or None for the conditional and marginal methods.
+strata, selection
+    The design matched to the sample, and the chapter's referral model. Each is None if the fit has none.
+
+Most methods are inherited: ``tidy()``, ``predictions()`` and the like from `Mixed`, and old spellings from
+``_released``.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -76,8 +94,9 @@ class Result(Mixed, _released.OfSampling):
         """
         analysis = self._fitted.analysis
         method = "mixed" if analysis.method == "weighted" else analysis.method
-        refit = run(replace(analysis.standard(), method=method))
+        refit = run(replace(analysis.standard(), method=method))  # ``standard`` takes the design away
         standard = result_of(refit, check=False, is_derived=True)
+        # Record the arguments of ``fit`` that would give that result, so that its own ``update`` starts from them.
         return self._derive(standard, design=None, method=method, check=False)
 
     def test_slope(self) -> pd.Series:
@@ -89,13 +108,14 @@ class Result(Mixed, _released.OfSampling):
         analysis = self._fitted.analysis
         if analysis.random is None or len(analysis.random.names) < 2:
             raise ValueError('There is no random slope to test. Fit a mixed model with random="1 + time".')
-        if analysis.fell_back:
+        if analysis.fell_back:  # the likelihood was asked for, but did not hold for these visits
             raise ValueError("The fit is weighted, and has no likelihood. See the slope's SD in variance_components().")
         if self.loglik is None:
             raise ValueError('A weighted fit has no likelihood. Test the slope with method="mixed".')
-        without_slope = run(replace(analysis, random=analysis.random.first()))
+        first_term_alone = analysis.random.first()
+        without_slope = run(replace(analysis, random=first_term_alone))
         statistic, p = slope_test(without_slope, self._fitted)
-        return _released.StatisticAndP.of(statistic, p)
+        return _released.StatisticAndP.of(statistic, p)  # a Series that also unpacks as a pair
 
     def sweep(
         self, factors: Sequence[float] = FACTORS, *, group: Any = None, level: float = 0.95, n_jobs: int = 1
@@ -111,7 +131,7 @@ class Result(Mixed, _released.OfSampling):
     def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
         """The outcome's coefficients with 95% intervals. Call it again on the same axes to compare fits."""
         family = self._fitted.analysis.family
-        scale = f"log {family.ratio}" if family.ratio else "coefficient"
+        scale = f"log {family.ratio}" if family.ratio else "coefficient"  # such as "log odds ratio"
         return plots.coefficients(style.axes(ax), self.tidy().query("part == 'outcome'"), label, scale)
 
     # The shared base classes build check(), predictions() and the like on the methods below.
@@ -134,13 +154,14 @@ class Result(Mixed, _released.OfSampling):
         parameters = self._fitted.parameters
         if analysis.method == "conditional":
             raise ValueError('A conditional fit says nothing of the population\'s level. Use method="mixed".')
-        linear_predictor = self._surface(new, "outcome")
+        linear_predictor = self._surface(new, "outcome")  # a function of the draws too, with random effects of 0
         if analysis.random is None:  # a marginal fit describes the population already
             return linear_predictor
         _, random_terms = model_matrix(analysis.random_formula, analysis.rows)
         w = random_terms.matrix(new)
 
-        # A parameter on its boundary has no standard error, so every draw keeps it at its estimate.
+        # ``solution.random`` is the slice of the parameters that holds the SDs, any correlation, and any sigma or
+        # dispersion. One that is on its boundary has no standard error, so every draw keeps it at its estimate.
         lacks_error = np.isnan(np.diag(parameters.cov)[solution.random])
         is_on_boundary = lacks_error & (self.singular or self._fitted.has_no_dispersion)
 
@@ -148,6 +169,8 @@ class Result(Mixed, _released.OfSampling):
             """``draws`` is by draw and parameter, on the user's scale. The random part starts with the SDs."""
             random_part = np.where(is_on_boundary, parameters.estimate[solution.random], draws[:, solution.random])
             variance = _variance_of_random_effects(random_part, w)
+            # The family averages the mean outcome over a normal effect with that variance. The linear predictor is by
+            # draw, row and quantile, and the last axis has length 1 except in a quantile regression.
             return analysis.family.averaged(linear_predictor(draws), variance[..., None])
 
         return averaged
@@ -164,9 +187,9 @@ class Result(Mixed, _released.OfSampling):
 
         if analysis.random:
             matrices = {"outcome": analysis.x, "random": analysis.random.matrix}
-        else:
+        else:  # a conditional likelihood sees only the terms' change within subjects, which this matrix spans
             matrices = {"outcome": analysis.fixed.matrix}
-        if analysis.selection:
+        if analysis.selection:  # its ``observed`` terms are by subject, at their own outcomes
             matrices["selection"] = analysis.selection.observed[rows.subject]
         frames = {part: pd.DataFrame(matrix, index) for part, matrix in matrices.items()}
 
@@ -180,7 +203,7 @@ def result_of(fitted: Fitted, *, check: bool, is_derived: bool = False) -> Resul
     if not is_derived:
         for remark in remarks:
             warn(remark, UserWarning)
-    description = describe(
+    description = describe(  # the fields that every package's result has. It warns of problems and failed checks
         reporting.title(fitted.analysis),
         fitted.analysis.rows,
         reporting.facts(fitted),

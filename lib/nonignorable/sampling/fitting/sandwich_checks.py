@@ -3,6 +3,10 @@
 A *sandwich* is a covariance that comes from the scatter of subjects' scores, as in the weighted and marginal fits. The
 exercise "Why not weight?" shows that weighting needs no selection model, so a likelihood that disagrees with it is
 suspect. A `Repair` holds the arguments of ``update`` that mend a fault, and how far they would move the coefficients.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the estimates that ``run`` found for it. Its ``beta``
+and ``se`` are the outcome's coefficients and their standard errors, in the order of ``analysis.fixed.names``. It is
+``maximised`` if they reached a finite maximum. A test fails if its p-value is below its *size*.
 """
 
 from collections.abc import Iterator
@@ -44,7 +48,7 @@ def enough_subjects(fitted: Fitted) -> Check:
     if analysis.method == "weighted":
         return _enough_weight(fitted)
     name = "the sandwich has enough subjects (for each coefficient)"
-    per_term = analysis.rows.n_subjects / len(analysis.terms.names)
+    per_term = analysis.rows.n_subjects / len(analysis.terms.names)  # the formula's terms, with any intercept
     if per_term >= _SUBJECTS_PER_TERM:
         return passed(name, per_term)
     advice = (
@@ -56,12 +60,15 @@ def enough_subjects(fitted: Fitted) -> Check:
 def agrees_with_weighted(fitted: Fitted) -> Iterator[Check]:
     """Hausman's test of a mixed likelihood. One Newton step towards the weighted fit is enough for a clear pass."""
     analysis = fitted.analysis
+    # Weighting needs a design with no rate of 0, and weights that leave enough subjects for a sandwich.
     if analysis.method != "mixed" or not can_weight(analysis):
         return
-    weighted = run(analysis.weighted(), one_step_from=fitted)
+    by_weights = analysis.weighted()  # the same model, to be fitted by weighting
+    weighted = run(by_weights, one_step_from=fitted)
+    # One step gives only a rough p-value, which must clear the size by a margin.
     is_clear = weighted.maximised and _contrast(fitted, weighted).p > SCREEN_MARGIN * _SIZE
     if not is_clear:
-        weighted = run(analysis.weighted())
+        weighted = run(by_weights)
     if not weighted.maximised:
         return
 
@@ -102,14 +109,18 @@ def _enough_weight(fitted: Fitted) -> Check:
 
 
 def _by_likelihood(fitted: Fitted) -> Repair:
-    """The repair by ``method="mixed"``, unless that would only turn back to weighting."""
+    """The repair by ``method="mixed"``, unless that would only turn back to weighting.
+
+    Where subjects' visits depend on their outcomes, the likelihood may not hold. ``run_or_weight``, which is how `fit`
+    runs an analysis, then gives the weighted fit in its place, and marks that as ``fell_back``.
+    """
     if fitted.analysis.fell_back:
         return Repair()
     remedy = {"method": "mixed"}
     mixed = updated(fitted.analysis, remedy)
-    if mixed is None:
+    if mixed is None:  # `fit` would refuse it
         return Repair()
     refit = run_or_weight(mixed)
     if refit.analysis.fell_back:
         return Repair()
-    return Repair(remedy, move_to(refit, fitted), at_risk=True)
+    return Repair(remedy, move_to(refit, fitted), at_risk=True)  # which warns however small the move is

@@ -3,6 +3,13 @@
 These test the chapter's assumptions 2 and 3. Each yields one `Check`, or nothing if it does not apply. A test fails if
 its p-value is below its *size*. Its `Repair` then holds a *remedy*, which is arguments for ``update``, and a *move*,
 which is how far that shifts a coefficient, in standard errors. ``at_risk`` warns however small the move is.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the estimates that ``run`` found for it. Its ``beta``
+and ``se`` are in the order of ``analysis.fixed.names``, and it is ``maximised`` if beta reached a finite maximum. The
+analysis's ``selection`` is the chapter's referral model, and its ``strata`` are the ``design`` matched to the sample.
+The design's ``column`` is z, whose values are *levels*, and its ``by`` makes *groups* with sampling rates of their own.
+A design with *cuts* has no selection model: its levels are intervals of one summary of the outcomes, such as their
+mean.
 """
 
 from collections.abc import Iterator
@@ -46,16 +53,18 @@ def strata_sizes(fitted: Fitted) -> Iterator[Check]:
     """With cuts, Pearson's test of the strata's sizes. It is conservative, since the fit has seen them."""
     analysis = fitted.analysis
     strata = analysis.strata
+    # The analysis has ``summaries`` only if its likelihood is corrected for the sampling, so a weighted fit has none.
     if strata is None or strata.design.cuts is None or analysis.summaries is None:
         return
-    # The strata's tables are by group and level. Each group's total is fixed, which takes one degree of freedom.
+    # The sampling ``rates`` and the numbers ``sampled`` are tables, by group and level. Each group's total is fixed,
+    # which takes one degree of freedom.
     freedom = (strata.rates > 0).sum() - len(strata.groups)
     if freedom <= 0:
         return
     chance = chances(analysis, fitted.solution)  # of being at a level and being sampled, by subject and level
     level_given_sampled = chance / chance.sum(axis=1, keepdims=True)
     expected = np.zeros(strata.sampled.shape)
-    np.add.at(expected, strata.group, level_given_sampled)
+    np.add.at(expected, strata.group, level_given_sampled)  # add each subject's chances to their own group's row
     # The floor of 1 keeps a stratum that is expected to be empty, or nearly so, from deciding the test.
     pearson = ((strata.sampled - expected) ** 2 / np.maximum(expected, 1)).sum()
     p = chdtrc(freedom, pearson)
@@ -79,20 +88,21 @@ def _lacks_no(kind: str, fitted: Fitted) -> Iterator[Check]:
     assert analysis.strata
     candidates = outcome_candidates(fitted) if kind == "outcome" else covariate_candidates(analysis)
     needed = most_needed(fitted, candidates, _OMITTED_SIZES[kind])
-    if needed is None:
+    if needed is None:  # the model has every candidate already
         return
     name = f"the selection model lacks no {kind} (p)"
     if needed.p > _OMITTED_SIZES[kind]:
         yield passed(name, needed.p)
         return
 
+    # The ``term`` is the candidate with the smallest p-value. It is None for a mean that no selection model could read.
     advice = (
         f"{analysis.strata.design.column!r} depends on {needed.term or 'the later outcomes'} ({p_text(needed.p)}), "
         "which the selection model leaves out, so the correction for sampling is wrong."
     )
     repair = Repair() if needed.term is None else _by_adding(needed.term, kind, fitted)
     if repair.remedy is None:
-        repair = by_weighting(fitted)
+        repair = by_weighting(fitted)  # no remedy either, if a rate is 0 or the weights leave too few subjects
         if repair.remedy is not None:
             advice += " Weighting needs no selection model."
     yield failed(name, needed.p, advice, repair)
@@ -121,11 +131,13 @@ def _counts_dictate_no_effect(fitted: Fitted) -> Iterator[Check]:
     """
     analysis = fitted.analysis
     assert analysis.selection and analysis.strata
+    # Counts *dominate* if there are several groups, and in one of them no rate is above a half. A conditional fit,
+    # which has no random terms, does not use the counts.
     if not analysis.strata.counts_dominate or analysis.random is None:
         return
-    formula = f"{analysis.selection.formula} + {analysis.group_term()}"
+    formula = f"{analysis.selection.formula} + {analysis.group_term()}"  # such as "first(y) + female"
     try:
-        larger = analysis.selecting_on(formula)
+        larger = analysis.selecting_on(formula)  # the same analysis, with that selection model
     except DataError:  # the model has the groups already, in another spelling
         return
     assert larger.selection

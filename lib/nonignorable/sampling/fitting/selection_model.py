@@ -5,7 +5,11 @@ Binary outcomes and counts have a list of patterns to sum over, and normal outco
 *whitened* when they have been made orthogonal in the sample, each with a mean square of 1.
 
 A *summary* is one number that the model reads of a subject's outcomes, such as ``first(y)`` or ``mean(y)``. The
-argument ``read`` describes them all, and ``read.of(y)`` gives their values, by subject and summary.
+argument ``read`` describes them all, and ``read.of(y)`` gives their values, by subject and summary. Of its
+``n_summaries``, ``n_single`` are one visit's outcome, and ``single_rows`` has the rows of those, by subject and
+summary. The rest are its ``trajectories``, the means and slopes. ``read.formula`` is the user's formula with column
+names of our own for those and for a transformed outcome, and ``read.spell`` puts the user's words back in a name.
+``read.rows`` is the data, with a row for each visit.
 """
 
 import itertools
@@ -53,18 +57,22 @@ class SelectionModel:
         """The whitened terms at other ``values``, which are by subject, pattern and summary."""
         if self.terms is None:
             return _with_intercept(values) @ self.to_user
+        # Data in which the summaries have those values, and the functions ``first`` and ``at`` for the formula to call.
         rows, readers = self.summaries.made_up_rows(values)
         return _first_layer(self.terms.matrix(rows.frame, readers), values) @ self.to_user
 
 
 def selection_model(formula: str, read: Summaries, y: np.ndarray, patterns: Patterns | None) -> SelectionModel:
-    """Evaluate ``formula``, which reads the summaries ``read``, and whiten its terms on the sample."""
+    """Evaluate ``formula``, which reads the summaries ``read``, and whiten its terms on the sample.
+
+    ``y`` is the outcome by row, and ``patterns`` is None if it is normal.
+    """
     own_pattern = read.of(y)[:, None]  # by subject, a single pattern, and summary
     raw = unwhitened(formula, read, own_pattern)
     by_pattern = raw.by_pattern
     if patterns is not None:
         by_pattern = raw.at(np.tile(patterns.values, (read.rows.n_subjects, 1, 1)))
-    _, to_user = whiten(raw.observed, raw.names, "selection model")
+    _, to_user = whiten(raw.observed, raw.names, "selection model")  # the names serve an error about collinear terms
     return replace(raw, to_user=to_user, observed=raw.observed @ to_user, by_pattern=by_pattern @ to_user)
 
 
@@ -74,13 +82,13 @@ def unwhitened(formula: str, read: Summaries, values: np.ndarray) -> SelectionMo
     They are by subject, pattern and summary, and each subject's first pattern is taken as the observed one.
     """
     names: tuple[str, ...]
-    if read.formula == f"first({read.outcome_column})":
+    if read.formula == f"first({read.outcome_column})":  # the chapter's own model, which we can write down directly
         terms = None
         names = ("Intercept", formula)
         by_pattern = _with_intercept(values)
     else:
         rows, readers = read.made_up_rows(values)
-        matrix, terms = model_matrix(read.formula, rows, context=readers)
+        matrix, terms = model_matrix(read.formula, rows, context=readers)  # ``terms`` can compute it for other rows
         names = tuple(read.spell(name) for name in terms.names)
         by_pattern = _first_layer(matrix, values)
     return SelectionModel(
@@ -103,6 +111,7 @@ def list_patterns(read: Summaries, y: np.ndarray, family: Discrete) -> Patterns:
         )
     outcomes = y[read.single_rows].astype(int)  # by subject and summary
     _check_number_of_patterns(outcomes, read, family)
+    # An outcome's *support* is its values to sum over: 1 and 0, or the counts from 0 to beyond twice the largest seen.
     supports = [family.support(largest) for largest in outcomes.max(axis=0)]
 
     # Number each subject's pattern as itertools.product does: the outcomes are its digits, and the last runs fastest.
@@ -137,7 +146,7 @@ def _check_number_of_patterns(outcomes: np.ndarray, read: Summaries, family: Dis
         return
 
     usual_largest = np.quantile(outcomes, _USUAL_QUANTILE, axis=0, method="lower")
-    is_one_count = read.n_single == 1 and family.poisson
+    is_one_count = read.n_single == 1 and family.poisson  # ``poisson`` is true of negative binomial counts too
     if is_one_count or _count_patterns(usual_largest, family) <= limit:
         has_largest = outcomes.max(axis=1) == outcomes.max()
         problem = f"Selection depends on a count of {outcomes.max():,}, which is too large to sum over,"

@@ -2,6 +2,11 @@
 
 The chapter does this by hand in "What if more boys would be referred?". A factor divides the sampling rate of the
 *reference* level of z, and so multiplies the sampling ratio lambda. A *group* is a value of the design's ``by``.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the estimates that ``run`` found for it. The analysis
+keeps its design as `Strata`, whose ``rates`` are a table by group and level of z. Their ``reference`` is the position
+of the first level or, for strata that were cut on the outcome, of the one with the lowest rate above 0. ``problems``
+lists in words why a fit did not converge or is not identified, and is empty for a sound fit.
 """
 
 from collections.abc import Sequence
@@ -24,7 +29,7 @@ FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)  #: the paper halves and doubles a rate, an
 
 
 def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_jobs: int) -> pd.DataFrame:
-    """The table of ``Result.sweep``."""
+    """The table of ``Result.sweep``. A ``group`` of None means every group, and ``level`` is the confidence level."""
     check_level(level)
     check_seed(None, n_jobs)  # nothing here is random, so this checks only n_jobs
     strata = fitted.analysis.strata
@@ -34,7 +39,7 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_
     if not factors or not all(is_number(factor) and factor > 0 for factor in factors):
         raise ValueError("factors must be positive numbers, such as [0.5, 1, 2].")
 
-    assumed = {factor: strata.scaled(factor, group) for factor in factors}
+    assumed = {factor: strata.scaled(factor, group) for factor in factors}  # the strata, with their rates changed
     to_refit = [factor for factor in assumed if factor != 1]
     analyses = [replace(fitted.analysis, strata=assumed[factor]) for factor in to_refit]
     refits = in_threads(run, analyses, n_jobs=n_jobs, what="sweep", unit="fit")
@@ -46,15 +51,16 @@ def sweep(fitted: Fitted, factors: Sequence[float], group: Any, level: float, n_
         refit = fits[factor]
         ratio = _ratio(assumed[factor], group, strata.reference)
         setting = {"factor": factor, "ratio": ratio, "converged": not problems(refit)}
-        tables.append(pd.DataFrame({**setting, **refit.parameters.table(level)}))
+        estimates = refit.parameters.table(level)  # the columns of ``tidy()``
+        tables.append(pd.DataFrame({**setting, **estimates}))
     swept = pd.concat(tables, ignore_index=True)
-    swept.attrs["setting"] = "factor on the stated ratios"
+    swept.attrs["setting"] = "factor on the stated ratios"  # what `plot_sweep` calls the factor
     return swept
 
 
 def _ratio(strata: Strata, group: Any, reference: int) -> float:
     """The other levels' rate over that of the stated design's reference level, or NaN if it is not a single number."""
-    rates = strata.rates[strata.rows_of(group)]  # by group and level
+    rates = strata.rates[strata.rows_of(group)]  # the table's row for that group, or all of its rows
     other_rates = np.unique(np.delete(rates[0], reference))
     if len(rates) > 1 or len(other_rates) > 1:
         return np.nan

@@ -7,6 +7,13 @@ The screens go beyond the chapter, whose assumption 4 they test. A subject's *le
 stand-in for it such as their mean. In the normal and conditional screens, ``trend`` holds each subject's score T for a
 slope of their own. Without a random slope T has mean 0 and a known ``variance`` v, so the *scatter* is the sum of
 T^2 - v over its standard error. Selection *reads* the outcomes that z depends on, which the sampling distorts.
+
+A `Fitted` is an ``analysis``, which is a model with its data, and the ``solution`` that ``run`` found for it. The data
+have a row for each visit: ``rows.subject`` is each row's subject, and subject i has the rows from ``rows.starts[i]`` up
+to ``starts[i + 1]``. ``fixed`` and ``random`` are the chapter's x and w, each with ``names`` and a ``matrix`` by row
+and term. That matrix is *whitened*, or made orthogonal, and the solution's ``theta`` (beta, the entries of L, and any
+noise parameter) is on its scale. A conditional or marginal fit has no ``random``. ``strata`` is the design, if there is
+one, and ``summaries`` says what selection reads, if the likelihood is corrected for it.
 """
 
 from collections.abc import Iterator
@@ -45,7 +52,7 @@ class SlopeTest(NamedTuple):
 
 def slope_test(without: Fitted, with_slope: Fitted) -> SlopeTest:
     """The likelihood-ratio test for a second random term."""
-    statistic = with_slope.gain_over(without)
+    statistic = with_slope.gain_over(without)  # NaN unless both fits have a likelihood, and reached its maximum
     return SlopeTest(statistic, _p_on_boundary(statistic))
 
 
@@ -62,10 +69,11 @@ def one_trend(fitted: Fitted) -> Iterator[Check]:
         yield passed(name, p)
         return
 
+    # The fit with a random intercept alone. ``as_mixed`` gives the arguments of ``update`` that make a fit a mixed one.
     without = fitted if analysis.random else refit_with(as_mixed(analysis), fitted)
     if without is None and p == _CANNOT_TELL:
         return
-    repair = Repair()
+    repair = Repair()  # the remedy to offer, and how far it moves the coefficients. So far there is none
     if without is not None:  # otherwise no mixed model can be fitted, and the screen's verdict stands
         with_slope = run(_with_random_slope(without.analysis))
         p = slope_test(without, with_slope).p
@@ -113,6 +121,7 @@ def _normal_screen(fitted: Fitted) -> float:
     analysis = fitted.analysis
     solution = fitted.solution
     rows = analysis.rows
+    # The search divided the outcome by ``unit``, and theta ends with the log of sigma on that scale.
     sigma = solution.unit * np.exp(solution.theta[-1])
     residual = (analysis.y - analysis.offset - analysis.fixed.matrix @ solution.whitened_beta) / sigma
 
@@ -120,12 +129,14 @@ def _normal_screen(fitted: Fitted) -> float:
     # regression on them. Then T is the sum of contrast times residual, and v the sum of the contrast's squares.
     directions = [np.ones(len(rows))]
     if analysis.summaries:
-        directions.append(analysis.summaries.weights)
-    if analysis.given_first_outcome:
+        directions.append(analysis.summaries.weights)  # a column for each weighted sum that is read, such as mean(y)
+    if analysis.given_first_outcome:  # a conditional fit that conditions on y1 as well as the total
         directions.append(rows.is_first)
     set_aside = np.column_stack(directions)
     t = _time_since_first_visit(analysis)
     no_terms = np.empty((len(rows), 0))
+    # Its ``basis`` is the directions, made orthonormal within each subject, by row and direction. Its ``y`` holds the
+    # coefficients of time on them, by subject and direction.
     projection = normal.project(set_aside, x=no_terms, w=no_terms, y=t, starts=rows.starts)
     fitted_time = (projection.basis * projection.y[rows.subject]).sum(axis=1)
     contrast = t - fitted_time
@@ -158,6 +169,7 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
 
     def scores_of(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """By subject: the scores for theta, for the covariance and for the variance, from these rows alone."""
+        # The derivatives of each subject's log f in the parameters. ``blocks`` only packs the data for the integral.
         _, score, hessian = mixed.each_subject(parameters, blocks(family, x[rows], w[rows], analysis.y[rows], starts))
         for_covariance = hessian[:, level, trend] + score[:, level] * score[:, trend]
         for_variance = hessian[:, trend, trend] + score[:, trend] ** 2
@@ -165,6 +177,7 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
 
     scores = scores_of(np.arange(len(t)), analysis.rows.starts)
     read = analysis.summaries
+    # ``single_rows`` has the rows that first(y) and at(y, 3) name: a line of ``n_single`` for each subject.
     if read and read.n_single > 0:
         starts_of_read = read.n_single * np.arange(analysis.rows.n_subjects + 1)  # each subject has n_single such rows
         scores -= scores_of(read.single_rows.ravel(), starts_of_read)
@@ -178,7 +191,8 @@ def _mixed_screen(fitted: Fitted, family: Discrete) -> float:
     coefficients, *_ = np.linalg.lstsq(all_but_variance, for_variance, rcond=None)
     points_upwards = (for_variance - all_but_variance @ coefficients).sum() > 0
     tested = scores[:, -2:] if points_upwards else scores[:, -2:-1]
-    return _p_on_boundary(score_test(tested, for_theta).statistic)
+    test = score_test(omitted=tested, fitted=for_theta)  # which allows for theta's having been estimated
+    return _p_on_boundary(test.statistic)
 
 
 def _conditional_screen(fitted: Fitted, family: Discrete) -> float:
@@ -187,13 +201,15 @@ def _conditional_screen(fitted: Fitted, family: Discrete) -> float:
     Here T is the subject's sum of y t less its mean given their total, and v is its variance given their total.
     """
     analysis = fitted.analysis
+    # It has the indices of the ``rows``, the ``subjects`` who have any, where each subject ``starts`` among these rows,
+    # and the rows' linear predictor ``eta``.
     usable = _rows_for_conditional_screen(fitted)
-    if len(usable.rows) == len(usable.subjects):  # nobody has two
+    if len(usable.rows) == len(usable.subjects):  # nobody has two such rows
         return 1.0
     first_places = usable.starts[:-1]
     y = analysis.y[usable.rows]
     t = analysis.times[usable.rows]
-    t = t - t[first_places].repeat(np.diff(usable.starts))
+    t = t - t[first_places].repeat(np.diff(usable.starts))  # time since the subject's first usable row
     mean, variance = conditional.moments(usable.eta, t, y, usable.starts, family.poisson)
     if not variance.sum() > 0:
         return 1.0
@@ -213,16 +229,20 @@ def _rows_for_conditional_screen(fitted: Fitted) -> UnreadRows:
     In that case sampling only adds kappa to the log odds at one visit, as the chapter's "Step 3" shows.
     """
     analysis = fitted.analysis
-    selection = analysis.selection
-    # ``by_pattern`` has the terms at each possible value of what is read. Only a single binary outcome has two.
+    selection = analysis.selection  # the chapter's referral model, if the fit has one
+    # ``by_pattern`` has its terms by subject, pattern and term. A *pattern* is one possible value of what is read, and
+    # only a single binary outcome has just two.
     if selection is None or analysis.strata is None or selection.by_pattern.shape[1] != 2:
         return fitted.unread()
+    # Each group of subjects has a sampling rate for each value of z. These three arrays are by value of z and subject.
     rates = analysis.strata.rates[analysis.strata.group].T
     r1 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 0]))  # the first pattern is y = 1
     r0 = np.exp(log_probabilities(fitted.solution.gamma, selection.by_pattern[:, 1]))
-    all_rows = fitted._replace(analysis=analysis.standard()).unread()
+    without_design = fitted._replace(analysis=analysis.standard())  # the same estimates, but no row counts as read
+    all_rows = without_design.unread()
     kappa = marginal.offset(r0, r1, rates)  # by subject
-    all_rows.eta[selection.summaries.single_rows[:, 0]] += kappa
+    row_that_is_read = selection.summaries.single_rows[:, 0]  # by subject
+    all_rows.eta[row_that_is_read] += kappa
     return all_rows
 
 

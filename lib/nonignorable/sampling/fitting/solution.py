@@ -19,12 +19,14 @@ class Solution:
     """Estimates of the whitened parameters: the outcome model's theta, followed by the selection model's gamma."""
 
     values: np.ndarray
-    cov: np.ndarray
-    flat: np.ndarray  #: as columns, the directions in which the data do not bound the estimate
+    cov: np.ndarray  #: the covariance of `values`
+    flat: np.ndarray  #: as columns, the directions in which the data do not bound `values`
     n_fixed: int  #: the length of beta, with which theta starts
     n_theta: int
-    selection_names: tuple[str, ...]  #: the terms of gamma, which has one set of them for each level but the first
-    selection_to_user: np.ndarray  #: carries one such set to the user's scale
+    #: The terms of the selection model, which is the chapter's referral model. Gamma has one set of coefficients for
+    #: each value of z but the first, one set after another.
+    selection_names: tuple[str, ...]
+    selection_to_user: np.ndarray  #: this matrix times one such set gives the coefficients of the user's terms
     loglik: float | None  #: None for a method that has no likelihood
     converged: bool
     step: float = 0.0  #: the spacing of the last lattice, if there was an integral

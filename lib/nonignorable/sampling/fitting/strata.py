@@ -3,6 +3,15 @@
 A *stratum* is one level of the selection variable z within one group of the design's ``by``. Where a design has cuts,
 the levels are the intervals between them, numbered from the lowest. In the chapter's symbols, a stratum has
 ``sampled`` m_k, ``cohort`` N_k and ``rates`` pi_k.
+
+A `Design` is the user's statement. Its ``column`` names z or, with ``cuts``, the summary that was cut, such as
+``mean(y)``. Its *kind* says which numbers it gives: the counts of a "cohort", the shares of a "prevalence", or relative
+rates as a "ratio", which is also the kind of a design with cuts. ``stated_numbers`` returns those as
+``{group: {level: number}}``. Rates are *on one scale* if they were given for each level of each group, so that one
+group's can be compared with another's.
+
+`Rows` is the data, with a row for each visit. ``rows.subject`` numbers each row's subject, ``rows.starts[:-1]`` is each
+subject's first row, and ``rows.refuse`` raises an error that names the subjects of any rows that it is given as bad.
 """
 
 from collections.abc import Hashable, Mapping
@@ -68,7 +77,7 @@ class Strata:
         """The tables' row for one group, or all of their rows for None."""
         if group is None:
             return slice(None)
-        (position,) = match_labels([group], self.groups)
+        (position,) = match_labels([group], self.groups)  # -1 if it is not among them
         if position < 0:
             raise ValueError(f"The design has no group {group!r}. Its groups are {listing(self.groups)}.")
         return slice(position, position + 1)
@@ -94,7 +103,7 @@ class Strata:
     def describe(self) -> str:
         """The sampling ratios, in words."""
         cuts = self.design.cuts
-        shown = self.rates if cuts else self.rates / self.rates[:, :1]
+        shown = self.rates if cuts else self.rates / self.rates[:, :1]  # with cuts, the first rate may be 0
         phrases = []
         for group, rates in zip(self.groups, shown, strict=True):
             ratio = " : ".join(f"{rate:.3g}" for rate in rates)
@@ -150,7 +159,7 @@ def strata_by_column(design: Design, rows: Rows) -> Strata:
 def strata_by_cuts(design: Design, rows: Rows, summary: np.ndarray) -> Strata:
     """Match a design with cuts to subjects who have these values of its summary."""
     assert design.cuts
-    z = np.searchsorted(edges(design), summary)
+    z = np.searchsorted(edges(design), summary)  # the number of cuts below each subject's value
     levels = list(range(len(design.cuts) + 1))
     group, groups = _groups(design, rows)
     rates = _rates_by_group(design, groups, levels)
@@ -269,6 +278,6 @@ def _relabelled(values: Mapping[Any, Any], labels: list[Any]) -> dict[Any, Any]:
     """The same dict, with each key that matches one of ``labels`` replaced by that label."""
     relabelled = {}
     for key, position in zip(values, match_labels(values, labels), strict=True):
-        label = labels[position] if position >= 0 else key
+        label = labels[position] if position >= 0 else key  # a key that matches none has the position -1
         relabelled[label] = values[key]
     return relabelled

@@ -6,6 +6,10 @@ evaluate the formula on made-up values.
 
 A *pattern* is one set of such values, one for each summary. A *stand-in* here is a column name of our own, such as
 ``_mean_``, that takes the place of ``mean(y)`` or of a transformed outcome, so that we can fill it as we please.
+
+`Rows` is the data, with a row for each visit in ``rows.frame``. ``rows.subject`` numbers each row's subject, and
+subject i has the rows from ``rows.starts[i]`` up to ``starts[i + 1]``, in time order. If any row ``is_bad``,
+``rows.refuse(is_bad, problem, remedy)`` raises an error that names the subjects.
 """
 
 import re
@@ -85,13 +89,14 @@ class Summaries:
         layer has every subject at every pattern. The formula's terms are then the model matrix's first layer.
         """
         n_subjects, n_patterns, _ = values.shape
-        layers = list(self.visits.values()) or [self.rows.starts[:-1]]
-        stacked = self.rows.take(np.concatenate(layers).repeat(n_patterns))
+        layers = list(self.visits.values()) or [self.rows.starts[:-1]]  # if no visit is named, the first will do
+        stacked = self.rows.take(np.concatenate(layers).repeat(n_patterns))  # copies, by layer, subject and pattern
 
         # A visit that is named only for a covariate keeps the outcome 0, which no term reads.
         outcomes = np.zeros((len(layers), n_subjects, n_patterns))
         for layer, layer_rows in enumerate(layers):
             for summary in range(self.n_single):
+                # By subject, since the first visit and a named time may be one row for some subjects and not others.
                 is_this_visit = layer_rows == self.single_rows[:, summary]
                 outcomes[layer, is_this_visit] = values[is_this_visit, :, summary]
         stacked.frame[self.outcome_column] = outcomes.ravel()
@@ -117,7 +122,11 @@ class Summaries:
 
 
 def summaries(formula: str, rows: Rows, outcome: str, time: Hashable, dropped: Dropped | None) -> Summaries:
-    """Find what ``formula`` reads, and refuse subjects who lack it."""
+    """Find what the selection model's ``formula`` reads, and refuse subjects who lack it.
+
+    ``outcome`` is the left side of the outcome model's formula, such as "y" or "log(y)". ``dropped`` is None if no row
+    was dropped.
+    """
     outcome_columns = columns_in(outcome)
     is_transformed = outcome_columns != [outcome.strip("`")]
     rewritten = formula
@@ -136,7 +145,8 @@ def summaries(formula: str, rows: Rows, outcome: str, time: Hashable, dropped: D
             continue
 
         visits[call.when] = _first_rows(rows, time, dropped) if call.when is None else _rows_at(rows, time, call.when)
-        if set(columns_in(f"I({call.argument})")).isdisjoint(outcome_columns):  # it reads a covariate
+        argument_columns = columns_in(f"I({call.argument})")  # inside I(), a + or a * is arithmetic and makes no term
+        if set(argument_columns).isdisjoint(outcome_columns):  # it reads a covariate
             continue
         outcome_rows.append(visits[call.when])
         if is_transformed:
@@ -219,7 +229,7 @@ def _check_bare_columns(formula: str, rows: Rows, outcome_columns: list[str], st
     for name in columns_in(formula, outside=("first", "at")):
         if name in outcome_columns:
             raise DataError(f"Say which visit's {name!r} selection depends on, as in first({name}) or at({name}, 2).")
-        if name not in stand_ins:
+        if name not in stand_ins:  # ``baseline`` refuses a column that varies within a subject
             rows.baseline(name, f"In the selection model, say which visit is meant, as in first({name}).")
 
 
@@ -253,7 +263,7 @@ def _trajectory_weights(call: Call, rows: Rows, time: Hashable, dropped: Dropped
 
 def _rows_at(rows: Rows, time: Hashable, when: float) -> np.ndarray:
     """Each subject's row at this time."""
-    times, wanted = same_times(rows.values(time), when)
+    times, wanted = same_times(rows.values(time), when)  # times that differ only by rounding are made equal
     matching_rows = np.flatnonzero(times == wanted)
     lacks_visit = ~np.isin(rows.subject, rows.subject[matching_rows])
     rows.refuse(lacks_visit, f"There is no outcome at {time!r} = {when:g}", _NEEDS_THAT_VISIT)
