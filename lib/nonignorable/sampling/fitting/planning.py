@@ -52,8 +52,11 @@ def plan(
     ``se`` is how far the estimates would scatter. A conditional fit has no random slope, so if the population has one,
     that can be more than the fit would report. The power is that of a test with the right standard error. It allows for
     a bias only if the 10,000 subjects show one beyond chance, so for a study of thousands it can miss one that matters.
-    A warning names the first design with a serious fault of either kind. Visits are taken as fixed: nobody drops out
-    because of their outcomes.
+    Visits are taken as fixed: nobody drops out because of their outcomes.
+
+    If the fit of the 10,000 reaches no finite maximum, that design's ``se`` and ``power`` are NaN, and a warning says
+    so. Otherwise a warning names the first design, if any, whose fit would be seriously biased or would report much too
+    small a standard error.
 
     Parameters
     ----------
@@ -104,7 +107,7 @@ def plan(
 
     truth = fit._cohort_model if isinstance(fit, Population) else cohort_model_of(fit._fitted)
     names = truth.template.terms.names
-    term = find(term, list(names))
+    term = find(term, list(names))  # the model's own spelling of it
     beta = truth.beta.copy()
     if effect is not None:
         beta[names.index(term)] = effect
@@ -112,7 +115,8 @@ def plan(
 
     if all(design is not None for design in designs.values()):
         designs = {"simple random": None, **designs}
-    shared_seed = np.random.default_rng(seed).integers(2**63)  # one for all, so that no row depends on the others
+    # Every design starts afresh from the same seed, so adding or reordering designs does not change the others' rows.
+    shared_seed = np.random.default_rng(seed).integers(2**63)
 
     def foresee(design: Design | None) -> _Outlook:
         """Draw a large sample under the design, fit it, and scale the answer to ``n`` subjects."""
@@ -141,32 +145,33 @@ class _Outlook(NamedTuple):
     bias: float  #: 0 unless the large sample shows one
 
 
-def _outlook(large: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
+def _outlook(large_fit: Fitted, truth: CohortModel, term: str, n: int) -> _Outlook:
     """Scale the fit of a large sample down to a study of ``n`` subjects."""
     # `analysis.terms` has all the formula's terms, in the order of `truth.beta`. `analysis.fixed` has those that the
-    # method can estimate, in the order of `large.beta`: a conditional fit loses any that are constant within subjects.
-    analysis = large.analysis
+    # method can estimate, in the order of `large_fit.beta`: a conditional fit loses those constant within subjects.
+    analysis = large_fit.analysis
     if term not in analysis.fixed.names:
         raise ValueError(f'A conditional fit cannot estimate {term!r}. Use method="mixed".')
-    if not large.maximised:
+    if not large_fit.maximised:
         return _Outlook(se=np.nan, reported_se=np.nan, bias=0.0)
 
     place = analysis.fixed.names.index(term)
-    reported_se = large.se[place]
+    reported_se = large_fit.se[place]
     assert truth.template.random  # the truth is always a mixed model
     # If the fit leaves out a random slope that the population has, its model is wrong, and so is the standard error
     # from its information. A sandwich, which uses the scatter of the subjects' scores, is still right.
-    omits_true_slope = analysis.method == "conditional" and truth.template.random.names != ("Intercept",)
-    se = sandwich_errors(analysis, large.solution)[place] if omits_true_slope else reported_se
+    truth_has_slope = truth.template.random.names != ("Intercept",)
+    omits_true_slope = analysis.method == "conditional" and truth_has_slope
+    se = sandwich_errors(analysis, large_fit.solution)[place] if omits_true_slope else reported_se
 
-    error = large.beta[place] - truth.beta[analysis.terms.names.index(term)]
+    error = large_fit.beta[place] - truth.beta[analysis.terms.names.index(term)]
     bias = error if abs(error) > _BEYOND_CHANCE * se else 0.0
     scale = np.sqrt(_LARGE / n)  # a standard error falls as the root of the sample's size, and a bias does not fall
     return _Outlook(se=scale * se, reported_se=scale * reported_se, bias=bias)
 
 
 def _warn(outlooks: Mapping[str, _Outlook], term: str, method: str) -> None:
-    """At most one warning: of the designs that determine nothing, or else of the first whose fit would mislead."""
+    """Warn at most once: name the designs that give no estimate, or else the first whose fit would mislead."""
     hopeless = [name for name, outlook in outlooks.items() if np.isnan(outlook.se)]
     if hopeless:
         warn(f"Even {_LARGE:,} subjects do not determine {term!r} under {listing(hopeless)}. Sample more widely.")
