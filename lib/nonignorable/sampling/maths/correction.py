@@ -28,6 +28,8 @@ For z = 0 that is 10 / 90:
 [0.1111]
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +38,8 @@ _MOST_STEPS = 200  # of the search for rho. It is only a safeguard, since the fu
 _NEGLIGIBLE_GAIN = 1e-9  # in log-likelihood. A judgement: far below anything that the outer search could notice
 
 
-class Cells(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cells:
     """The sample, as the selection model sees it."""
 
     terms: np.ndarray  #: the selection model's terms, by cell, pattern and term
@@ -45,15 +48,20 @@ class Cells(NamedTuple):
     rates: np.ndarray  #: the sampling rates, by group and level. Without a cohort only their ratios matter
     cohort: np.ndarray | None = None  #: the cohort's counts, by group and level, for the profile likelihood
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The number of subjects in each cell."""
         return self.observed.sum(axis=(0, 2))
 
-    @property
+    @cached_property
     def in_group(self) -> np.ndarray:
         """By cell and group, whether the cell belongs to the group."""
         return self.group[:, None] == np.arange(len(self.rates))
+
+    @cached_property
+    def sampled(self) -> np.ndarray:
+        """The number of subjects, by group and level."""
+        return (self.observed.sum(axis=2) @ self.in_group).T
 
 
 class Correction(NamedTuple):
@@ -92,7 +100,11 @@ def multinomial(
 
     With the log sampling rates as ``offset``, it is the likelihood of z given y and x among those sampled.
     """
-    log_r = log_probabilities(gamma, terms, offset)
+    return _multinomial_at(log_probabilities(gamma, terms, offset), terms, observed)
+
+
+def _multinomial_at(log_r: np.ndarray, terms: np.ndarray, observed: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """As `multinomial`, from the log probabilities."""
     value = np.vdot(observed, log_r)
 
     total = observed.sum(axis=0)
@@ -136,7 +148,8 @@ def correction(gamma: np.ndarray, mass: np.ndarray, slope: np.ndarray, cells: Ce
     n_levels, n_cells, n_patterns = cells.observed.shape
     n_theta = slope.shape[2]
     terms = cells.terms.reshape(n_cells * n_patterns, -1)
-    r = np.exp(log_probabilities(gamma, terms)).reshape(cells.observed.shape)
+    log_r = log_probabilities(gamma, terms)
+    r = np.exp(log_r).reshape(cells.observed.shape)
     P = np.einsum("lcm,cm->cl", r, mass)
     rates = _rates_in_denominator(P, cells)
 
@@ -166,8 +179,8 @@ def correction(gamma: np.ndarray, mass: np.ndarray, slope: np.ndarray, cells: Ce
     hessian[n_theta:, n_theta:] -= _hessian_in_gamma(terms, weighted)
 
     # The part sum(log r), which involves gamma alone.
-    log_r, log_r_gradient, log_r_hessian = multinomial(gamma, terms, cells.observed.reshape(n_levels, -1))
-    value += log_r
+    sum_log_r, log_r_gradient, log_r_hessian = _multinomial_at(log_r, terms, cells.observed.reshape(n_levels, -1))
+    value += sum_log_r
     gradient[n_theta:] += log_r_gradient
     hessian[n_theta:, n_theta:] += log_r_hessian
 
@@ -194,7 +207,7 @@ def known_correction(mass: np.ndarray, slope: np.ndarray, chance: np.ndarray, co
 
 def _rates_in_denominator(P: np.ndarray, cells: Cells) -> _Rates:
     """The stated rates for the fixed-ratio likelihood, or the adjusted ones for the profile likelihood."""
-    sampled = (cells.observed.sum(axis=2) @ cells.in_group).T  # by group and level
+    sampled = cells.sampled
     if cells.cohort is None:
         none = np.empty(0, dtype=int)
         log_rates = np.vdot(sampled, np.log(cells.rates))  # each subject's numerator has their own rate

@@ -45,12 +45,12 @@ _DEPTH = 14  # at a step of 1, the lattice ends where the log integrand is this 
 _EXTRA_CURVATURE = 1.5  # makes the lattice finer where an outcome's probability changes quickly with u
 _MOST_STEPS_TO_MODE = 200
 _CLOSE_TO_MODE = 1e-3  # a squared distance in SDs. The mode only centres the lattice, so it need not be exact
-_LARGEST_PRODUCT = 1e100  # well short of overflow
 _SERIES_BELOW = 1e-3  # under this alpha times the mean, a series is more exact than the closed form
 _DECIMALS = 11  # two subjects are alike if their rows agree to this many decimals
 
 _CACHE = __name__.startswith("nonignorable.")  # a cache remembers its module's name, so a copy must not keep one
 _compiled = njit(cache=_CACHE, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+_inlined = njit(inline="always")  # compiled as part of its caller, with that one's options, to save the cost of a call
 
 
 class Blocks(NamedTuple):
@@ -137,7 +137,7 @@ def blocks(
         y=y,
         starts=block_starts,
         of=block_of_subject,
-        log_factorials=_block_sums(gammaln(y + 1), block_starts),
+        log_factorials=_block_sums(gammaln(y + 1), block_starts) if poisson else np.zeros(len(sizes)),
         poisson=poisson,
         overdispersed=overdispersed,
     )
@@ -172,7 +172,7 @@ def pattern_distribution(theta: np.ndarray, data: Blocks, n_cells: int, step: fl
         # The last pattern loses whatever another gains. The Hessian of f is f times (Hessian of log f + score score').
         net_weights = weights[:, :-1] - weights[:, -1:]
         block_weights = f * np.bincount(data.of, net_weights.ravel(), minlength=len(f))
-        return np.tensordot(block_weights, hessian, 1) + (score.T * block_weights) @ score
+        return np.einsum("k,kab->ab", block_weights, hessian) + (score.T * block_weights) @ score
 
     last_mass = 1 - mass.sum(axis=1)
     last_slope = -slope.sum(axis=1, keepdims=True)
@@ -197,7 +197,7 @@ def _integrate(theta: np.ndarray, data: Blocks, step: float, add_hessians_with: 
     has_kind = data.kind[:, None] == np.array([_ONE, _U0, _U1])
     line = data.d @ (theta[: len(data.kind), None] * has_kind)
 
-    most_visits = np.diff(data.starts).max(initial=0)
+    most_visits = (data.starts[1:] - data.starts[:-1]).max(initial=0)
     for room in _ROOM_ON_A_PLANE if data.kind[-1] == _U1 else _ROOM_ON_A_LINE:
         nodes = _Nodes(
             u=np.ones((3, room)),
@@ -269,7 +269,7 @@ def _residual_and_curvature(y: float, exp_eta: float, poisson: bool, alpha: floa
     return y - p_event, p_event * p_no_event
 
 
-@_compiled
+@_inlined
 def _mode(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float) -> tuple[float, float, float, float, float]:
     """The mode (u0, u1) of the integrand by Newton's method, and the curvature (h00, h01, h11) of its log there."""
     u0 = u1 = h00 = h01 = h11 = 0.0
@@ -298,7 +298,7 @@ def _mode(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float) -> tuple
         largest_change = 1.0
         for j in range(len(y)):
             largest_change = max(largest_change, abs(line[j, _U0] * step0 + line[j, _U1] * step1))
-        fraction = (1 + math.log(largest_change)) / largest_change
+        fraction = (1 + math.log(largest_change)) / largest_change if largest_change > 1 else 1.0
         u0 += fraction * step0
         u1 += fraction * step1
         if not gradient0 * step0 + gradient1 * step1 > _CLOSE_TO_MODE:  # written so that NaN also ends the search
@@ -306,7 +306,7 @@ def _mode(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float) -> tuple
     return u0, u1, h00, h01, h11
 
 
-@_compiled
+@_inlined
 def _spacing(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, step: float) -> _Spacing:
     """Centre the lattice at the mode, with its nodes about ``step`` posterior SDs apart."""
     u0, u1, h00, h01, h11 = _mode(line, y, poisson, alpha)
@@ -323,7 +323,7 @@ def _spacing(line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, step:
     return _Spacing(u0, u1, along, across, -h01 / h00)
 
 
-@_compiled
+@_inlined
 def _add_row(
     line: np.ndarray,
     y: np.ndarray,
@@ -347,6 +347,11 @@ def _add_row(
     exp_eta = nodes.exp_eta
     growth = nodes.growth
 
+    if first == len(log_integrand):  # the workspace is full
+        return 0, 0
+    for j in range(len(y)):
+        exp_eta[j, first] = math.exp(line[j, _ONE] + line[j, _U0] * u0 + line[j, _U1] * u1)
+
     # Within the row, sum(y eta) - u1^2 / 2 is a straight line in u0.
     intercept = -u1 * u1 / 2
     slope = 0.0
@@ -363,26 +368,26 @@ def _add_row(
                 return 0, 0
             here = u0 if node == first else u[_U0, neighbour] + stride
 
-            # From sum(y eta) - |u|^2 / 2, each visit takes its log normaliser. This is the fit's busiest loop, and it
-            # is slower as a function of its own.
-            height = intercept + slope * here - here * here / 2
-            product = 1.0
+            # This is the fit's busiest loop. Along a row exp(eta) is a geometric series, which saves exponentials.
+            product = 1.0  # of 1 + exp(eta), for binary outcomes
             for j in range(len(y)):
-                if node == first:
-                    exp_here = math.exp(line[j, _ONE] + line[j, _U0] * u0 + line[j, _U1] * u1)
-                else:  # along a row exp(eta) is a geometric series, which saves nearly every exponential
-                    exp_here = exp_eta[j, neighbour] * growth[j, direction]
-                exp_eta[j, node] = exp_here
-                if alpha > 0:  # negative binomial
-                    height -= (y[j] + 1 / alpha) * math.log1p(alpha * exp_here)
-                elif poisson:
-                    height -= exp_here
-                else:  # binary: log(1 + exp(eta)). One logarithm of a product is much quicker than a sum of logarithms
-                    product *= 1 + exp_here
-                    if product > _LARGEST_PRODUCT:
-                        height -= math.log(product)
-                        product = 1.0
-            height -= math.log(product)
+                if node != first:
+                    exp_eta[j, node] = exp_eta[j, neighbour] * growth[j, direction]
+                product *= 1 + exp_eta[j, node]
+
+            # From sum(y eta) - |u|^2 / 2, each visit takes its log normaliser.
+            height = intercept + slope * here - here * here / 2
+            if alpha > 0:  # negative binomial
+                for j in range(len(y)):
+                    height -= (y[j] + 1 / alpha) * math.log1p(alpha * exp_eta[j, node])
+            elif poisson:
+                for j in range(len(y)):
+                    height -= exp_eta[j, node]
+            elif product < math.inf:  # binary. One logarithm of a product is much quicker than a sum of logarithms
+                height -= math.log(product)
+            else:  # binary, where the product has overflowed
+                for j in range(len(y)):
+                    height -= math.log1p(exp_eta[j, node])
 
             if not height > -math.inf:  # something overflowed
                 return 0, 0
@@ -401,7 +406,7 @@ def _add_row(
     return node, highest
 
 
-@_compiled
+@_inlined
 def _lattice(
     line: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, is_plane: bool, step: float, nodes: _Nodes
 ) -> tuple[int, float]:
@@ -415,7 +420,7 @@ def _lattice(
     weight = nodes.weight
     depth = _DEPTH / step
     peak = -math.inf
-    n_nodes: int = np.int64(0)  # type: ignore[assignment]  # given a plain 0, numba would compile _add_row twice
+    n_nodes = 0
     for direction in range(2 if is_plane else 1):
         stride = spacing.across if direction == 0 else -spacing.across
         u0 = spacing.centre0
@@ -492,7 +497,7 @@ def _each_block(
                 hessian[b, a] = hessian[a, b]
 
 
-@_compiled
+@_inlined
 def _add_visits(
     terms: np.ndarray, kind: np.ndarray, y: np.ndarray, poisson: bool, alpha: float, nodes: _Nodes, n_nodes: int
 ) -> None:
@@ -574,7 +579,7 @@ def _add_dispersion(
         hessian[last, last] += mean_second
 
 
-@_compiled
+@_inlined
 def _average_scores(nodes: _Nodes, n_nodes: int, mean_score: np.ndarray) -> None:
     """Put E(S) in ``mean_score``, and add Var(S) to ``nodes.hessian``."""
     weight = nodes.weight
