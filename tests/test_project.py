@@ -54,18 +54,29 @@ def test_the_readme_s_example_runs(capsys):
     assert re.search(r"Converged: +yes", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("paper", papers())
-def test_the_readme_s_figures_are_the_stored_ones(paper):
-    section = (ROOT / "README.md").read_text("utf-8").split("## Speed and reproduction")[1]
-    speed, agreement = re.search(rf"^\| `{paper}` \|(.*)\|(.*)\|$", section, re.M).groups()
-    races = json.loads((ROOT / f"data/measured/speed-{paper}.json").read_text())["races"]
-    ratios = {(float(format(race["theirs"] / race["ours"], ".2g")), race["peer"]) for race in races if race["theirs"]}
-    peer = re.search(r"`([^`]+)`", speed)[1]
-    claims = [(float(ratio), peer) for ratio in re.findall(r"[\d.]+", re.sub(r"\(.*\)", "", speed))]
-    assert claims and set(claims) <= ratios
+def readme_rows(heading, paper):
+    """The cells after the first, in each of a module's rows of the table under that heading."""
+    section = (ROOT / "README.md").read_text("utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    return [row.split(" | ") for row in re.findall(rf"^\| `{paper}(?:\.\w+)?` \| (.*) \|$", section, re.M)]
 
+
+@pytest.mark.parametrize("paper", papers())
+def test_the_readme_s_speeds_are_the_stored_ones(paper):
+    stored = set()
+    for name in [paper, "mmrm"] if paper == "dropout" else [paper]:
+        for race in json.loads((ROOT / f"data/measured/speed-{name}.json").read_text())["races"]:
+            if race["theirs"] and race["checked"]:
+                ratios = (float(format(race["theirs"] / race[cost], ".2g")) for cost in ("ours", "checked"))
+                stored.add((f"`{race['peer']}`", *ratios))
+    claims = {(peer, float(ratio), float(checked)) for _, peer, ratio, checked in readme_rows("Speed", paper)}
+    assert claims and claims <= stored
+
+
+@pytest.mark.parametrize("paper", papers())
+def test_the_readme_s_agreement_is_the_scorecard_s(paper):
+    [[agreement]] = readme_rows("Reproduction", paper)
     found = counts(published_cells().query(f"paper == {paper!r}"), "paper").sum()
     design = "stated" if found["stated"] else "inferred"
     expected = f"{found[f'{design} agree']} of {found[design]}" if found[design] else "None to compare"
-    assert agreement.strip().startswith(expected)
+    assert agreement.startswith(expected)
     assert ("inferred" in agreement) == bool(found["inferred"] and not found["stated"])
