@@ -38,7 +38,7 @@ _LINKS = {"identity": IDENTITY, "logit": LOGIT, "log": LOG}
 class Result(Regression, _released.OfVisits):
     """Censored quantile regression at one or more quantiles, or a regression for the mean. It has no likelihood."""
 
-    weights: pd.Series  #: Each row's weight, on the data's index: 1 at an entry visit, and NaN without an outcome.
+    weights: pd.Series  #: Each row's weight, on the data's index. It is 1 at entry, and NaN without an outcome.
     objective: pd.Series  #: The minimised weighted check loss, by quantile; for the mean, the weighted deviance.
     _fit: Estimates
 
