@@ -155,7 +155,7 @@ def table(
 
     The occupation of each state at two times, with and without the weights:
 
-    >>> from nonignorable import multistate
+    >>> from nonignorable import datasets, multistate, table
     >>> sites = datasets.load("periodontal")  # synthetic
     >>> fit = multistate.fit(sites, time="time", state="state", cluster="id", states=[0, 1, 2, 3], method="direct")
     >>> table({"Weighted": fit, "Naive": fit.uncorrected()}, times=[50, 60]).index[[0, -1]].tolist()
