@@ -11,7 +11,8 @@ BIN := .venv/bin
 READY := .venv/.ready
 endif
 
-.PHONY: book pdf site test test-book test-install lint verify results stand-ins bench original figure pins clean
+.PHONY: book pdf site test test-book test-pages test-notebooks test-install lint verify
+.PHONY: results stand-ins bench original figure pins clean
 
 book: $(READY)  ## Build the book in _build/html
 	rm -rf _build/html _build/.doctrees _build/jupyter_execute
@@ -27,8 +28,13 @@ site: $(READY)  ## Add the working tree, or TAG=v1.0.0, to the versioned site in
 test: $(READY)  ## Test the library
 	$(BIN)/pytest -n $(JOBS)
 
-test-book: pdf  ## Test the book in Chromium, its notebooks, and the versioned site
-	$(BIN)/pytest -n $(JOBS) --dist loadgroup -m book
+test-book: test-pages test-notebooks  ## Both of the next two
+
+test-pages: pdf  ## Test the book in Chromium, and the versioned site
+	$(BIN)/pytest -n $(JOBS) --dist loadgroup -m book --ignore tests/book/test_notebooks.py
+
+test-notebooks: book  ## Run the book's downloadable notebooks in a new environment
+	$(BIN)/pytest -m book tests/book/test_notebooks.py
 
 test-install: $(READY)  ## Test the library installed in new environments, and copied file by file
 	$(BIN)/pytest -n $(JOBS) -m install
