@@ -149,9 +149,10 @@ def table(
     >>> from nonignorable import datasets, sampling, table
     >>> adhd = datasets.load("adhd")  # synthetic
     >>> design = sampling.Design("referred", prevalence=0.05)
-    >>> fit = sampling.fit(adhd, "adhd ~ year", subject="id", time="year", design=design, random="1 + year")
+    >>> formula = "adhd ~ I(year == 1) + year"
+    >>> fit = sampling.fit(adhd, formula, subject="id", time="year", design=design, random="1 + year")
     >>> table({"Corrected": fit, "Naive": fit.uncorrected()}, exponentiate=True).index.tolist()
-    ['Intercept', 'year']
+    ['Intercept', 'I(year == 1)', 'year']
 
     The occupation of each state at two times, with and without the weights:
 

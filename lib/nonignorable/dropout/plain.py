@@ -31,10 +31,10 @@ SHORTER = 0.96  # and after a refusal. The two balance when about four moves in 
 class Outcomes(NamedTuple):
     """A row for each visit that was attended. The subjects are numbered 0, 1, 2 and so on."""
 
-    subject: Integers
-    y: Array
-    x: Array
-    w: Array
+    subject: Integers  #: whose visit it was
+    y: Array  #: the outcome
+    x: Array  #: the fixed terms, a column each
+    w: Array  #: the random terms, likewise
 
 
 class Counts(NamedTuple):

@@ -25,13 +25,13 @@ STEP = 1e-4  # for derivatives by differences: small beside a standard error, an
 class Parameters(NamedTuple):
     """The model's parameters, in the data's own units."""
 
-    beta_x: float
-    beta_z: Array
-    log_alpha1: float
-    log_alpha2: float
-    gamma: Array
-    A: Array  # a square root of the random effects' covariance: Sigma = A @ A.T
-    sigma2: float
+    beta_x: float  #: the effect of the true marker on death
+    beta_z: Array  #: the effects of the covariates
+    log_alpha1: float  #: the log of the baseline's rate
+    log_alpha2: float  #: the log of its shape
+    gamma: Array  #: the coefficients of the marker's mean path
+    A: Array  #: a square root of the random effects' covariance, so that Sigma = A @ A.T
+    sigma2: float  #: the variance of a reading's error
 
 
 class Data(NamedTuple):

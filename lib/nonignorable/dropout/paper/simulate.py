@@ -23,7 +23,7 @@ class Trial(NamedTuple):
     """One simulated trial. Tables are subjects by visits."""
 
     complete: np.ndarray  #: the outcomes before deletion
-    seen: np.ndarray
+    seen: np.ndarray  #: whether each visit was attended
     dropout: np.ndarray  #: the visit at which each subject left, from 0; the number of visits for one who stayed
     b: np.ndarray  #: the true random intercepts and slopes
 

@@ -135,7 +135,7 @@ def fit(
         The sandwich is quicker but rougher. Unlike the estimates and the bootstrap, it varies a little with the
         units and origin of the terms, because the paper's perturbations do.
     n_boot, seed, n_jobs : int
-        The bootstrap's resamples, seed and threads. The estimates themselves are not random.
+        The bootstrap's resamples, seed and threads. The sandwich needs no resamples, and the estimates are not random.
     na : {"raise", "drop", "keep_visit"}
         ``"drop"`` removes a row with a missing value from the visit model too. ``"keep_visit"`` keeps a row without
         an outcome as a visit, and ``last`` then gives the latest recorded value. A subject enters once each column
