@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nonignorable import ConvergenceWarning, DataError
-from nonignorable.joint.fitting import em
+from nonignorable.joint.fitting import em, tables
 from nonignorable.joint.fitting.result import result_of
 from nonignorable.joint.fitting.single import terms
 from nonignorable.joint.paper import simulate
@@ -17,6 +17,7 @@ from nonignorable.joint.paper.studies import as_published
 from tests.joint.helpers import MEDFLY, case, cohort, fit, numbers
 
 DATA = cohort()
+IN_WORDS = np.select([DATA["duration"] < 5, DATA["duration"] < 15], ["short", "average"], "long")
 pytestmark = pytest.mark.filterwarnings("ignore::nonignorable.AssumptionWarning")  # test_checks.py is about those
 BASELINES = ["loglogistic", "exponential", "weibull", "steps", "spline"]
 some = settings(max_examples=12)
@@ -119,6 +120,8 @@ def changed(**values):
         (DATA, {"covariates": "z1:duration"}, "reads 'duration', which is the outcome"),
         (DATA, {"formula": "marker ~ time + event"}, "reads 'event', which is the outcome"),
         (DATA.assign(years=DATA["duration"] // 10), {"covariates": "z1:years"}, "'years' is a function of 'duration'"),
+        (DATA.assign(band=pd.qcut(DATA["duration"], 2)), {"covariates": "band"}, "'band' is a function of 'duration'"),
+        (DATA.assign(band=IN_WORDS), {"covariates": "z1 + band"}, "'band' is a function of 'duration'"),
         (DATA.assign(start=DATA["duration"] + 1), {"entry": "start"}, "'start' is later than the end"),
         (DATA, {"causes": {1: "relapse", 2: "death"}}, "never has the code 2"),
         (DATA.assign(other=np.nan), {"formula": ["marker ~ time", "other ~ 1"]}, "'other' is blank in every row"),
@@ -286,3 +289,12 @@ def test_a_cause_has_any_code_however_it_is_stored():
     named = fit(DATA.assign(event=3 * DATA["event"]), causes={"3": "death"})
     np.testing.assert_allclose(numbers(named), numbers(fit(DATA)))
     assert named.curves(20)["state"].tolist() == ["survival", "death"]
+
+
+def test_labels_that_were_known_at_entry_or_that_differ_for_everyone_do_not_read_the_future():
+    start = np.repeat([20.0, 60.0], 50)
+    end = start + np.random.default_rng(1).uniform(0, 10, 100)
+    constants = pd.DataFrame({"name": [f"n{k}" for k in range(100)], "cohort": np.repeat(["young", "old"], 50)})
+    tables.refuse_the_future(constants, end, "age", "died", start)
+    with pytest.raises(DataError, match="'cohort' is a function of 'age'"):
+        tables.refuse_the_future(constants, end, "age", "died")

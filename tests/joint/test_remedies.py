@@ -112,9 +112,18 @@ def suggested_causes(**call):
     return ast.literal_eval(re.search(r"causes=(\{.*\})", str(caught.value))[1])
 
 
-def test_an_event_in_words(plain):
-    data = in_words(DATA, "alive", "dead")
+@pytest.mark.parametrize(
+    "words", [("alive", "dead"), ("No", "Yes"), ("survivor", "non-survivor"), ("no_relapse", "nodal relapse")]
+)
+def test_an_event_in_words(plain, words):
+    data = in_words(DATA, *words)
     np.testing.assert_allclose(numbers(fit(data=data, causes=suggested_causes(data=data))), numbers(plain))
+
+
+def test_the_advice_never_takes_an_unknown_word_for_censoring():
+    assert "non-survivor" in suggested_causes(data=in_words(DATA, "discharged", "non-survivor"))
+    with pytest.raises(DataError, match="a fit needs events"):
+        fit(data=DATA.assign(event="alive"))
 
 
 @pytest.mark.parametrize("causes", [None, CAUSES, {"dead": "dead"}, {"ded": "dead", "transplanted": "transplanted"}])

@@ -202,7 +202,7 @@ def analysis_of(
     # Each left side gives its readings at these rows, and an Outcome that can evaluate it at others.
     readings, outcomes = zip(*(fix_outcome(name, rows) for name in names), strict=True)
     people = tables.histories(rows, time, readings, constants)
-    tables.refuse_the_future(people.constants, end, duration, event)  # No covariate may tell how follow-up ends.
+    tables.refuse_the_future(people.constants, end, duration, event, start)  # No term may tell how follow-up ends.
     markers = _markers(options, outcomes, rows, people, time, method)
     z, covariate_terms = formulas.covariates(rows, covariates)
     return Analysis(

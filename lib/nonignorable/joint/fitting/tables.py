@@ -9,6 +9,7 @@ not change over time. Two helpers turn labels into numbers from 0. ``factorize``
 blank, and the distinct labels. ``match_labels(a, b)`` gives the position in b of each label in a, or -1 if it has none.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,7 +29,8 @@ from nonignorable.joint.fitting.analysis import Histories
 _CHANCE = 1e-6  # An order that is rarer than this by chance is taken to be no accident.
 _MOST_WORDS_SHOWN = 12  # In an error.
 #: How words for censoring start. They only shape the example in an error, and the fit itself never guesses.
-_CENSORED = ("alive", "cens", "lost", "no", "surviv", "withdr", "false")
+#: "No" must stand as a word, or it would take in "non-survivor" and "nodal relapse".
+_CENSORED = re.compile(r"alive|cens|lost|surviv|withdr|false|(no|none)(?![a-z])", re.IGNORECASE)
 _ONE_CAUSE = 'Code an event as 1 and censoring as 0, or name competing events as in causes={1: "relapse", 2: "death"}.'
 
 
@@ -100,7 +102,11 @@ def measurements(
     other: Sequence[Hashable] = (),
     na: str = "raise",
 ) -> Rows:
-    """`check_rows` for one marker or several. With ``blanks``, a column that only the markers read may be missing."""
+    """The rows, checked and sorted by subject and time, for one marker or several.
+
+    The columns in ``numeric`` must hold numbers, and those in ``other`` may hold labels. A missing value is refused,
+    or its row is dropped if ``na`` is "drop". But with ``blanks``, a column that only the markers read may be missing.
+    """
     may_be_missing: set[Hashable] = set()
     if blanks:
         for marker in markers:
@@ -142,12 +148,18 @@ def coded_events(
 
 def _advice_on_words(event: Hashable, words: list[str]) -> str:
     """How to pass an event that is written in these words."""
-    censored = [word for word in words if word.casefold().startswith(_CENSORED)]
+    censored = [word for word in words if _CENSORED.match(word)]
     causes = {word: word for word in words if word not in censored}
     shown = listing(words, _MOST_WORDS_SHOWN)
     problem = f"Column {event!r} has the words {shown}, and the fit must be told which are events."
-    if len(censored) == 1 or len(words) == 1:
-        return f"{problem} Name every word but that for censoring, as in causes={causes!r}."
+    if not causes:
+        return (
+            f"{problem} All of them seem to mean censoring, and a fit needs events. If one is an event, code it as 1."
+        )
+    if len(censored) == 1:
+        return f"{problem} If {censored[0]!r} means censoring, name every other word, as in causes={causes!r}."
+    if len(words) == 1:
+        return f"{problem} If everyone had this event, pass causes={causes!r}."
     example = censored or ["..."]
     return (
         f"{problem} For one kind of event, replace it by data[{event!r}].isin([...]), with the words that mean an "
@@ -170,8 +182,8 @@ def follow_up(
 ) -> tuple[Rows, np.ndarray | None, np.ndarray]:
     """The rows with their times made comparable, and the start and end of each subject's follow-up.
 
-    The start is None without ``entry``. If ``entry`` is the column ``time``, each subject starts at their first
-    measurement, or at 0 if that is later.
+    ``entry`` names the time at which each subject joined the study, and without it the start is None. If it is the
+    column ``time``, each subject starts at their first measurement, or at 0 if that measurement was before 0.
     """
     rows = _with_same_times(rows, [time, duration] if entry is None else [time, duration, entry])
     times = rows.values(time)
@@ -243,7 +255,9 @@ def events(
     return cause
 
 
-def refuse_the_future(constants: pd.DataFrame, end: np.ndarray, duration: Hashable, event: Hashable) -> None:
+def refuse_the_future(
+    constants: pd.DataFrame, end: np.ndarray, duration: Hashable, event: Hashable, start: np.ndarray | None = None
+) -> None:
     """Refuse a term that reads the outcome of follow-up, by its name or as a copy in other units or classes."""
     remedy = (
         "Nobody knew that at the start, and a model that is told it finds effects where there are none. Take the term "
@@ -253,20 +267,31 @@ def refuse_the_future(constants: pd.DataFrame, end: np.ndarray, duration: Hashab
         if name in constants:
             raise DataError(f"A term reads {name!r}, which is the outcome of follow-up. {remedy}")
     for name, column in constants.items():
-        if column.dtype != float:
-            continue
-        values = column.to_numpy()
-        if _rises_with(values, end) or _rises_with(-values, end):
+        # On a scale of age, a young cohort may all leave before an old one does. But the cohort was known at entry.
+        is_known_at_entry = start is not None and _is_function_of(column, start)
+        if _is_function_of(column, end) and not is_known_at_entry:
             raise DataError(f"Column {name!r} is a function of {duration!r}, the follow-up. {remedy}")
 
 
-def _rises_with(values: np.ndarray, end: np.ndarray) -> bool:
-    """Whether the values are a function of ``end`` that never falls, beyond what chance could bring about."""
-    # Among equal ends the values are put in falling order, so that any difference between them shows as a fall.
-    in_order = values[np.lexsort([-values, end])]
+def _is_function_of(column: pd.Series, times: np.ndarray) -> bool:
+    """Whether a column's numbers only rise or only fall with the times, or its labels name ranges of them."""
+    if column.dtype == float:  # as every column of numbers or flags is, once its rows are checked
+        values = column.to_numpy()
+        return _rises_with(values, times) or _rises_with(-values, times)
+    codes, labels = pd.factorize(column)
+    mean_time_of_label = np.bincount(codes, times) / np.bincount(codes)
+    rank_of_label = mean_time_of_label.argsort().argsort()
+    # We chose the labels' order to suit the times, so each of their k! orders was a chance of an accident.
+    return _rises_with(rank_of_label[codes], times, log_tries=gammaln(len(labels) + 1))
+
+
+def _rises_with(values: np.ndarray, times: np.ndarray, log_tries: float = 0.0) -> bool:
+    """Whether the values are a function of the times that never falls, beyond what chance could bring about."""
+    # Among equal times the values are put in falling order, so that any difference between them shows as a fall.
+    in_order = values[np.lexsort([-values, times])]
     if (np.diff(in_order) < 0).any():
         return False
     # By chance alone the values would be in order once in n! / (the product of each tie's factorial) times.
     _, n_tied = np.unique(values, return_counts=True)
     log_orderings = gammaln(len(values) + 1) - gammaln(n_tied + 1).sum()
-    return bool(log_orderings > -np.log(_CHANCE))
+    return bool(log_orderings - log_tries > -np.log(_CHANCE))

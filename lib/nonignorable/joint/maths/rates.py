@@ -6,6 +6,7 @@ has q independent standard normal entries. So at every time node each log rate i
 intercept and slopes. Once the likelihood has been averaged over v, `chain_rule` turns the derivatives with respect to
 those lines into derivatives with respect to what made them.
 
+A *cause* is one of the kinds of event that compete to end follow-up, and its *rate* is r(t) in the chapter's model.
 A *time node* is a time at which the integral of the rate is evaluated. A *term* is an entry of the chapter's w(t), for
 any of the markers, and has one coefficient. A *column* of x is the value, slope or area of one term. For example, let
 the path be U0 + U1 t, and let its value and its slope have the effects f and g. The log rate then gains
@@ -15,8 +16,8 @@ See "Value, slope and area" on the page "Joint models: beyond the paper".
 In the loops, i is a subject, k a time node, c a cause and a a column of x. An ``entry`` of a line is 0 for its
 intercept, and 1 + d for its slope along axis d of v.
 
-In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi. The prefix ``d_``
-marks a derivative of the log-likelihood: ``d_effect`` is that with respect to ``effect``.
+In the chapter's letters, ``centre`` is gamma + m, ``spread`` is the square root of C, and v is xi, and not the
+chapter's weights v. The prefix ``d_`` marks a derivative of the log-likelihood: ``d_effect`` is that in ``effect``.
 
 This file runs alone, with NumPy and numba. MIT licence, copyright 2026 The nonignorable developers.
 
