@@ -76,6 +76,17 @@ def test_the_regressions_predictions_widen_too():
     assert (table["lower"][1], table["upper"][1]) == (table["lower"][0], table["upper"][2])
 
 
+@pytest.mark.parametrize("state", [0, 1])
+def test_one_straggler_hardly_changes_the_regressions_limits_in_its_gap(state):
+    def limits(data):
+        result = multistate.regress(data, "x", time="time", state="state", states=[0, 1])
+        return result.predictions(pd.DataFrame({"time": [6.5], "x": 0}), scale="response")[["lower", "upper"]]
+
+    waves = children(np.random.default_rng(1)).query("time < 9").eval("x = index % 2")
+    straggler = pd.DataFrame({"time": [6.5], "state": state, "x": 0})
+    np.testing.assert_allclose(limits(pd.concat([waves, straggler])), limits(waves), atol=0.01)
+
+
 def test_a_band_narrows_at_every_wave():
     ax = fit(children(np.random.default_rng(1)).query("time < 10"), states=[0, 1], cluster=None).plot(n_boot=20)
     assert {6, 7, 8, 9} <= set(ax.lines[0].get_xdata())

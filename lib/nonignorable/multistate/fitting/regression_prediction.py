@@ -29,7 +29,7 @@ class Entered(Predictor):
 
     spline: odds.Spline
     labels: tuple[str, ...]  #: of all those columns
-    effects: tuple[str, ...]  #: the formula's columns that have a coefficient
+    effects: tuple[str, ...]  #: the formula's columns that have a coefficient, and not those that the baseline covers
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -48,7 +48,7 @@ class Entered(Predictor):
                 f"Some times are outside the inspections, which run from {first:g} to {last:g}. "
                 "There the baseline repeats its value at the nearest end.",
             )
-        basis = odds.rising_basis(time, self.spline)
+        basis = odds.rising_basis(time, self.spline)  # a column of ones, and columns that each rise from 0 to 1
         has_coefficient = [name in self.effects for name in self.terms.names]
         x = self.terms.matrix(new_data)[:, has_coefficient]
         return np.hstack([basis, x]), np.zeros(len(new_data))
@@ -62,9 +62,10 @@ class OneState(Regression):
     _edges_around: Callable[[np.ndarray], Edges]  #: gives the gap between inspections that each time is in
 
     def predictions(self, new_data: pd.DataFrame, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """Between waves the spline is a guess, so the limits there take in those at both waves.
+        """Between waves the spline is a guess. But the true curve cannot fall, so the limits span those at both waves.
 
-        The ``se`` is then the one that would give a normal interval of that width.
+        The spline's own limits there are left out, since one straggler in the gap can make them run from 0 to 1. The
+        ``se`` is the one that would give a normal interval of that width.
         """
         new_data = as_frame(new_data)
         table = super().predictions(new_data, level, **options)
@@ -72,7 +73,8 @@ class OneState(Regression):
         if not edges.in_gap.any():
             return table
 
-        # For a time in no gap both edges are the time itself, so its limits do not change.
+        # For a time in no gap both edges are the time itself, so it gets its own limits back.
+        table["lower"] = table["upper"] = table["estimate"]
         moved = new_data.copy()
         for edge in (edges.before, edges.after):
             moved[self._entered.time] = edge
@@ -84,7 +86,7 @@ class OneState(Regression):
         return table
 
     def _predictors(self) -> Mapping[str, Predictor]:
-        return {"outcome": self._entered}
+        return {"outcome": self._entered}  # by part of the model, and this one has no other
 
 
 def _times_in(new_data: pd.DataFrame, column: Hashable) -> np.ndarray:

@@ -23,6 +23,7 @@ import numpy as np
 
 #: Even inspections put 38% of a kernel's weight within half a bandwidth of its centre. With a quarter of that, we
 #: judge that the average describes other times than its own, so the point is a straggler and not part of a wave.
+#: A point with no others in the kernel's reach is a wave of its own, however light.
 _LEAST_OWN_WEIGHT = 0.1
 #: In bandwidths, and a judgement. Across a narrower stretch, the kernel mixes both sides as it does anywhere else.
 _NARROWEST_GAP = 2.0
@@ -70,8 +71,9 @@ def around(gaps: np.ndarray, times: np.ndarray, b: float) -> Edges:
 
 
 def extremes(before: np.ndarray, after: np.ndarray, includes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that occupation can be inside a gap, from its values at the edges. States come last.
+    """The least and the most that occupation can be inside a gap, from its values at the edges.
 
+    Here ``before`` and ``after`` are those occupation probabilities, and their last axis is the state.
     The least is reached if all exits come before any entry, and the most if all entries come first. The least may be
     negative, and then says nothing. ``includes[l, k]`` is 1 if a unit in state ``l`` has entered state ``k``.
     """
