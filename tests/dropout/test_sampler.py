@@ -241,3 +241,14 @@ def test_the_scores_are_the_derivatives_of_the_log_likelihood(tau, groups):
 def test_unsorted_rows_are_refused():
     with pytest.raises(ValueError, match="Sort the rows"):
         gibbs.outcomes(np.array([1, 0]), np.zeros(2), np.ones((2, 1)), np.ones((2, 1)))
+
+
+def test_subjects_with_no_kind_of_missed_visit_give_the_chain_that_ignores_the_statuses():
+    one = np.ones((40, 1))
+    seen = gibbs.outcomes(np.arange(40) // 2, np.random.default_rng(1).normal(size=40), one, one)
+    prior = gibbs.Prior(np.zeros(1), np.eye(1), 3.0, np.eye(1))
+    ignored, listed = (
+        gibbs.Chain(gibbs.Model(seen, missed, prior, 0.5), np.random.default_rng(2)).warm_up(20).sample(20).theta
+        for missed in (gibbs.statuses(), gibbs.statuses(np.arange(20), [], [], []))
+    )
+    np.testing.assert_array_equal(listed, ignored)

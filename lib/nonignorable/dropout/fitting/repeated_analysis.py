@@ -19,7 +19,7 @@ from nonignorable.dropout.fitting.attendance import Attendance
 from nonignorable.dropout.fitting.completion import Draw
 from nonignorable.dropout.maths import imputation, reml, status
 
-# A draw of the covariance follows the last one about as closely as the share of its information that is missing. The
+# Successive draws of the covariance are correlated by about the fraction of its information that is missing. The
 # chain starts at the estimate, and the coefficients are drawn afresh, so few sweeps are needed.
 _WARM_UP = 20
 _SWEEPS_BETWEEN = 3
@@ -63,6 +63,7 @@ class RepeatedAnalysis:
     def trial(self) -> reml.Trial:
         """The outcomes less any offset, and the orthogonal terms, as tables of subjects by visits.
 
+        An *offset* is a term whose coefficient is fixed at 1, and ``fitted_offset`` is their sum at the seen rows.
         `reml.Trial.of` puts 0 at the missed visits, and numbers each subject's *pattern*: their group and visits seen.
         """
         y = np.full(self.is_seen.shape, np.nan)
@@ -76,8 +77,9 @@ def draws(analysis: RepeatedAnalysis, fit: reml.Fit, grid: pd.DataFrame, m: int,
     """Completed data under missing at random, from a Gibbs sampler with Jeffreys' priors.
 
     A sweep draws beta given the covariance, the missed outcomes given both, and the covariance given those. The sweeps
-    up to number 0 are the warm-up. ``grid`` has a row for every subject and visit, and so gives the terms of the missed
-    visits too. Each of the ``m`` results has the outcomes, as subjects by visits, and the parameters behind them.
+    up to number 0 are the warm-up. ``grid`` has a row for every subject and visit, sorted in that order, and so gives
+    the terms of the missed visits too. Each of the ``m`` results has the outcomes, as subjects by visits, and the
+    parameters behind them.
 
     ``fit`` always holds the generalised least squares for the latest covariance, which is groups by visits by visits.
     Given that, beta is normal with mean ``fit.beta`` and covariance RR', where R is ``fit.beta_root``.
@@ -94,6 +96,7 @@ def draws(analysis: RepeatedAnalysis, fit: reml.Fit, grid: pd.DataFrame, m: int,
         residuals = trial.y - trial.x @ beta
         for own, covariance in zip(members, fit.covariance, strict=True):
             precision = fit.precision[trial.pattern[own]]  # each member's inverse covariance of the visits seen
+            # Draw the missed visits' residuals, given those that were seen.
             residuals[own] = imputation.fill_residuals(rng, residuals[own], covariance, precision)
         if sweep > 0 and sweep % _SWEEPS_BETWEEN == 0:
             coefficients = analysis.back @ beta

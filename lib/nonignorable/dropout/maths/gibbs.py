@@ -173,6 +173,8 @@ def statuses(
     at_risk: Sequence[np.ndarray] = (),
 ) -> Statuses:
     """Collect the cells, from lists with an entry per kind of missed visit: two, one or, to ignore them, none."""
+    if len(u) == 0:  # with no kind of missed visit there are no cells, whoever is listed
+        subject = ()
     padded_events, padded_at_risk = np.zeros((2, 2, len(subject)))
     for kind in range(len(u)):
         padded_events[kind] = events[kind]
@@ -184,7 +186,7 @@ def statuses(
 
 
 class Chain:
-    """One Markov chain, from a random start: call `warm_up`, then `sample`. The data should be of moderate size."""
+    """One Markov chain, from a random start: call `warm_up`, then `sample`. Scale x, w and y to about 1."""
 
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         _check_shapes(model)
@@ -246,7 +248,8 @@ def _check_shapes(model: Model) -> None:
     d = len(model.outcomes.x) + len(missed.u)
     if (prior.mean.shape, prior.precision.shape, prior.squares.shape) != ((d,), (d, d), (q, q)):
         raise ValueError(f"The prior must be for {d} coefficients and {q} random effects.")
-    if len(missed.u) and (missed.u.shape[1:] != (q + 1, len(missed.subject)) or missed.subject.max() >= n):
+    has_cells = len(missed.u) > 0 or len(missed.subject) > 0
+    if has_cells and (missed.u.shape[1:] != (q + 1, len(missed.subject)) or missed.subject.max() >= n):
         raise ValueError(f"Each u must be terms by {q + 1} by cells, and the cells' subjects below {n}.")
     if len(model.group) not in (0, n) or (model.group < 0).any():
         raise ValueError(f"The groups must be numbered from 0, with a number for each of the {n} subjects.")
@@ -522,7 +525,7 @@ def _draw_coefficients(
         margin += step[k, 0] * (gradient[k] - fall_in_gradient / 2)
         new_gradient[k, 0] += gradient[k] - fall_in_gradient
 
-    # The noise that the reverse move would need.
+    # The reverse move is -standard_move = (1 - keep) * new_gradient + noise_sd * noise. Solve that for its noise.
     _forward(root, new_gradient)
     for k in range(d):
         margin -= ((standard_move[k, 0] + (1 - keep) * new_gradient[k, 0]) / noise_sd) ** 2 / 2
