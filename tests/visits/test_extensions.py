@@ -217,3 +217,11 @@ def test_right_weights_balance_the_history_and_wrong_ones_do_not():
     assert right["after"].abs().max() < 0.05 < 0.3 < right.loc["arm", "before"]
     with pytest.warns(AssumptionWarning, match="Add arm"):
         assert fit(data).balance().set_index("term").loc["arm", "after"] > 0.3
+
+
+def test_a_tilt_without_any_outcome_at_follow_up_is_refused_for_that_reason():
+    data = DATA.assign(y=DATA["y"].mask(DATA.duplicated("id")))
+    options = {"intensity": "arm", "na": "keep_visit", "quantiles": "mean", "check": False}
+    with pytest.raises(DataError, match=r"none was recorded\. Leave tilt out"):
+        fit(data, "y ~ arm", tilt=0.001, **options)
+    assert fit(data, "y ~ arm", **options).converged

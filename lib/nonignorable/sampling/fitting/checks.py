@@ -1,12 +1,13 @@
 """Which checks a fit makes, and in what order. Each check is in the file for its subject.
 
-Every test's size is a judgement, and is stated beside it. They are kept small, so that the sizes of the tests that any
-one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
+Every test's size is a judgement, and is stated in that test's own file. They are kept small, so that the sizes of the
+tests that any one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
 
 A *size* is the p-value below which a test fails. A `Check` records whether one assumption passed, with advice if not. A
 failure *matters*, and gives a warning, if its repair moves an estimate far or the check says that the answer is at risk
 anyway. A `Fitted` holds the estimates and the ``analysis``, which is the data and options. The latter's ``strata``
 describe the sampling, and are None without a design. A fit is ``maximised`` if its search reached a finite beta.
+*Cut strata* are those of ``Design.from_cuts``, which samples by ranges of the outcome itself, such as a high mean.
 """
 
 from collections.abc import Iterator
@@ -35,7 +36,8 @@ def quick(fitted: Fitted) -> list[Check]:
 def further(fitted: Fitted) -> list[Check]:
     """The checks that are made only when the user calls the result's ``check()``.
 
-    Without a design, the shape of the trend is the analyst's choice, so a first visit off it gives no warning.
+    ``check()`` lists these after the `quick` ones, so no check may be in both. The test of the first visit is a quick
+    one only if there is a design. Without one, the trend's shape is the analyst's choice, and deserves no warning.
     """
     analysis = fitted.analysis
     is_standard_likelihood = analysis.strata is None and analysis.method in ("mixed", "conditional")

@@ -4,12 +4,13 @@ Equations 3 to 5 (as repaired in the book) and 12 of Neuhaus, Scott, Wild, Jiang
 Biometrics 70:44. The selection variable z has a multinomial logit, with level 0 as its reference. It depends on the
 outcomes through a *pattern*, such as the value of the first outcome. A *cell* holds subjects who share a design group,
 the selection model's terms at every pattern, and the distribution of the pattern, so that one calculation serves all.
+A *design group* is one value of ``Design(by=)``, such as the girls, and a *stratum* is one level of z in one group.
 
 The symbols are those of the chapter's sections "The same correction" and "Using the cohort's counts":
 
     theta, gamma   the parameters of the outcome model, and of the selection model
     r              the probability of each level of z, by level, cell and pattern
-    rho            the sampling rates, by group and level. The profile likelihood adjusts them; they are divided by N
+    rho            the sampling rates, by group and level, which the profile adjusts. It is the chapter's rho over N
     c              the chance of being sampled given the pattern, sum(rho r), by cell and pattern
     P              the probability of each level of z given only the covariates, by cell and level
     D              the chance of being sampled given only the covariates, by cell: the likelihood's denominator

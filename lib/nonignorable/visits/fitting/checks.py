@@ -88,12 +88,13 @@ def _separations(fit: Estimates) -> Iterator[str]:
         if history.formula.argument == "intensity":
             yield (
                 f"The visit model did not converge: {term!r} separates those who visit from those who do not, so the "
-                "weights mean nothing. Simplify the intensity."
+                "weights mean nothing. One wild value of it can do that, so check its range. Or simplify the intensity."
             )
         else:
             yield (
                 f"The model of leaving did not converge: {term!r} separates those who drop out from those who stay, so "
-                "the weights mean nothing. Use fewer terms in leaving."
+                "the weights mean nothing. One wild value of it can do that, so check its range. "
+                "Use fewer terms in leaving if it has none."
             )
 
 

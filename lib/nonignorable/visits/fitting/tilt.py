@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonignorable._errors import DataError
 from nonignorable.visits.fitting.analysis import Analysis
 from nonignorable.visits.fitting.history import History
 
@@ -36,7 +37,7 @@ def todays_outcome(analysis: Analysis, history: History) -> TodaysOutcome:
     visits = analysis.timeline.follow_up  # their rows, among all entries and visits
     y = analysis.last_outcome  # at each of all the rows, the subject's latest recorded outcome
     is_recorded = np.isin(visits, analysis.sample.at)  # the sample is the rows that have an outcome
-    h_at_visits = history.at_events
+    h_at_visits = history.at_events  # follow-up visits by terms
     y_before = y[visits - 1]  # the row before a follow-up visit is the same subject's
     predictors = np.column_stack([h_at_visits, y_before, analysis.timeline.times[visits]])
     spread = np.where(np.ptp(predictors, axis=0) > 0, predictors.std(axis=0), 1)  # a constant is not divided by 0
@@ -51,13 +52,15 @@ def todays_outcome(analysis: Analysis, history: History) -> TodaysOutcome:
 def tilt_factors(analysis: Analysis, history: History) -> np.ndarray:
     """exp(-tilt * y) at each follow-up visit, scaled to have a mean of 1.
 
-    Where y was not recorded, the factor's expected value stands in. With y = expected + residual, that is
-    exp(-tilt * expected) times the mean of exp(-tilt * residual) over the visits that did record it.
+    Under ``na="keep_visit"`` a visit may have no y, and the factor's expected value stands in. With y = expected +
+    residual, that is exp(-tilt * expected) times the mean of exp(-tilt * residual) over the visits that did record it.
     """
     tilt = analysis.tilt
     today = todays_outcome(analysis, history)
     y = today.expected[today.is_recorded] + today.residuals  # the recorded outcomes
-    if len(y) == 0 or abs(tilt) * np.ptp(y) > _WIDEST_LOG_RATIO:
+    if len(y) == 0:
+        raise DataError("A tilt acts through the outcomes at follow-up visits, and none was recorded. Leave tilt out.")
+    if abs(tilt) * np.ptp(y) > _WIDEST_LOG_RATIO:
         raise ValueError(
             f"A tilt of {tilt:g} is too large for these outcomes: some rates would differ by a factor over "
             f"exp({_WIDEST_LOG_RATIO}). It is per unit of the outcome. "

@@ -112,7 +112,8 @@ def detach(data: Intervals) -> Intervals:
     """The same data, with each visit moved to an empty interval of its own, after the others.
 
     So ``m`` must now be longer, with a count for each interval and then one for each visit. A visit's count weights
-    that visit and leaves every risk set alone, which is what a tilt needs: see the practice page's technical point.
+    that visit and leaves every risk set alone. The sensitivity analysis in ``fitting/tilt.py`` needs that, to count
+    each visit exp(-tilt * y) times.
     """
     after_visit = data.leaves[data.visits]
     return Intervals(
@@ -140,7 +141,11 @@ def maximise(data: Intervals, m: np.ndarray, start: np.ndarray) -> Maximum:
 
 
 def weights(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    """The weight exp(-(h - hbar)'alpha) of each follow-up visit, where hbar is the mean of h over those visits."""
+    """The weight exp(-(h - hbar)'alpha) of each follow-up visit, where hbar is the mean of h over those visits.
+
+    This is for a copy of this file. ``visits.fit`` does not call it: its weights have further factors, and are made by
+    ``VisitModel.weights`` in ``fitting/visit_model.py``.
+    """
     log_rate = data.h[data.visits] @ alpha
     visit_counts = m[data.visits]
     mean_log_rate = np.average(log_rate, weights=visit_counts) if visit_counts.any() else 0.0
@@ -378,7 +383,10 @@ def _fill_residuals(
 
 @_inside_kernel
 def _fill_risk_sets(data: Intervals, m: np.ndarray, alpha: np.ndarray, sets: _RiskSets) -> None:
-    """An interval is added where it enters and taken off where it leaves, so one running sum gives every risk set."""
+    """An interval is added where it enters and taken off where it leaves, so one running sum gives every risk set.
+
+    Taking off a rate that is exp(30) times the others leaves mostly rounding error, and the search does not converge.
+    """
     n_intervals, n_terms = data.h.shape
     for time in range(data.n_times + 1):
         sets.n_visits[time] = 0.0
