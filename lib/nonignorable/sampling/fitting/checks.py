@@ -1,13 +1,13 @@
 """Which checks a fit makes, and in what order. Each check is in the file for its subject.
 
-Every test's size is a judgement, and is stated in that test's own file. They are kept small, so that the sizes of the
-tests that any one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
-
 A *size* is the p-value below which a test fails. A `Check` records whether one assumption passed, with advice if not. A
 failure *matters*, and gives a warning, if its repair moves an estimate far or the check says that the answer is at risk
 anyway. A `Fitted` holds the estimates and the ``analysis``, which is the data and options. The latter's ``strata``
 describe the sampling, and are None without a design. A fit is ``maximised`` if its search reached a finite beta.
 *Cut strata* are those of ``Design.from_cuts``, which samples by ranges of the outcome itself, such as a high mean.
+
+Every test's size is a judgement, and is stated in that test's own file. They are kept small, so that the sizes of the
+tests that any one fit makes add up to at most 0.04. A check that does not apply to a fit yields nothing.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from nonignorable.sampling.fitting.slope_check import one_trend
 
 
 def quick(fitted: Fitted) -> list[Check]:
-    """The checks that every fit makes.
+    """The checks of assumptions that a fit makes, unless ``check=False``.
 
     A gross fault sets off the tests for subtler ones, whose remedies would only hide it. So the checks come in stages,
     from particular causes to general symptoms, and stop at the first stage with a finding that matters.
@@ -53,17 +53,17 @@ def _stages(fitted: Fitted) -> Iterator[list[Check]]:
     yield [*outcome_checks.huge_count(fitted), *outcome_checks.outlier(fitted)]
     if not fitted.maximised:
         return
-    # With strata that were cut on the outcome, was each followed beyond the first visit?
+    # Was anyone in each cut stratum seen after the first visit?
     yield [*follow_up.some_of_each_kind_are_followed(analysis)]
     if analysis.method in ("weighted", "marginal"):
-        # These have a sandwich, which needs many subjects, and do not use the design's selection model.
+        # These use robust (sandwich) standard errors, which need many subjects. They have no selection model.
         yield [sandwich_checks.enough_subjects(fitted), *groups_alike(fitted), *follow_up.checks(fitted)]
         return
     # Do later visits depend on the outcomes (the chapter's assumption 5)? Do counts vary more than Poisson counts?
     yield [*follow_up.checks(fitted), *outcome_checks.dispersion(fitted)]
     # Do groups that were sampled at different rates differ in a way that the formula lacks?
     yield [*groups_alike(fitted)]
-    # Is a random slope missing (assumption 4), or a term of the referral model (assumption 3)?
+    # Is a random slope missing (assumption 4), or a term of the selection model (assumption 3)?
     yield [*one_trend(fitted), *selection_checks.selection_model(fitted)]
     if analysis.strata:
         # Are cut strata as large as the fit expects? Is the first visit off the trend, as a wrong rate would put it?

@@ -92,9 +92,11 @@ def intervals(start: np.ndarray, stop: np.ndarray, visit: np.ndarray, h: np.ndar
     if not len(start) == len(stop) == len(visit) == len(h) or not np.all(start < stop):
         raise ValueError("Give each interval a start, a later stop, a visit flag and a row of h.")
     visit = np.asarray(visit, dtype=bool)  # as indices, 0s and 1s would pick the first two intervals
+    h = np.asarray(h, dtype=float)  # a product of flags would be "any", and not a sum
     times = np.unique(stop[visit])
     leaves = _n_times_up_to(stop, times)
-    # Most intervals start where the one before stops, so only the others need a search.
+    # Most intervals start where the one before stops, so only the others need a search. The roll wraps around,
+    # which is harmless, since equal times have equal indices.
     enters = np.roll(leaves, 1)
     starts_afresh = start != np.roll(stop, 1)
     enters[starts_afresh] = _n_times_up_to(start[starts_afresh], times)
@@ -113,7 +115,7 @@ def detach(data: Intervals) -> Intervals:
 
     So ``m`` must now be longer, with a count for each interval and then one for each visit. A visit's count weights
     that visit and leaves every risk set alone. The sensitivity analysis in ``fitting/tilt.py`` needs that, to count
-    each visit exp(-tilt * y) times.
+    each visit exp(-tilt * y) times. Its *tilt* is how strongly today's outcome y is supposed to drive visiting.
     """
     after_visit = data.leaves[data.visits]
     return Intervals(
@@ -196,7 +198,10 @@ def counted_residuals(data: Intervals, m: np.ndarray, alpha: np.ndarray) -> np.n
 
 
 def mean_at_risk(data: Intervals, m: np.ndarray) -> np.ndarray:
-    """For each visit, the plain mean of ``data.h``, which is centred, over all who were at risk at its time."""
+    """For each visit, the plain mean of ``data.h``, which is centred, over all who were at risk at its time.
+
+    Interval i counts ``m[i]`` times.
+    """
     alpha_of_equal_rates = np.zeros(data.h.shape[1])
     return _risk_sets(data, m, alpha_of_equal_rates).mean_h[_visit_times(data)]
 
