@@ -267,9 +267,11 @@ def refuse_the_future(
         if name in constants:
             raise DataError(f"A term reads {name!r}, which is the outcome of follow-up. {remedy}")
     for name, column in constants.items():
+        if not _is_function_of(column, end):
+            continue
         # On a scale of age, a young cohort may all leave before an old one does. But the cohort was known at entry.
         is_known_at_entry = start is not None and _is_function_of(column, start)
-        if _is_function_of(column, end) and not is_known_at_entry:
+        if not is_known_at_entry:
             raise DataError(f"Column {name!r} is a function of {duration!r}, the follow-up. {remedy}")
 
 
@@ -278,7 +280,7 @@ def _is_function_of(column: pd.Series, times: np.ndarray) -> bool:
     if column.dtype == float:  # as every column of numbers or flags is, once its rows are checked
         values = column.to_numpy()
         return _rises_with(values, times) or _rises_with(-values, times)
-    codes, labels = pd.factorize(column)
+    codes, labels = factorize(column)
     mean_time_of_label = np.bincount(codes, times) / np.bincount(codes)
     rank_of_label = mean_time_of_label.argsort().argsort()
     # We chose the labels' order to suit the times, so each of their k! orders was a chance of an accident.
